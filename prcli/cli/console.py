@@ -1,0 +1,78 @@
+"""What reaches the terminal. Text from files and options is always shown as plain text."""
+
+import contextlib
+import json
+import math
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else, on stdout."
+)
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def plain(text: object) -> str:
+    """Spell out the characters that a terminal would obey instead of showing."""
+    return _CONTROL_CHARACTERS.sub(lambda found: ascii(found[0])[1:-1], str(text))
+
+
+def say(text: str = "") -> None:
+    """Print a line of the result on standard output."""
+    click.echo(plain(text))
+
+
+def note(text: str) -> None:
+    """Print progress or a warning. Nobody listening is no reason to lose a run."""
+    with contextlib.suppress(OSError):
+        print(plain(text), file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    note(f"Warning: {text}")
+
+
+def print_json(content: dict[str, Any]) -> None:
+    click.echo(json.dumps(_strict_json(content), indent=2))
+
+
+def print_facts(facts: Iterable[tuple[str, object]]) -> None:
+    """Print names and values in two aligned columns, never wrapped, so that grep finds them."""
+    rows = list(facts)
+    width = max(len(name) for name, _ in rows)
+    for name, value in rows:
+        say(f"{name:{width}}  {value}")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in header:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(plain(cell)) for cell in row))
+    if title:
+        say(title)
+    Console(width=None if sys.stdout.isatty() else 160).print(table)
+
+
+def _strict_json(value: Any) -> Any:
+    """JSON has no NaN, no paths and no NumPy types."""
+    if isinstance(value, dict):
+        return {str(key): _strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict_json(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _strict_json(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

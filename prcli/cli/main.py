@@ -1,0 +1,73 @@
+"""The entry point: finds the command, and turns faults into messages and exit codes."""
+
+import importlib
+import os
+import sys
+from typing import NoReturn
+
+import click
+
+from prcli import __version__
+from prcli.cli import console
+from prcli.errors import InputError
+
+COMMANDS = ("reconstruct", "batch", "simulate", "compare", "inspect", "report", "methods", "study")
+
+
+class Commands(click.Group):
+    """Loads a command's file only when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"prcli.cli.{cmd_name}").command
+        return command
+
+
+@click.group("prcli", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="prcli")
+def cli() -> None:
+    """Recover a complex field from measured intensities, and say whether it worked.
+
+    Exit codes: 0 done; 1 the machine's fault; 2 bad options or input; 3 the field does not fit
+    the data; 130 and 143 interrupted.
+    """
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command line and return its exit code."""
+    try:
+        with cli.make_context("prcli", list(arguments) or ["--help"], obj=arguments) as context:
+            cli.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as stop:
+        return stop.exit_code
+    except click.ClickException as error:
+        return _fail(error.format_message(), 2, arguments)
+    except InputError as error:
+        return _fail(str(error), 2, arguments)
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _fail("Standard output was closed early. Files already written are whole.", 1, [])
+    except MemoryError:
+        return _fail("Out of memory. Try --crop, --bin or fewer --frames.", 1, arguments)
+    except OSError as error:
+        return _fail(str(error), 1, arguments)
+    except (KeyboardInterrupt, click.Abort):
+        return _fail("Interrupted.", 130, arguments)
+    return 0
+
+
+def _fail(message: str, code: int, arguments: list[str]) -> int:
+    console.note(f"Error: {message}")
+    if "--json" in arguments:
+        console.print_json({"error": message, "exit_code": code})
+    return code
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))

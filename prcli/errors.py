@@ -1,0 +1,9 @@
+"""The faults that prcli explains to its user."""
+
+
+class InputError(ValueError):
+    """Bad options or input. The message names the file, the cause and the remedy."""
+
+
+class MachineError(OSError):
+    """The machine let the run down: a full disk, say. Earlier results are intact."""

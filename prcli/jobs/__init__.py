@@ -1,0 +1,1 @@
+"""The road from files to files: read, clean, build the operator, solve, judge, write."""

@@ -1,0 +1,1 @@
+"""FFT plans, tiles, threads and compiled loops."""

@@ -1,0 +1,1 @@
+"""Measurement models, one per file."""

@@ -1,0 +1,1 @@
+"""Test objects, operators and noise."""

@@ -1,0 +1,1 @@
+"""One method per file, the driver that steps them, and the default plan."""
