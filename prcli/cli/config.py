@@ -1,0 +1,104 @@
+"""--config FILE.toml: options by their long names. The command line wins."""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import click
+
+from prcli.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _apply(context: click.Context, own: click.Parameter, path: Path | None) -> None:
+    if path is None:
+        return
+    options = {
+        _key(flag): option
+        for option in context.command.params
+        if isinstance(option, click.Option) and option is not own
+        for flag in option.opts
+        if flag.startswith("--")
+    }
+    defaults: dict[str, Any] = {}
+    for key, value in _read(path).items():
+        option = options.get(_key(key))
+        if option is None or option.name is None:
+            raise _unknown(path, key, value, list(options))
+        if option.name in defaults:
+            raise InputError(f"{path} sets {_key(key)} twice. Remove one of the lines.")
+        try:
+            defaults[option.name] = _as_typed(option, value)
+            option.type_cast_value(context, defaults[option.name])
+        except click.BadParameter as error:
+            raise InputError(f"{path} has a bad value for {key}: {error.message}") from error
+    context.default_map = {**(context.default_map or {}), **defaults}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    import tomllib
+
+    try:
+        content = path.read_bytes()
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+        return tomllib.loads(content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check --config.") from error
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path} is not UTF-8 text (line {line}). Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}.\nWrite one option a line, with text in straight "
+            "quotes, as in: masks = 'C:\\data\\masks.h5'"
+        ) from error
+
+
+def _key(name: str) -> str:
+    return name.strip().lstrip("-").replace("_", "-").lower()
+
+
+def _as_typed(option: click.Option, value: Any) -> Any:
+    """Spell a value as on the command line, so that the option's own checks apply to it."""
+    if option.multiple:
+        if isinstance(value, dict):
+            return [f"{name}={_text(item)}" for name, item in value.items()]
+        return [_text(item) for item in (value if isinstance(value, list) else [value])]
+    if isinstance(value, dict) or (isinstance(value, bool) and not option.is_flag):
+        raise click.BadParameter(f"it takes a value, not {_text(value)}.")
+    return click.BOOL.convert(_text(value), None, None) if option.is_flag else _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_text, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _unknown(path: Path, key: str, value: Any, known: list[str]) -> InputError:
+    import difflib
+
+    if close := difflib.get_close_matches(_key(key), known, n=1):
+        remedy = f"Did you mean {close[0]}?"
+    else:
+        remedy = "Keys are the long options that --help lists."
+    if isinstance(value, dict):
+        remedy = f"Options go at the top of the file, with no [{key}] line above them."
+    return InputError(f"{path} has an unknown key, {key}. {remedy}")
+
+
+config_option = click.option(
+    "--config",
+    type=click.Path(path_type=Path),
+    metavar="FILE.toml",
+    is_eager=True,
+    expose_value=False,
+    callback=_apply,
+    help="Take options from this file, by their long names. The command line wins.",
+)

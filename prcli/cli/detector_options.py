@@ -1,0 +1,86 @@
+"""The options that describe the detector, shared by every command that reads frames."""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from prcli.detector.settings import ORIGINS
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Pixels(click.ParamType):
+    """Whole numbers with commas between them."""
+
+    name = "pixels"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, ...]:
+        items = value if isinstance(value, list | tuple) else re.split("[,x]", str(value))
+        try:
+            return tuple(int(str(item)) for item in items)
+        except ValueError:
+            self.fail(f"{value} is not whole numbers with commas between them, such as 96,128.")
+
+
+class Size(click.ParamType):
+    """A number of bytes: 8GB is decimal; 8GiB and 8G are binary, as in SLURM."""
+
+    name = "size"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+        found = re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?) ?(?:([kmgt])(i?b?)|b?)", str(value).lower())
+        if not found or not float(found[1]):
+            self.fail(f"{value} is not a size such as 500MB or 8GB.")
+        power = " kmgt".index(found[2] or " ")
+        return int(float(found[1]) * (1000 if found[3] == "b" else 1024) ** power)
+
+
+_OPTIONS = (
+    click.option("--amplitudes", is_flag=True, help="The data are magnitudes, not intensities."),
+    click.option(
+        "--origin",
+        type=click.Choice(ORIGINS),
+        default="auto",
+        show_default=True,
+        help="Where zero frequency is in far-field frames; center is index n // 2.",
+    ),
+    click.option(
+        "--center",
+        type=Pixels(),
+        metavar="I,J[,K]",
+        help="The beam's pixel, counting from 0 in the order of the axes.",
+    ),
+    click.option("--bad-pixels", metavar="FILE", help="A mask in which nonzero is bad."),
+    click.option("--good-pixels", metavar="FILE", help="A mask in which nonzero is good."),
+    click.option("--dark", metavar="FILE", help="Subtract this frame, or the mean of these."),
+    click.option("--flat", metavar="FILE", help="Divide by this response of each pixel."),
+    click.option("--background", type=float, metavar="V", help="Subtract this from every pixel."),
+    click.option(
+        "--saturation", type=float, metavar="V", help="Values at or above this are unmeasured."
+    ),
+    click.option("--crop", type=Pixels(), metavar="N[,N...]", help="Crop about the beam centre."),
+    click.option("--bin", type=Pixels(), metavar="N[,N...]", help="Sum pixels, after cropping."),
+    click.option(
+        "--frame-axis",
+        type=int,
+        metavar="N",
+        help="The axis that counts the frames.  [default: the one that fits]",
+    ),
+    click.option(
+        "--frames", metavar="A:B", help="Read only these frames, as in 0:10, 0:20:2 or 0,3,5:8."
+    ),
+    click.option(
+        "--max-memory",
+        type=Size(),
+        help="Refuse work that needs more, as in 8GB.  [default: what the job has]",
+    ),
+)
+
+
+def detector_options(command: Command) -> Command:
+    """Add an option for each field of DetectorSettings, under the field's name."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command

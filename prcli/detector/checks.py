@@ -1,0 +1,78 @@
+"""Signs in the values themselves that data are missing or were misread."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.errors import InputError
+
+# Slices with this many lit pixels are not followed by an empty one by chance.
+_WELL_LIT = 50
+
+
+def has_signal(values: Array) -> bool:
+    glance = values[(slice(None, None, 7),) * values.ndim]  # nearly always enough
+    return bool((glance > 0).any() or (values > 0).any())
+
+
+def require_signal(values: Array, name: str) -> None:
+    if has_signal(values):
+        return
+    if np.isnan(values).all():
+        raise InputError(
+            f"No pixel of {name} is a measurement: all are marked, masked or saturated.\n"
+            "Check --saturation and the mask: nonzero is bad in --bad-pixels, good in --good-pixels."
+        )
+    raise InputError(
+        f"{name} has no value above zero.\n"
+        "Check that the shutter was open, and any --dark, --background or --center."
+    )
+
+
+def check_frames(
+    frames: Array, numbers: Sequence[int], lit: Sequence[bool], name: str
+) -> list[str]:
+    """Refuse an empty frame that should have light. Return warnings on wholly masked ones."""
+    warnings = []
+    for frame, number, should_be_lit in zip(frames, numbers, lit, strict=True):
+        if not should_be_lit or has_signal(frame):
+            continue
+        if not np.isnan(frame).all():
+            raise InputError(
+                f"Frame {number} of {name} is all zero, though light should reach it.\n"
+                "It was probably dropped. Leave it out with --frames, or measure it again."
+            )
+        warnings.append(f"Frame {number} of {name} has no measured pixel.")
+    return warnings
+
+
+def check_slices(pattern: Array, centred: bool, name: str) -> None:
+    """Refuse a 3-D pattern with an empty slice amid bright ones. Its edges may be empty."""
+    pattern_order = np.arange(len(pattern))
+    if not centred:
+        pattern_order = np.fft.fftshift(pattern_order)
+    lit = np.array([np.count_nonzero(pattern[index] > 0) for index in pattern_order])
+    filled, middle = np.flatnonzero(lit), len(pattern) // 2
+    for before, after in zip(filled, filled[1:], strict=False):
+        for index in range(before + 1, after):
+            # A box's pattern has planes of true zeros, but in pairs about the centre.
+            mirror = (2 * middle - index) % len(pattern)
+            paired = mirror != index and lit[mirror] < _WELL_LIT
+            bright = min(lit[before], lit[after]) >= _WELL_LIT
+            if bright and not paired and not np.isnan(pattern[pattern_order[index]]).all():
+                raise InputError(
+                    f"The slice {index - middle:+d} from the centre of {name} is all zero, between "
+                    "bright ones.\nIt was probably dropped. Mark it with --bad-pixels."
+                )
+
+
+def suspicions(values: Array, unmeasured: int, name: str) -> list[str]:
+    """Return warnings about cleaned intensities, of which `unmeasured` are NaN."""
+    warnings = []
+    if unmeasured > values.size / 2:
+        warnings.append(
+            f"{unmeasured / values.size:.0%} of the pixels of {name} are left out. Is the mask the "
+            "right way round? Nonzero is bad in --bad-pixels, and good in --good-pixels."
+        )
+    return warnings

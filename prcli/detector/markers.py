@@ -1,0 +1,45 @@
+"""Values that detectors write where they have no measurement."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.files.source import Header
+
+# Eiger's marks in 32 bits. They are still marks in a file that was converted to a wider type.
+_EIGER_MARKS = (2**32 - 2, 2**32 - 1)
+
+
+def marked_pixels(values: Array, header: Header) -> Iterator[tuple[str, Array]]:
+    """Yield each kind of mark found in stored values, and where it is."""
+    if values.dtype.kind == "b":
+        return
+    # Two quick passes settle most blocks. NaN fails every comparison below.
+    lowest, highest = values.min() if values.dtype.kind != "u" else 0, values.max()
+    if values.dtype.kind == "f":
+        if not (np.isfinite(lowest) and np.isfinite(highest)):
+            yield "NaN or infinity", ~np.isfinite(values)
+    elif highest == np.iinfo(values.dtype).max:
+        yield f"the type's maximum, {highest}", values == highest
+    if values.dtype.itemsize >= 4 and not highest < _EIGER_MARKS[0]:
+        marks = _EIGER_MARKS[:1] if values.dtype == np.uint32 else _EIGER_MARKS
+        yield "Eiger's marks, 2**32 - 1 and - 2", np.isin(values, np.array(marks, values.dtype))
+    if not lowest >= 0:
+        yield from _negative_marks(values, header)
+    if header.dummy is not None:
+        yield f"the file's dummy value, {header.dummy:g}", values == np.float64(header.dummy)
+
+
+def _negative_marks(values: Array, header: Header) -> Iterator[tuple[str, Array]]:
+    if values.dtype.itemsize == 1:  # no counting detector writes signed bytes
+        return
+    negative = values < 0
+    if values.dtype.kind == "i":
+        floor = values == np.iinfo(values.dtype).min
+        negative &= ~floor
+        yield "the type's minimum", floor
+    found = values[negative]
+    # Noise about zero, as after dark subtraction, takes other negative values too.
+    if header.counts_photons or np.count_nonzero((found == -1) | (found == -2)) > 0.99 * found.size:
+        yield "negative marks, as Pilatus writes", negative

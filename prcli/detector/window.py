@@ -1,0 +1,73 @@
+"""Cropping about the beam centre and binning, done while reading."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.files.source import Source
+from prcli.files.views import taken
+
+
+@dataclass(frozen=True)
+class Window:
+    """The pixels kept along each axis of a source. It may reach beyond the detector."""
+
+    starts: tuple[int, ...]
+    lengths: Shape
+    bins: Shape
+    periodic: bool = False  # zero frequency is in the corner, so the edges meet
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(length // size for length, size in zip(self.lengths, self.bins, strict=True))
+
+    def about(self, centre: tuple[int, ...]) -> "Window":
+        """Move the last axes so that `centre` lands on index n // 2 of each."""
+        leading = len(self.starts) - len(centre)
+        starts = (at - n // 2 for at, n in zip(centre, self.lengths[leading:], strict=True))
+        return replace(self, starts=(*self.starts[:leading], *starts), periodic=not any(centre))
+
+    def memory(self, source: Source) -> int:
+        """Return the bytes that `read` takes: its result, and a few copies of one block."""
+        block = min(math.prod(source.block_shape(self.bins)), math.prod(self.lengths))
+        return (math.prod(self.shape) + 3 * block) * source.dtype.itemsize
+
+    def read(self, source: Source) -> Array:
+        """Read the window. A bin with a pixel that is unmeasured or off the detector is NaN."""
+        place = []
+        for axis in range(source.ndim):
+            bins, pixels = self._on_detector(axis, source.shape[axis])
+            source = taken(source, axis, pixels)
+            place.append(bins)
+        values = np.empty(self.shape, source.dtype)
+        inside = values[tuple(place)]
+        if inside.size < values.size:
+            values.fill(np.nan)
+        for region in source.blocks(self.bins):
+            pairs = zip(region, self.bins, strict=True)
+            target = tuple(slice(part.start // size, part.stop // size) for part, size in pairs)
+            inside[target] = binned(source.read(region), self.bins)
+        return values
+
+    def _on_detector(self, axis: int, length: int) -> tuple[slice, range | list[int]]:
+        """Return the bins that lie wholly on the detector, and their pixels."""
+        start, size, count = self.starts[axis], self.bins[axis], self.shape[axis]
+        if self.periodic and start < 0:
+            return slice(0, count), [(start + step) % length for step in range(count * size)]
+        first = max(0, -(start // size))
+        last = max(first, min(count, (length - start) // size))
+        return slice(first, last), range(start + first * size, start + last * size)
+
+
+def binned(values: Array, bins: Shape) -> Array:
+    """Sum blocks of pixels. Each length is a multiple of its bin."""
+    for axis, size in enumerate(bins):
+        if size > 1:
+            before = (slice(None),) * axis
+            total = values[(*before, slice(0, None, size))].copy()
+            for offset in range(1, size):
+                total += values[(*before, slice(offset, None, size))]
+            values = total
+    return values

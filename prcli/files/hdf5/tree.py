@@ -1,0 +1,168 @@
+"""Finding things in HDF5 files.
+
+Links between files are followed here, not by the library, which hides broken ones, takes locks,
+keeps every file open and may pick up a file of the same name from the current folder.
+"""
+
+import posixpath
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import h5py
+import numpy as np
+
+from prcli.errors import InputError
+from prcli.files.handles import Handles
+
+MOST_LINKS = 32
+MOST_LEVELS = 16
+
+
+class BrokenLink(InputError):
+    """A file or dataset that another file points to is absent."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """A group or dataset, by the file and path where it really is."""
+
+    handles: Handles
+    file: Path
+    path: str = "/"
+    via: tuple[Path, ...] = ()  # the files whose links led here
+
+    @property
+    def item(self) -> Any:
+        """The h5py object. It is valid only until a few more files have been opened."""
+        return self.handles.get(_open, self.file).item(self.path)
+
+    @property
+    def is_dataset(self) -> bool:
+        return isinstance(self.item, h5py.Dataset)
+
+    @property
+    def parent(self) -> "Node":
+        return Node(self.handles, self.file, posixpath.dirname(self.path), self.via)
+
+    def names(self) -> list[str]:
+        item = self.item
+        return [name for name in item if isinstance(name, str)] if _is_group(item) else []
+
+    def attribute(self, name: str) -> str:
+        return text(self.item.attrs.get(name, ""))
+
+    def find(self, path: str, links: int = 0) -> "Node | None":
+        """Follow a path. Return None if there is no such name; refuse a broken link."""
+        node: Node | None = self
+        if path.startswith("/"):
+            node = Node(self.handles, self.file, "/", self.via)
+        for name in path.split("/"):
+            if node and name not in ("", "."):
+                node = node._child(name, links)
+        return node
+
+    def get(self, path: str) -> "Node | None":
+        """Follow a path to something that can be done without."""
+        try:
+            return self.find(path)
+        except BrokenLink:
+            return None
+
+    def children(self) -> Iterator[tuple[str, "Node"]]:
+        return ((name, child) for name in self.names() if (child := self.get(name)))
+
+    def walk(self, prefix: str, broken: list[BrokenLink]) -> Iterator[tuple[str, "Node"]]:
+        """Yield each dataset below this group once, under its shortest name."""
+        seen, level = {self._identity()}, [(prefix.rstrip("/"), self)]
+        for _ in range(MOST_LEVELS):
+            groups, level = level, []
+            for path, group in groups:
+                # MATLAB keeps the contents of cells and objects under names like #refs#.
+                for name in (name for name in group.names() if not name.startswith("#")):
+                    try:
+                        child = group.find(name)
+                    except BrokenLink as error:
+                        broken.append(error)
+                        continue
+                    if child and (identity := child._identity()) not in seen:
+                        seen.add(identity)
+                        if child.is_dataset:
+                            yield f"{path}/{name}", child
+                        else:
+                            level.append((f"{path}/{name}", child))
+
+    def elsewhere(self, file_name: str, path: str, links: int = 0) -> "Node":
+        """Return what a link or a virtual dataset in this file points to."""
+        file = self.file if file_name == "." else self._locate(file_name)
+        root = Node(self.handles, file, "/", (*self.via, self.file))
+        if target := root.find(path, links + 1):
+            return target
+        raise BrokenLink(
+            f"{self.file} takes its data from {file}::{path}, which is absent.\n"
+            "Check that the scan finished and that the files belong together."
+        )
+
+    def _child(self, name: str, links: int) -> "Node | None":
+        item = self.item
+        if links > MOST_LINKS:
+            raise BrokenLink(f"The links in {self.file} form a loop. Name the dataset itself.")
+        if not _is_group(item) or not item.id.links.exists(name.encode(errors="surrogateescape")):
+            return None
+        link = item.get(name, getlink=True)
+        if isinstance(link, h5py.ExternalLink):
+            return self.elsewhere(link.filename, link.path, links)
+        if isinstance(link, h5py.SoftLink):
+            return self.elsewhere(".", posixpath.join(self.path, link.path), links)
+        return Node(self.handles, self.file, posixpath.join(self.path, name), self.via)
+
+    def _locate(self, file_name: str) -> Path:
+        """Look where the name points, then beside this file, as after a copy to another disk."""
+        names = (file_name, PureWindowsPath(file_name).name)
+        folders = (self.file.parent, self.file.resolve().parent)
+        for path in (folder / name for name in names for folder in folders):
+            if path.is_file():
+                return path
+        raise BrokenLink(
+            f"{self.file} takes its data from {self.file.parent / file_name}, which is absent.\n"
+            "Copy that file too, keeping the folders as they were."
+        )
+
+    def _identity(self) -> tuple[Path, int]:
+        return self.file.resolve(), h5py.h5o.get_info(self.item.id).addr
+
+
+def text(value: Any) -> str:
+    """Return a stored string or number as text, however it was wrapped."""
+    if isinstance(value, np.ndarray):
+        value = value.flat[0] if value.size else ""
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+class _OpenFile:
+    """Remembers the last item, because opening a dataset again empties its chunk cache."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._path, self._item = file, "/", file
+        self.close = file.close
+
+    def item(self, path: str) -> Any:
+        if path != self._path:
+            self._item, self._path = self._file[path], path
+        return self._item
+
+
+def _open(path: Path) -> _OpenFile:
+    try:
+        return _OpenFile(h5py.File(path, "r", locking=False))
+    except OSError as error:
+        if "locking" in str(error):  # this process has it open already, with locks
+            return _OpenFile(h5py.File(path, "r"))
+        if "already open for write" in str(error):
+            return _OpenFile(h5py.File(path, "r", locking=False, swmr=True))
+        raise
+
+
+def _is_group(item: Any) -> bool:
+    return isinstance(item, h5py.Group)

@@ -1,0 +1,147 @@
+"""Opens what the user named: a file, a dataset in a file, a folder or a list of files."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.errors import InputError
+from prcli.files.folders import frame_files, natural_key
+from prcli.files.formats import catalogue, open_file
+from prcli.files.handles import Handles
+from prcli.files.source import Source
+from prcli.files.spec import split_spec
+from prcli.files.views import absent, joined, moved, squeezed, with_axis
+from prcli.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """An array that was read whole."""
+
+    values: Array
+    name: str
+    files: tuple[Path, ...]
+    colour: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
+    """Read masks, a matrix, filters, a support or a field. No value is taken for a marker."""
+    with closing(Handles(max_memory)) as handles:
+        source = open_source([spec], role, handles)
+        source.check(source.whole)
+        what = f"{source.name} ({shape_text(source.shape)} {source.dtype})"
+        remedy = "Use a smaller array, or a machine with more memory."
+        require_memory(source.size * source.dtype.itemsize, what, remedy, max_memory)
+        if role in ("masks", "filters") and _stacked_last(source):
+            note = f"Took the last axis of {source.name} as the one that counts the {role}."
+            source = replace(moved(source, source.ndim - 1, 0), notes=(*source.notes, note))
+        return Loaded(source.load(), source.name, source.files, source.colour, source.notes)
+
+
+def find_operator(spec: str) -> tuple[str, str] | None:
+    """Return the role and spec of the masks, matrix or filters stored beside the intensities."""
+    path, dataset = split_spec(spec)
+    if not path.is_file():
+        return None
+    with closing(Handles()) as handles:
+        arrays = catalogue(path, handles)
+        found = arrays.operators() if arrays else []
+    group = (dataset or "").strip("/").rpartition("/")[0]
+    beside = [pair for pair in found if pair[1].strip("/").rpartition("/")[0] == group]
+    found = beside or found
+    if len(found) > 1:
+        names = ", ".join(name for _, name in found)
+        raise InputError(
+            f"{path} holds several operators: {names}.\n"
+            f"Choose one, as in --{found[0][0]} {path}::{found[0][1]}"
+        )
+    return (found[0][0], f"{path}::{found[0][1]}") if found else None
+
+
+def open_source(specs: Sequence[str], role: str, handles: Handles, frame_ndim: int = 2) -> Source:
+    """Open one array. Several files are its frames, or runs of frames with `frame_ndim` axes."""
+    named: list[tuple[Path, str | None]] = []
+    warnings = []
+    for path, dataset in map(split_spec, sorted(specs, key=natural_key)):
+        files, others = frame_files(path) if _is_folder(path) else ([path], [])
+        named += [(file, dataset) for file in files]
+        if others:
+            names = ", ".join(other.name for other in others[:5]) + ", ..." * (len(others) > 5)
+            warnings.append(f"Left out of {path}, as not part of its numbered series: {names}.")
+    if len(named) == 1:
+        source = open_file(*named[0], role, handles)
+    else:
+        name = specs[0] if len(specs) == 1 else f"{named[0][0]} ... {named[-1][0].name}"
+        source = replace(_stack(named, role, handles, frame_ndim), name=name)
+    return replace(source, warnings=(*source.warnings, *warnings))
+
+
+def _is_folder(path: Path) -> bool:
+    try:
+        return path.is_dir()
+    except OSError:  # opening it as a file will say why
+        return False
+
+
+def _stack(
+    named: list[tuple[Path, str | None]], role: str, handles: Handles, frame_ndim: int
+) -> Source:
+    if repeated := [path for (path, _), count in Counter(named).items() if count > 1]:
+        raise InputError(f"{repeated[0]} is named twice. Name each frame once.")
+    opened = [_frames_or_fault(*name, role, handles, frame_ndim) for name in named]
+    parts = [part for part in opened if isinstance(part, Source)]
+    if not parts:
+        raise InputError(opened[0])
+    usual = Counter(map(_frame_text, parts)).most_common(1)[0][0]
+    like = next(part for part in parts if _frame_text(part) == usual)
+    axis = int(like.colour)
+    parts = []
+    for part in opened:
+        if isinstance(part, Source) and _frame_text(part) != usual:
+            part = (
+                f"{part.name} holds {_frame_text(part)}, but {like.name} holds {usual}.\n"
+                "Frames must be alike. Name only the files of one measurement."
+            )
+        if isinstance(part, str) and like.shape[axis] > 1:  # the later frames cannot be numbered
+            raise InputError(part)
+        parts.append(absent(like, 1, part, axis) if isinstance(part, str) else part)
+    order = (
+        f"Joined {len(named)} files in natural order, {named[0][0].name} to {named[-1][0].name}."
+    )
+    return squeezed(replace(joined(parts, axis), notes=(order, *like.notes), frames_last=False))
+
+
+def _frames_or_fault(
+    path: Path, dataset: str | None, role: str, handles: Handles, frame_ndim: int
+) -> Source | str:
+    try:
+        part = open_file(path, dataset, role, handles, alone=False)
+    except InputError as error:
+        return str(error)
+    axis = int(part.colour)
+    if part.ndim - axis <= frame_ndim:
+        return with_axis(part, axis)
+    return moved(part, part.ndim - 1, 0) if _stacked_last(part) else part
+
+
+def _frame_text(part: Source) -> str:
+    """Describe what frames must share. Integer types must match, as each has its own markers."""
+    kind = {"f": "floating-point", "c": "complex"}.get(part.dtype.kind, np.dtype(part.dtype).name)
+    return f"{shape_text(part.shape[1 + part.colour :])} {'colour ' * part.colour}{kind} frames"
+
+
+def _stacked_last(source: Source) -> bool:
+    """MATLAB users stack frames on the last axis, but SciPy users save theirs as they are."""
+    if not source.frames_last or source.ndim < 3:
+        return False
+    first, second, *_ = source.shape
+    *_, before_last, last = source.shape
+    if (first == second) != (before_last == last):
+        return first == second
+    return last <= first

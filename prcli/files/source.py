@@ -1,0 +1,145 @@
+"""An array in a file, known from its header and read one region at a time."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.errors import InputError
+
+Region = tuple[slice, ...]  # one slice per axis, each with its start and stop and no step
+
+BLOCK_VALUES = 2**18  # small enough that a block is cleaned while it is in the cache
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says about its detector. Lengths are in metres."""
+
+    wavelength: float | None = None
+    distance: float | None = None
+    pixel_size: float | None = None
+    highest_valid: float | None = None
+    dummy: float | None = None  # the value that stands for "no measurement"
+    counts_photons: bool = False  # so that no negative value is a measurement
+    origin: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array that has not been read yet."""
+
+    name: str
+    format: str
+    files: tuple[Path, ...]
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape  # the smallest piece that is cheap to read
+    read: Callable[[Region], Array]  # returns a fresh array
+    check: Callable[[Region], None] = lambda region: None  # refuses a region that is not all there
+    dataset: str | None = None
+    mask: "Source | None" = None  # of the same shape; True where the file says a pixel is bad
+    header: Header = Header()
+    colour: bool = False  # the first axis holds red, green and blue
+    frames_last: bool = False  # the format's habit, where the shape leaves a choice
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def whole(self) -> Region:
+        return tuple(slice(0, length) for length in self.shape)
+
+    def block_shape(self, multiple: Shape | None = None) -> Shape:
+        """Return a shape of whole chunks that is worth one read, rounded up to a multiple."""
+        block = [max(1, min(pair)) for pair in zip(self.chunks, self.shape, strict=True)]
+        for axis in reversed(range(self.ndim)):
+            room = max(1, BLOCK_VALUES // math.prod(block))
+            block[axis] = max(1, min(block[axis] * room, self.shape[axis]))
+        units = multiple or (1,) * self.ndim
+        return tuple(-(-length // unit) * unit for length, unit in zip(block, units, strict=True))
+
+    def blocks(self, multiple: Shape | None = None) -> Iterator[Region]:
+        """Cover the array with regions of `block_shape`."""
+        cuts = [
+            [slice(start, min(start + step, length)) for start in range(0, length, step)]
+            for length, step in zip(self.shape, self.block_shape(multiple), strict=True)
+        ]
+        return itertools.product(*cuts)
+
+    def load(self) -> Array:
+        """Read everything, in C order and the machine's byte order."""
+        values = np.empty(self.shape, self.dtype)
+        for region in self.blocks():
+            values[region] = self.read(region)
+        return values
+
+
+def region_shape(region: Region) -> Shape:
+    return tuple(part.stop - part.start for part in region)
+
+
+def row_chunks(shape: Shape) -> Shape:
+    """Return the chunks of an array that is stored plainly in C order."""
+    return (1,) * (len(shape) - 1) + shape[-1:]
+
+
+def number_type(dtype: Any, name: str) -> np.dtype[Any]:
+    """Return the native type in which stored values are handed on, or refuse them."""
+    stored: np.dtype[Any] = np.dtype(dtype)
+    if parts := complex_parts(stored):
+        return np.result_type(stored[parts[0]], np.complex64)
+    if stored.kind not in "biufc":
+        raise InputError(f"{name} does not hold numbers. Name an array of numbers.")
+    return stored.newbyteorder("=")
+
+
+def complex_parts(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """Return the real and imaginary members of a compound type that stands for complex numbers."""
+    members = {name.lower(): name for name in dtype.names or ()}
+    for real, imag in (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary")):
+        if members.keys() == {real, imag}:
+            return members[real], members[imag]
+    return None
+
+
+def as_numbers(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Convert stored values to the type that `number_type` gave for them."""
+    if parts := complex_parts(values.dtype):
+        result = np.empty(values.shape, dtype)
+        result.real, result.imag = values[parts[0]], values[parts[1]]
+        return result
+    return values.astype(dtype, copy=False)
+
+
+@contextlib.contextmanager
+def decoding(name: str | Path) -> Iterator[None]:
+    """Report any failure of a format's library, which may be of any type, as a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"{name} cannot be read: permission denied. Ask for access.") from error
+    except Exception as error:
+        raise damaged(name, str(error).strip() or type(error).__name__) from error
+
+
+def damaged(name: str | Path, cause: str) -> InputError:
+    return InputError(
+        f"{name} is damaged or cut short: {cause.splitlines()[0][:200].rstrip('.')}.\n"
+        "Wait until it is fully written, or copy it again."
+    )

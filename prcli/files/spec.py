@@ -1,0 +1,17 @@
+"""How an array is named on the command line: FILE or FILE::/path/to/dataset."""
+
+import os
+from pathlib import Path
+
+
+def split_spec(spec: str) -> tuple[Path, str | None]:
+    """Return the file and the dataset, if one is named. A file's own name may hold '::'."""
+    if "::" not in spec or os.path.lexists(spec):
+        return _path(spec), None
+    file, _, dataset = spec.rpartition("::")
+    return _path(file), dataset or None
+
+
+def _path(name: str) -> Path:
+    # No shell has expanded a name that comes from a configuration file.
+    return Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on "~draft.tif")

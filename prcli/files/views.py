@@ -1,0 +1,149 @@
+"""Sources made from other sources. Nothing is read until a region is asked for."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.errors import InputError
+from prcli.files.source import Region, Source, region_shape
+
+
+def rearranged(source: Source, axes: Sequence[int | None]) -> Source:
+    """Put the axes in a new order. None adds an axis of length 1; those left out must have it."""
+    if list(axes) == list(range(source.ndim)):
+        return source
+    kept = [axis for axis in axes if axis is not None]
+    order = kept + [axis for axis in range(source.ndim) if axis not in kept]
+
+    def stored(region: Region) -> Region:
+        parts = dict(zip(axes, region, strict=True))
+        return tuple(parts.get(axis, slice(0, 1)) for axis in range(source.ndim))
+
+    return replace(
+        source,
+        shape=tuple(1 if axis is None else source.shape[axis] for axis in axes),
+        chunks=tuple(1 if axis is None else source.chunks[axis] for axis in axes),
+        read=lambda at: source.read(stored(at)).transpose(order).reshape(region_shape(at)),
+        check=lambda at: source.check(stored(at)),
+        mask=source.mask and rearranged(source.mask, axes),
+    )
+
+
+def squeezed(source: Source) -> Source:
+    """Drop the axes of length 1, but keep one axis."""
+    axes = [axis for axis, length in enumerate(source.shape) if length != 1]
+    return rearranged(source, axes or [None])
+
+
+def moved(source: Source, axis: int, place: int) -> Source:
+    axes = list(range(source.ndim))
+    axes.insert(place, axes.pop(axis))
+    return rearranged(source, axes)
+
+
+def with_axis(source: Source, place: int = 0) -> Source:
+    """Add an axis of length 1."""
+    return rearranged(source, [*range(place), None, *range(place, source.ndim)])
+
+
+def taken(source: Source, axis: int, indices: Sequence[int]) -> Source:
+    """Keep some indices along one axis. The others are never read."""
+    if indices == range(source.shape[axis]):
+        return source
+
+    def runs(region: Region) -> Iterator[Region]:
+        wanted = enumerate(indices[region[axis]])
+        for _, group in itertools.groupby(wanted, lambda pair: pair[1] - pair[0]):
+            run = [index for _, index in group]
+            yield _put(region, axis, slice(run[0], run[-1] + 1))
+
+    def check(region: Region) -> None:
+        for run in runs(region):
+            source.check(run)
+
+    return replace(
+        source,
+        shape=_put(source.shape, axis, len(indices)),
+        read=lambda region: _concatenate([source.read(run) for run in runs(region)], axis),
+        check=check,
+        mask=source.mask and taken(source.mask, axis, indices),
+    )
+
+
+def joined(parts: Sequence[Source], axis: int = 0) -> Source:
+    """Join sources end to end. The first one lends its name and header."""
+    starts = [0, *itertools.accumulate(part.shape[axis] for part in parts)]
+    dtype = np.result_type(*{part.dtype for part in parts})
+
+    def pieces(region: Region) -> Iterator[tuple[Source, Region]]:
+        start, stop = region[axis].start, region[axis].stop
+        for k in range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop)):
+            own = slice(max(start, starts[k]) - starts[k], min(stop, starts[k + 1]) - starts[k])
+            yield parts[k], _put(region, axis, own)
+
+    def read(region: Region) -> Array:
+        values = _concatenate([part.read(own) for part, own in pieces(region)], axis)
+        return values.astype(dtype, copy=False)
+
+    def check(region: Region) -> None:
+        for part, own in pieces(region):
+            part.check(own)
+
+    masked = any(part.mask for part in parts)
+    return replace(
+        parts[0],
+        files=tuple(dict.fromkeys(file for part in parts for file in part.files)),
+        shape=_put(parts[0].shape, axis, starts[-1]),
+        dtype=dtype,
+        read=read,
+        check=check,
+        mask=joined([part.mask or _all_good(part) for part in parts], axis) if masked else None,
+        warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
+    )
+
+
+def absent(like: Source, count: int, message: str, axis: int = 0) -> Source:
+    """Stand in for frames that cannot be read, so that only a run that needs them is refused."""
+
+    def refuse(region: Region) -> NoReturn:
+        raise InputError(message)
+
+    shape = _put(like.shape, axis, count)
+    return replace(like, shape=shape, read=refuse, check=refuse, mask=None)
+
+
+def mapped(source: Source, convert: Callable[[Array], Array], dtype: Any) -> Source:
+    """Convert each value as it is read."""
+    return replace(source, dtype=np.dtype(dtype), read=lambda at: convert(source.read(at)))
+
+
+def broadcast(source: Source, shape: Shape) -> Source:
+    """Repeat a source along the axes that it lacks or has with length 1. Reads are read-only."""
+    source = rearranged(source, [*[None] * (len(shape) - source.ndim), *range(source.ndim)])
+    if source.shape == shape:
+        return source
+    loaded: list[Array] = []
+
+    def read(region: Region) -> Array:
+        if not loaded:
+            loaded.append(np.broadcast_to(source.load(), shape))
+        return loaded[0][region]
+
+    return replace(source, shape=shape, read=read, check=lambda _: source.check(source.whole))
+
+
+def _all_good(source: Source) -> Source:
+    return replace(source, dtype=np.dtype(bool), read=lambda at: np.zeros(region_shape(at), bool))
+
+
+def _put(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:axis], item, *items[axis + 1 :])
+
+
+def _concatenate(arrays: list[Array], axis: int) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)

@@ -1,0 +1,146 @@
+"""Which axis of a file holds the frames, and whether they fit the measurement model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from prcli.arrays import Shape, shape_text
+from prcli.detector.settings import DetectorSettings
+from prcli.errors import InputError
+from prcli.files.source import Source
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the measurement model needs of the data."""
+
+    kind: str = "stack"  # "stack" of frames, one "pattern", or a "vector" for a matrix
+    count: int | None = None  # masks, filters, distances or matrix rows, before --frames
+    shape: Shape | None = None  # of one mask; far-field frames may be larger
+    far_field: bool = True
+    source: str = ""  # such as "cdp.h5::/masks has 8 masks"
+    lit: Sequence[bool] | None = None  # which masks pass light; None if all do
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Puts a file's axes in the order (colour, frame, *pixels), with None for one it lacks."""
+
+    axes: tuple[int | None, ...]
+    colour: bool
+    pattern_ndim: int  # how many of the last axes are cropped and binned
+
+    @property
+    def frame_axis(self) -> int:
+        return int(self.colour)
+
+
+def find_layout(source: Source, settings: DetectorSettings, expected: Expected) -> Layout:
+    colour = source.colour and _has_room_for_colour(source, expected)
+    axes = list(range(colour, source.ndim))
+    lead = (0,) * colour
+    chosen = _given_axis(source, settings, axes)
+    if expected.kind == "stack":
+        chosen = _frame_axis(source, settings, expected, axes) if chosen is None else chosen
+        pixels = [axis for axis in axes if axis != chosen]
+        layout = Layout((*lead, chosen, *pixels), colour, len(pixels))
+    else:
+        axes.sort(key=lambda axis: axis != chosen)
+        layout = Layout((*lead, *axes), colour, len(axes))
+    if expected.kind != "vector" and not 1 <= layout.pattern_ndim <= 3:
+        raise InputError(
+            f"{source.name} is {shape_text(source.shape)}, but a frame or pattern has 1 to 3 axes."
+            f"\nSee what the file holds: prcli inspect {_first_file(source)}"
+        )
+    return layout
+
+
+def operator_frames(
+    source: Source, count: int, chosen: list[int] | None, expected: Expected
+) -> list[int] | None:
+    """Return which of the operator's frames go with the chosen ones; refuse counts that differ."""
+    if expected.count in (None, count):
+        return chosen
+    if chosen is not None and len(chosen) == expected.count:
+        return None
+    if chosen is not None and expected.count and max(chosen) < min(count, expected.count):
+        return chosen  # a scan that stopped early, with the operator for all of it
+    unit, partner = ("value", "row") if expected.kind == "vector" else ("frame", _noun(expected))
+    picked = "" if chosen is None else f" (--frames picks {len(chosen)})"
+    raise InputError(
+        f"{source.name} has {count} {unit}{'s' * (count != 1)}{picked}, but "
+        f"{expected.source or f'{expected.count} are needed'}.\nEach {unit} needs one {partner}. "
+        f"Check that the scan finished: prcli inspect {_first_file(source)}"
+    )
+
+
+def require_frame_shape(source: Source, frame: Shape, expected: Expected, reduced: bool) -> None:
+    if expected.kind != "stack" or _fits(frame, expected):
+        return
+    rule = "at least as large" if expected.far_field else "of the same shape"
+    raise InputError(
+        f"The frames of {source.name} are {shape_text(frame)}"
+        f"{' after --crop and --bin' * reduced}, but {expected.source or 'the model has frames'} "
+        f"of {shape_text(expected.shape or ())}.\n"
+        f"Frames must be {rule}. Check the files, --crop, --bin and --frame-axis."
+    )
+
+
+def _has_room_for_colour(source: Source, expected: Expected) -> bool:
+    """Three frames on the last axis are stored in a TIFF file just as colours are."""
+    if expected.kind != "stack" or expected.count != 3:
+        return True
+    return source.ndim > 1 + len(expected.shape or (0, 0)) or source.shape[1] == 3
+
+
+def _given_axis(source: Source, settings: DetectorSettings, axes: list[int]) -> int | None:
+    if settings.frame_axis is None:
+        return None
+    if not -len(axes) <= settings.frame_axis < len(axes):
+        raise InputError(
+            f"--frame-axis {settings.frame_axis} is not an axis of {source.name}, which is "
+            f"{shape_text(source.shape)}.\nAxes count from 0, without those of length 1."
+        )
+    return axes[settings.frame_axis]
+
+
+def _frame_axis(
+    source: Source, settings: DetectorSettings, expected: Expected, axes: list[int]
+) -> int | None:
+    """Return the axis that fits the operator best, or None if the file is a single frame."""
+    if expected.shape is not None:
+        if len(axes) <= len(expected.shape):
+            return None
+    elif len(axes) == 1 or (
+        len(axes) == 2 and expected.count not in (source.shape[axis] for axis in axes)
+    ):
+        return None
+    usual = axes[-1] if source.frames_last else axes[0]
+    exact = replace(expected, far_field=False)
+
+    def merit(axis: int) -> tuple[bool, ...]:
+        frame = tuple(source.shape[other] for other in axes if other != axis)
+        counted = source.shape[axis] == expected.count
+        fits = _fits(frame, expected) or bool(settings.crop or settings.bin)
+        same = expected.shape is not None and _fits(frame, exact)
+        return counted and fits, same, fits, axis == usual, axis == axes[0]
+
+    if expected.count is None and source.frames_last:
+        return min(axes[-1], axes[0], key=lambda axis: source.shape[axis])
+    return max(axes, key=merit)
+
+
+def _fits(frame: Shape, expected: Expected) -> bool:
+    if expected.shape is None or frame == tuple(expected.shape):
+        return True
+    if not expected.far_field or len(frame) != len(expected.shape):
+        return False
+    return all(have >= need for have, need in zip(frame, expected.shape, strict=True))
+
+
+def _noun(expected: Expected) -> str:
+    last_word = expected.source.rpartition(" ")[2].removesuffix("s")
+    return last_word if last_word in ("filter", "distance", "wavelet") else "mask"
+
+
+def _first_file(source: Source) -> str:
+    return str(source.files[0]) if " ... " in source.name else source.name

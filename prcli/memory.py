@@ -1,0 +1,115 @@
+"""How much memory this job may still take, and the refusal of work that needs more."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from prcli.errors import InputError
+
+PROC = Path("/proc")
+CGROUPS = Path("/sys/fs/cgroup")
+
+# The files that hold a control group's limit and use, in versions 2 and 1.
+_CGROUP_FILES = (
+    ("memory.max", "memory.current"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes"),
+)
+
+
+def available_memory() -> int:
+    """Return the bytes left under the tightest of the machine's and the job's limits."""
+    return max(0, min([_machine_room(), *_cgroup_room(), *_rlimit_room(), *_slurm_room()]))
+
+
+def require_memory(needed: int, what: str, remedy: str, limit: int | None = None) -> None:
+    """Refuse `what` if it needs more bytes than the job has, or than `limit` if that is given."""
+    room = available_memory() if limit is None else limit
+    if needed <= room:
+        return
+    if limit is None:
+        cause = f"this job has {size_text(room)} (--max-memory overrides that limit)"
+    else:
+        cause = f"--max-memory is {size_text(room)}"
+    raise InputError(f"{what} needs {size_text(needed)} of memory, but {cause}.\n{remedy}")
+
+
+def size_text(size: float) -> str:
+    """Write a number of bytes in decimal units: 70.6 GB."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def _machine_room() -> int:
+    if kilobytes := _table(PROC / "meminfo").get("MemAvailable:"):
+        return 1024 * kilobytes
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return sys.maxsize
+
+
+def _cgroup_room() -> Iterator[int]:
+    for folder in _cgroup_folders():
+        for limit_file, use_file in _CGROUP_FILES:
+            limit = _text(folder / limit_file).strip()
+            if not limit.isdigit():
+                continue
+            use = int(_text(folder / use_file).strip() or 0)
+            stat = _table(folder / "memory.stat")
+            # The kernel gives cached files back before it kills the job.
+            cache = sum(
+                stat.get(f"total_{key}", stat.get(key, 0))
+                for key in ("active_file", "inactive_file")
+            )
+            yield int(limit) - max(0, use - cache)
+
+
+def _cgroup_folders() -> Iterator[Path]:
+    """Yield this process's control groups and their parents, whose limits also bind."""
+    for line in _text(PROC / "self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            yield from (CGROUPS / controllers / part for part in (own, *own.parents))
+
+
+def _rlimit_room() -> Iterator[int]:
+    if sys.platform != "win32":
+        import resource
+
+        for kind, use in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
+                yield limit - _own_use(use)
+
+
+def _slurm_room() -> Iterator[int]:
+    """Some clusters enforce a job's memory by polling, with no control group."""
+
+    def number(name: str) -> int:
+        value = os.environ.get(f"SLURM_{name}", "")
+        return int(value) if value.isdigit() else 0
+
+    megabytes = number("MEM_PER_NODE") or number("MEM_PER_CPU") * (number("CPUS_ON_NODE") or 1)
+    if megabytes:
+        yield megabytes * 2**20 - _own_use("VmRSS:")
+
+
+def _own_use(key: str) -> int:
+    return 1024 * _table(PROC / "self/status").get(key, 0)
+
+
+def _table(path: Path) -> dict[str, int]:
+    rows = (line.split() for line in _text(path).splitlines())
+    return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
