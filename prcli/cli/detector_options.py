@@ -37,6 +37,15 @@ class Size(click.ParamType):
         return int(float(found[1]) * (1000 if found[3] == "b" else 1024) ** power)
 
 
+frames_option = click.option(
+    "--frames", metavar="A:B", help="Read only these frames, as in 0:10, 0:20:2 or 0,3,5:8."
+)
+max_memory_option = click.option(
+    "--max-memory",
+    type=Size(),
+    help="Refuse work that needs more, as in 8GB.  [default: what the job has]",
+)
+
 _OPTIONS = (
     click.option("--amplitudes", is_flag=True, help="The data are magnitudes, not intensities."),
     click.option(
@@ -68,14 +77,8 @@ _OPTIONS = (
         metavar="N",
         help="The axis that counts the frames.  [default: the one that fits]",
     ),
-    click.option(
-        "--frames", metavar="A:B", help="Read only these frames, as in 0:10, 0:20:2 or 0,3,5:8."
-    ),
-    click.option(
-        "--max-memory",
-        type=Size(),
-        help="Refuse work that needs more, as in 8GB.  [default: what the job has]",
-    ),
+    frames_option,
+    max_memory_option,
 )
 
 

@@ -1,62 +1,81 @@
 """Finding the beam centre of a far-field pattern."""
 
+import itertools
 import math
-from dataclasses import replace
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from prcli.arrays import Array
 from prcli.detector.window import Window
-from prcli.files.source import Region, Source
+from prcli.files.source import Source
+from prcli.files.views import mapped
 
 MOST_PIXELS = 2**19  # larger patterns are searched coarsely first, then about what was found
 
+Pixel = tuple[int, ...]
 
-def find_centre(pattern: Array) -> tuple[int, ...]:
-    """Return the pixel of zero frequency: all zeros if it is in the corner. NaN is unmeasured.
+
+def find_centre(pattern: Array, raw: bool = False) -> Pixel | None:
+    """Return the pixel of zero frequency, or None if no beam stands out. NaN is unmeasured.
 
     The centre is the point about which the pattern is most nearly centrosymmetric, which holds
-    behind a beamstop too. The middle and the corner are kept unless the data speak against them:
-    a complex object's pattern is not symmetric, and a wrong shift would put a ramp on its phase.
+    behind a beamstop too. A complex object's pattern is not symmetric, and a wrong shift would put
+    a ramp on its phase. So the middle, or the corner (all zeros), is kept unless the data speak
+    clearly against it. Less evidence is asked of a `raw` frame, which nobody has centred.
     """
     shape = np.array(pattern.shape)
     amplitudes = _without_spikes(pattern)
-    if not amplitudes.any():
-        return _pixel(shape // 2)
-    rough, width = _centroid(amplitudes**2)
+    beam = _centroid(amplitudes**2)
+    if beam is None:
+        brightest = _pixel(np.unravel_index(np.nan_to_num(pattern).argmax(), pattern.shape))
+        usual_places = (_pixel(shape // 2), _pixel(0 * shape))
+        return brightest if brightest in usual_places and pattern[brightest] > 0 else None
+    rough, width = beam
     asymmetry = _asymmetry(amplitudes, np.isfinite(pattern))
-    doubled = np.array(np.unravel_index(np.argmin(asymmetry), pattern.shape))
+    least = max(asymmetry.min(), 1e-6)
+    doubled = np.array(np.unravel_index(asymmetry.argmin(), pattern.shape))
     # On a periodic grid, symmetry about c is also symmetry about c + n / 2.
     options = np.stack([doubled, doubled + shape]) / 2
     best = options[np.argmin(_distance(options, rough, shape), axis=0), range(len(shape))]
     usual = min((shape // 2, 0 * shape), key=lambda at: _distance(at, rough, shape).sum())
-    near = (_distance(usual, rough, shape) <= 1 + width).all()
-    if near and asymmetry[_pixel(2 * usual % shape)] <= 4 * asymmetry.min() + 1e-6:
+    as_symmetric = asymmetry[_pixel(2 * usual % shape)] <= (1.2 if raw else 4) * least
+    in_beam = (_distance(usual, rough, shape) <= 1 + width).all()
+    if (in_beam and as_symmetric) or _distance(usual, best, shape).max() < 1:
         return _pixel(usual)
-    # Between two pixels, take the one towards the centroid.
-    return _pixel(np.round(best + 0.01 * np.sign(rough - best)) % shape)
+    around = itertools.product(*zip(np.floor(best) % shape, np.ceil(best) % shape, strict=True))
+    nearest = max(map(_pixel, around), key=lambda pixel: amplitudes[pixel])
+    # A strained crystal's Bragg peak is lopsided, and by custom its top is the centre.
+    peak = np.array(np.unravel_index(amplitudes.argmax(), pattern.shape))
+    stands_out = amplitudes.max() > 1.05 * amplitudes[nearest] > 0
+    if least > 0.02 and stands_out and _distance(peak, best, shape).max() <= 2:
+        return _pixel(peak)
+    return nearest
 
 
-def locate_centre(source: Source, ndim: int) -> tuple[int, ...]:
-    """Find the centre in the last `ndim` axes of a source, summed over the others."""
-    shape = source.shape[-ndim:]
+def locate_centre(source: Source, ndim: int, raw: bool) -> Pixel | None:
+    """Find the centre in the last `ndim` axes of a source, averaged over the others."""
+    shape, corner, ones = source.shape[-ndim:], (0,) * ndim, (1,) * ndim
     if math.prod(shape) <= MOST_PIXELS:
-        return find_centre(_summed(source, Window((0,) * ndim, shape, (1,) * ndim)))
+        return find_centre(_averaged(source, Window(corner, shape, ones)), raw)
     side = round(MOST_PIXELS ** (1 / ndim))
     bins = tuple(-(-length // side) for length in shape)
-    overview = _summed(_compressed(source), Window((0,) * ndim, shape, bins))
-    coarse = find_centre(overview**4)
-    rough = tuple(at * size + size // 2 for at, size in zip(coarse, bins, strict=True))
-    middle = tuple(length // 2 for length in shape)
-    for usual in ((0,) * ndim, middle):
-        if (_distance(np.array(usual), np.array(rough), np.array(shape)) <= 2 * max(bins)).all():
+    # Sums of fourth roots: no hot pixel outweighs its bin.
+    roots = mapped(source, lambda values: np.sqrt(np.sqrt(np.maximum(values, 0))), source.dtype)
+    coarse = find_centre(_averaged(roots, Window(corner, shape, bins)) ** 4, raw)
+    if coarse is None:
+        return None
+    rough = np.multiply(coarse, bins) + np.floor_divide(bins, 2)
+    for usual in (np.array(corner), np.floor_divide(shape, 2)):
+        if _distance(usual, rough, np.array(shape)).max() <= side // 8:
             rough = usual
-    lengths = tuple(min(length, side) for length in shape)
-    window = Window((0,) * ndim, lengths, (1,) * ndim).about(rough)
-    return _pixel(np.add(find_centre(_summed(source, window)), window.starts) % shape)
+    window = Window(corner, tuple(min(length, side) for length in shape), ones).about(_pixel(rough))
+    fine = find_centre(_averaged(source, window), raw)
+    return _pixel(rough if fine is None else np.add(fine, window.starts) % shape)
 
 
-def _summed(source: Source, window: Window) -> Array:
+def _averaged(source: Source, window: Window) -> Array:
     """Read a window of the last axes, averaged over the leading ones."""
     leading = source.shape[: source.ndim - len(window.starts)]
     ones = (1,) * len(leading)
@@ -68,16 +87,6 @@ def _summed(source: Source, window: Window) -> Array:
         total += np.where(measured, frame, 0)
         count += measured
     return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
-
-
-def _compressed(source: Source) -> Source:
-    """Take fourth roots, so that no hot pixel outweighs its bin."""
-
-    def read(region: Region) -> Array:
-        roots: Array = np.sqrt(np.sqrt(np.maximum(source.read(region), 0)))
-        return roots
-
-    return replace(source, read=read)
 
 
 def _without_spikes(pattern: Array) -> Array:
@@ -98,14 +107,17 @@ def _without_spikes(pattern: Array) -> Array:
     return result
 
 
-def _centroid(weights: Array) -> tuple[Array, Array]:
-    """Return the mean position and its spread along each axis, taking the axes as periodic."""
+def _centroid(weights: Array) -> tuple[Array, Array] | None:
+    """Return the mean position and its spread along periodic axes, or None if the light is even."""
     moments = []
     for axis, length in enumerate(weights.shape):
         profile = weights.sum(axis=tuple(other for other in range(weights.ndim) if other != axis))
-        moments.append(profile @ np.exp(2j * np.pi * np.arange(length) / length) / profile.sum())
+        moments.append(profile @ np.exp(2j * np.pi * np.arange(length) / length))
+    by_chance = np.clip(5 / math.sqrt(weights.size), 0.1, 0.5)
+    if np.abs(moments).max() <= by_chance * weights.sum():
+        return None
     per_radian = np.array(weights.shape) / (2 * np.pi)
-    spread = np.sqrt(-2 * np.log(np.clip(np.abs(moments), 1e-9, 1)))
+    spread = np.sqrt(-2 * np.log(np.clip(np.abs(moments) / weights.sum(), 1e-9, 1)))
     return np.angle(moments) % (2 * np.pi) * per_radian, spread * per_radian
 
 
@@ -124,5 +136,5 @@ def _distance(one: Array, other: Array, shape: Array) -> Array:
     return result
 
 
-def _pixel(position: Array) -> tuple[int, ...]:
+def _pixel(position: Iterable[Any]) -> Pixel:
     return tuple(int(at) for at in position)

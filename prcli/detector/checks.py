@@ -1,11 +1,13 @@
 """Signs in the values themselves that data are missing or were misread."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from prcli.arrays import Array
 from prcli.errors import InputError
+from prcli.files.source import Source
 
 # Slices with this many lit pixels are not followed by an empty one by chance.
 _WELL_LIT = 50
@@ -16,13 +18,17 @@ def has_signal(values: Array) -> bool:
     return bool((glance > 0).any() or (values > 0).any())
 
 
+def count_unmeasured(values: Array) -> int:
+    return sum(int(np.count_nonzero(np.isnan(part))) for part in np.atleast_2d(values))
+
+
 def require_signal(values: Array, name: str) -> None:
     if has_signal(values):
         return
     if np.isnan(values).all():
         raise InputError(
             f"No pixel of {name} is a measurement: all are marked, masked or saturated.\n"
-            "Check --saturation and the mask: nonzero is bad in --bad-pixels, good in --good-pixels."
+            "Check --saturation, and that the mask is the right way round."
         )
     raise InputError(
         f"{name} has no value above zero.\n"
@@ -54,7 +60,7 @@ def check_slices(pattern: Array, centred: bool, name: str) -> None:
         pattern_order = np.fft.fftshift(pattern_order)
     lit = np.array([np.count_nonzero(pattern[index] > 0) for index in pattern_order])
     filled, middle = np.flatnonzero(lit), len(pattern) // 2
-    for before, after in zip(filled, filled[1:], strict=False):
+    for before, after in itertools.pairwise(filled):
         for index in range(before + 1, after):
             # A box's pattern has planes of true zeros, but in pairs about the centre.
             mirror = (2 * middle - index) % len(pattern)
@@ -67,12 +73,14 @@ def check_slices(pattern: Array, centred: bool, name: str) -> None:
                 )
 
 
-def suspicions(values: Array, unmeasured: int, name: str) -> list[str]:
-    """Return warnings about cleaned intensities, of which `unmeasured` are NaN."""
+def suspicions(source: Source, unmeasured: float) -> list[str]:
+    """Return warnings about intensities of which a fraction is unmeasured."""
     warnings = []
-    if unmeasured > values.size / 2:
+    if unmeasured > 0.5:
         warnings.append(
-            f"{unmeasured / values.size:.0%} of the pixels of {name} are left out. Is the mask the "
-            "right way round? Nonzero is bad in --bad-pixels, and good in --good-pixels."
+            f"{unmeasured:.0%} of the pixels of {source.name} are left out. Is the mask the right "
+            "way round? Nonzero is bad in --bad-pixels, and good in --good-pixels."
         )
+    if source.lossy:
+        warnings.append(f"{source.name} is a JPEG, whose compression changes the intensities.")
     return warnings

@@ -55,6 +55,7 @@ class Catalogue:
         shapes |= {name: self.shapes[first] for name, (first, _) in pairs.items()}
         found, reason = _candidates(shapes, role)
         if len(found) != 1:
+            self._require_one_whole([name for name in found if name in self.shapes])
             raise self._undecided(found, shapes, role)
         source = self._open_pair(*pairs[found[0]]) if found[0] in pairs else self.open(found[0])
         return replace(source, notes=(f"Read {source.dataset}: {reason}.", *source.notes))
@@ -81,6 +82,19 @@ class Catalogue:
         if len(lines) > _MOST_LISTED:
             lines[_MOST_LISTED:] = [f"  and {len(lines) - _MOST_LISTED} smaller ones"]
         return "\n".join(lines) or "  no array of numbers"
+
+    def _require_one_whole(self, names: list[str]) -> None:
+        """Don't ask the user to choose among arrays of which none can be read."""
+        faults = []
+        for name in names[:_MOST_LISTED]:
+            try:
+                source = self.open(name)
+                source.check(source.whole)
+                return
+            except InputError as error:
+                faults.append(error)
+        if faults and len(faults) == len(names):
+            raise faults[0]
 
     def _undecided(self, found: list[str], shapes: Mapping[str, Shape], role: str) -> InputError:
         wanted = "data" if role == "any" else role.replace("_", " ")

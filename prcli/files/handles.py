@@ -5,7 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from prcli.files.source import decoding
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.files.source import Region, Source, as_numbers, damaged, decoding, row_chunks
 from prcli.memory import require_memory
 
 Handle = TypeVar("Handle")
@@ -32,6 +35,25 @@ class Handles:
         if len(self._open) > MOST_OPEN:
             self._close_oldest()
         return handle
+
+    def whole_source(
+        self,
+        decode: Callable[..., Array],
+        path: Path,
+        kind: str,
+        shape: Shape,
+        dtype: np.dtype[Any],
+        *arguments: Any,
+    ) -> Source:
+        """Return a source for an array that `decode(path, *arguments)` can only give whole."""
+
+        def read(region: Region) -> Array:
+            values = self.get(decode, path, *arguments)
+            if values.shape != shape:
+                raise damaged(path, "its values do not have the shape that its header gives")
+            return as_numbers(np.array(values[region]), dtype)
+
+        return Source(str(path), kind, (path,), shape, dtype, row_chunks(shape), read)
 
     def require_whole(self, name: str, size: int) -> None:
         """Refuse an array that is too large, in a format that cannot be read in parts."""

@@ -48,6 +48,7 @@ class Source:
     header: Header = Header()
     colour: bool = False  # the first axis holds red, green and blue
     frames_last: bool = False  # the format's habit, where the shape leaves a choice
+    lossy: bool = False  # compression has changed the values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -97,12 +98,16 @@ def row_chunks(shape: Shape) -> Shape:
     return (1,) * (len(shape) - 1) + shape[-1:]
 
 
+def holds_numbers(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "biufc" or complex_parts(dtype) is not None
+
+
 def number_type(dtype: Any, name: str) -> np.dtype[Any]:
     """Return the native type in which stored values are handed on, or refuse them."""
     stored: np.dtype[Any] = np.dtype(dtype)
     if parts := complex_parts(stored):
         return np.result_type(stored[parts[0]], np.complex64)
-    if stored.kind not in "biufc":
+    if not holds_numbers(stored):
         raise InputError(f"{name} does not hold numbers. Name an array of numbers.")
     return stored.newbyteorder("=")
 

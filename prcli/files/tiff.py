@@ -71,7 +71,7 @@ def _series_source(path: Path, handles: Handles, alone: bool, index: int) -> Sou
     series = tiff.series[index]
     shape, page = tuple(series.shape), series.keyframe
     dtype = number_type(series.dtype, str(path))
-    files = (path,)
+    files: tuple[Path, ...] = (path,)
     if series.dataoffset is not None and not series.is_multifile:
         chunks = row_chunks(shape)
         read = raw_reader(path, series.dataoffset, shape, dtype.newbyteorder(tiff.byteorder))

@@ -1,5 +1,7 @@
 """Turns --crop, --bin, --center and --origin into the window that is read."""
 
+from dataclasses import dataclass, field
+
 from prcli.arrays import Shape, shape_text
 from prcli.detector.centre import locate_centre
 from prcli.detector.settings import DetectorSettings
@@ -21,55 +23,65 @@ def plain_window(
     return Window((0,) * source.ndim, leading + lengths, (1,) * len(leading) + bins)
 
 
+@dataclass(frozen=True)
+class Placement:
+    """A window about the beam, where zero frequency is in it, and how that was decided."""
+
+    window: Window
+    origin: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
 def place_window(
     source: Source, window: Window, layout: Layout, settings: DetectorSettings, expected: Expected
-) -> tuple[Window, str | None, list[str]]:
-    """Put the window about the beam. Return it, where zero frequency then is, and notes."""
+) -> Placement:
     if expected.kind == "vector":
-        return window, None, []
+        return Placement(window)
     ndim = layout.pattern_ndim
-    frame = source.shape[-ndim:]
-    centre, notes = _beam_centre(source, frame, settings, expected)
-    whole_bins = not any(
-        length % size for length, size in zip(frame, window.bins[-ndim:], strict=True)
-    )
+    frame, lengths, bins = source.shape[-ndim:], window.lengths[-ndim:], window.bins[-ndim:]
+    middle, cropping = tuple(length // 2 for length in frame), lengths != frame
+    centre = _stated_centre(source, frame, settings, expected)
+    notes, warnings = [], []
+    if centre is None and expected.far_field and (cropping or expected.kind == "pattern"):
+        centre = locate_centre(source, ndim, raw=cropping)
+        if centre is not None:
+            places = {(0,) * ndim: "in the corner", middle: "in the middle"}
+            notes.append(f"Found the beam centre {places.get(centre, f'at {_text(centre)}')}.")
+        elif expected.kind == "pattern":
+            warnings.append(
+                f"No beam centre stands out in {source.name}, so the middle was taken. "
+                "If that is wrong, so is the field's phase: give --origin or --center."
+            )
+    if cropping or expected.kind == "pattern":
+        centre = centre or middle
+    if cropping:
+        notes.append(f"Cropped to {shape_text(lengths)} about {_text(centre)}.")
+    if max(bins) > 1:
+        notes.append(f"Summed bins of {shape_text(bins)} pixels.")
     if centre is None:
-        origin = None
-    elif not any(centre) and not settings.crop and whole_bins:
-        origin = "corner"
-    else:
-        window, origin = window.about(centre), "center"
-    if settings.crop:
-        notes.append(f"Cropped to {shape_text(window.lengths[-ndim:])} about {_text(centre)}.")
-    if settings.bin:
-        notes.append(f"Summed bins of {shape_text(window.bins[-ndim:])} pixels.")
-    return window, origin if expected.far_field else None, notes
+        return Placement(window, None, notes, warnings)
+    whole_bins = not any(length % size for length, size in zip(frame, bins, strict=True))
+    if expected.far_field and not any(centre) and not cropping and whole_bins:
+        return Placement(window, "corner", notes, warnings)
+    return Placement(
+        window.about(centre), "center" if expected.far_field else None, notes, warnings
+    )
 
 
-def _beam_centre(
+def _stated_centre(
     source: Source, frame: Shape, settings: DetectorSettings, expected: Expected
-) -> tuple[tuple[int, ...] | None, list[str]]:
-    """Return the pixel of zero frequency, or None if it is neither known nor needed."""
-    middle, corner = tuple(length // 2 for length in frame), (0,) * len(frame)
+) -> tuple[int, ...] | None:
+    """Return the pixel of zero frequency, if the options or the file give it."""
     if settings.center:
-        return _given_centre(source, frame, settings, expected), []
-    if not expected.far_field:
-        return middle if settings.crop else None, []
-    if settings.origin != "auto":
-        return middle if settings.origin == "center" else corner, []
-    if source.header.origin == "corner":
-        return corner, ["Zero frequency is in the corner, as the file says."]
-    if expected.kind == "stack" and not settings.crop:
-        return None, []
-    centre = locate_centre(source, len(frame))
-    place = {corner: "in the corner", middle: "in the middle"}.get(centre, f"at {_text(centre)}")
-    return centre, [f"Found the beam centre {place}; --center or --origin overrides this."]
+        return _given_centre(source, frame, settings.center)
+    origin = source.header.origin if settings.origin == "auto" else settings.origin
+    if origin is None or not expected.far_field:
+        return None
+    return tuple(length // 2 if origin == "center" else 0 for length in frame)
 
 
-def _given_centre(
-    source: Source, frame: Shape, settings: DetectorSettings, expected: Expected
-) -> tuple[int, ...]:
-    centre = settings.center or ()
+def _given_centre(source: Source, frame: Shape, centre: tuple[int, ...]) -> tuple[int, ...]:
     if len(centre) != len(frame) or not all(
         0 <= at < n for at, n in zip(centre, frame, strict=True)
     ):

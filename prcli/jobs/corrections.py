@@ -63,7 +63,7 @@ def _fitted(source: Source, role: str, stored: Source, layout: Layout, handles: 
     frame = shape[layout.frame_axis + 1 :]
     is_mask = role.endswith("pixels")
     if source.colour and not layout.colour and is_mask:
-        source = _in_memory(source, source.load().any(axis=0))
+        source = _in_memory(source, source.load().max(axis=0))
     if is_mask:
         source = mapped(source, np.logical_not if role == "good_pixels" else _nonzero, bool)
         source = replace(source, notes=(f"Used {source.name} as {_option(role)}.",))

@@ -68,23 +68,25 @@ def load_frames(inputs: Sequence[str], settings: DetectorSettings, expected: Exp
         reduced = window.shape != source.shape
         require_frame_shape(source, window.shape[axis + 1 :], expected, reduced)
         _require_room(source, window, settings)
-        window, origin, centring = place_window(source, window, layout, settings, expected)
+        placed = place_window(source, window, layout, settings, expected)
+        window, origin = placed.window, placed.origin
         values = window.read(source)
         if settings.amplitudes and _out_of_range(values):
             values = window.read(taken(cleaned(data, corrections, np.float64), axis, numbers))
 
     warnings = _check_values(values, layout, origin, numbers, selected, expected, data.name)
-    notes = [*data.notes, *_selection_notes(layout, chosen, count), *centring]
-    if corrections.causes or corrections.dark or corrections.flat or any(window.starts):
-        unmeasured = sum(int(np.count_nonzero(np.isnan(part))) for part in np.atleast_2d(values))
-        warnings += checks.suspicions(values, unmeasured, data.name)
-        if unmeasured:
-            causes = "; ".join(sorted(corrections.causes)) or "no response, or off the detector"
-            notes.append(f"Left out {unmeasured:,} of {values.size:,} pixels: {causes}.")
+    notes = [*data.notes, *_selection_notes(layout, chosen, count), *placed.notes]
+    # Counting takes a pass, which the plain path can do without.
+    any_left_out = corrections.causes or corrections.dark or corrections.flat or any(window.starts)
+    unmeasured = checks.count_unmeasured(values) if any_left_out else 0
+    warnings += checks.suspicions(data, unmeasured / values.size)
+    if unmeasured:
+        causes = "; ".join(sorted(corrections.causes)) or "no response, or off the detector"
+        notes.append(f"Left out {unmeasured:,} of {values.size:,} pixels: {causes}.")
     if expected.kind == "vector":
         values = values.reshape(*values.shape[:axis], -1)
     geometry = _geometry(data.header, window)
-    warnings = [*data.warnings, *warnings]
+    warnings = [*data.warnings, *placed.warnings, *warnings]
     return Frames(
         values, layout.colour, origin, selected, data.name, data.files, geometry, notes, warnings
     )

@@ -111,7 +111,7 @@ def _frame_axis(
         if len(axes) <= len(expected.shape):
             return None
     elif len(axes) == 1 or (
-        len(axes) == 2 and expected.count not in (source.shape[axis] for axis in axes)
+        len(axes) == 2 and expected.count not in [source.shape[axis] for axis in axes]
     ):
         return None
     usual = axes[-1] if source.frames_last else axes[0]

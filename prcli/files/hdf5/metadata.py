@@ -43,7 +43,8 @@ def with_metadata(source: Source, root: Node, path: str) -> Source:
         highest_valid=_quantity(groups, ("saturation_value",)),
         origin="corner" if _quantity(groups, ("is_fft_shifted",)) else None,
     )
-    source = replace(source, header=header)
+    notes = ("The file says that zero frequency is in the corner.",) * bool(header.origin)
+    source = replace(source, header=header, notes=source.notes + notes)
     for name, faults in [(name, NEXUS_FAULTS) for name in _MASKS] + [("mask", CXI_FAULTS)] * is_cxi:
         for mask in _datasets(groups, (name,)):
             return _with_mask(source, mask, faults)

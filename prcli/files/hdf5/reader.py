@@ -10,7 +10,7 @@ from prcli.files.hdf5.datasets import dataset_source
 from prcli.files.hdf5.eiger import data_links, eiger_source
 from prcli.files.hdf5.metadata import with_metadata
 from prcli.files.hdf5.tree import BrokenLink, Node
-from prcli.files.source import Source, complex_parts
+from prcli.files.source import Source, holds_numbers
 from prcli.files.views import rearranged
 
 CXI_PATHS = ("data_1/data", "image_1/data", "instrument_1/detector_1/data")
@@ -47,8 +47,7 @@ def _catalogue(root: Node, where: str, role: str, broken: list[BrokenLink]) -> C
     shapes = {}
     for name, node in (root.find(where) or root).walk(where, broken):
         item, matlab_class = node.item, node.attribute("MATLAB_class")
-        numeric = item.dtype.kind in "biufc" or complex_parts(item.dtype)
-        if numeric and item.shape is not None and matlab_class != "char":
+        if holds_numbers(item.dtype) and item.shape is not None and matlab_class != "char":
             shapes[name] = item.shape[::-1] if matlab_class else item.shape
     return Catalogue(root.file, shapes, lambda name: _open(root, name, role))
 

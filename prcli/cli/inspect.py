@@ -1,0 +1,91 @@
+"""prcli inspect: what would be read from a file, and why."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from prcli.cli import console
+from prcli.cli.detector_options import frames_option, max_memory_option
+from prcli.detector.settings import DetectorSettings
+from prcli.errors import InputError
+from prcli.files.spec import split_spec
+
+_UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "um"), (1e-9, "nm"))
+
+
+@click.command("inspect", short_help="Show what would be read from a file, and why.")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@frames_option
+@max_memory_option
+@console.json_option
+def command(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Show the dataset, shape, type, range and bad pixels of each FILE, or a result's summary.
+
+    FILE may be a folder of frames, or file.h5::/path/to/dataset. Every value is read, a block at
+    a time, so a file that passes is whole. With several FILEs, --json lists them under "inputs".
+    """
+    settings = DetectorSettings(**options)
+    reports: list[dict[str, Any]] = []
+    for spec in files:
+        try:
+            reports.append(_report(spec, settings))
+        except InputError as error:
+            if len(files) == 1:
+                raise
+            console.note(f"Error: {error}")
+            reports.append({"name": spec, "error": str(error)})
+            continue
+        if not as_json:
+            console.print_facts(_facts(reports[-1]))
+            if spec is not files[-1]:
+                console.say()
+        for warning in reports[-1]["warnings"]:
+            console.warn(warning)
+    if as_json:
+        console.print_json(reports[0] if len(files) == 1 else {"inputs": reports})
+    if any("error" in report for report in reports):
+        raise click.exceptions.Exit(2)
+
+
+def _report(spec: str, settings: DetectorSettings) -> dict[str, Any]:
+    from prcli.files.result import is_result, read_summary
+    from prcli.jobs.inspection import inspect_input
+
+    report = asdict(inspect_input([spec], settings))
+    path, dataset = split_spec(spec)
+    if dataset is None and report["format"] == "HDF5" and is_result(path):
+        summary = read_summary(path)
+        return summary | report | {"result": summary}
+    return report
+
+
+def _facts(report: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    from prcli.arrays import shape_text
+
+    yield "input", report["name"]
+    yield "format", report["format"] + f", {report['files']} files" * (report["files"] > 1)
+    yield "shape", shape_text(report["shape"]) + " (colours first)" * report["colour"]
+    yield "type", report["dtype"]
+    if report["minimum"] is not None:
+        label = "magnitude" if report["dtype"].startswith("complex") else "range"
+        yield label, f"{report['minimum']:.7g} to {report['maximum']:.7g}"
+    if "result" in report:
+        yield from _summary_facts(report["result"])
+        return
+    causes = "; ".join(report["bad_pixel_causes"])
+    yield "bad pixels", f"{report['bad_pixels']:,}" + f" ({causes})" * bool(causes)
+    if report["saturation"]:
+        yield "saturation", f"above {report['saturation']:.10g}"
+    for key in ("wavelength", "distance", "pixel_size"):
+        if metres := report[key]:
+            scale, unit = next((pair for pair in _UNITS if abs(metres) >= pair[0]), _UNITS[-1])
+            yield key.replace("_", " "), f"{metres / scale:.6g} {unit}"
+    yield from (("note", note) for note in report["notes"])
+
+
+def _summary_facts(summary: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    for key, value in summary.items():
+        if isinstance(value, str | int | float):
+            yield key.replace("_", " "), f"{value:.4g}" if isinstance(value, float) else value

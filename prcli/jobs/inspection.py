@@ -1,0 +1,134 @@
+"""What a run would read from a file, found in one pass that holds a block at a time."""
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.detector import checks
+from prcli.detector.cleaning import Corrections, cleaned
+from prcli.detector.settings import DetectorSettings
+from prcli.files.choosing import is_reserved
+from prcli.files.handles import Handles
+from prcli.files.reading import open_source
+from prcli.files.source import Source
+from prcli.files.views import mapped, taken
+from prcli.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """The facts that `prcli inspect` shows. The fields are the keys of its JSON."""
+
+    name: str
+    format: str
+    dataset: str | None
+    shape: Shape
+    dtype: str
+    colour: bool
+    files: int
+    minimum: float | None  # over measured pixels; of the magnitude, if they are complex
+    maximum: float | None
+    bad_pixels: int
+    bad_pixel_causes: list[str]
+    saturation: float | None
+    wavelength: float | None
+    distance: float | None
+    pixel_size: float | None
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass
+class _Tally:
+    lit: Array  # for each frame
+    minimum: float = math.inf
+    maximum: float = -math.inf
+    bad: int = 0
+    negative: int = 0
+    at_maximum: int = 0
+    causes: set[str] = field(default_factory=set)
+
+
+def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspection:
+    """Read an input as a run would, without keeping it."""
+    with closing(Handles(settings.max_memory)) as handles:
+        source = open_source(specs, "any", handles)
+        axis = source.ndim - 1 if source.frames_last else int(source.colour)
+        numbers = settings.chosen_frames(source.shape[axis], source.name)
+        source = taken(source, axis, numbers or range(source.shape[axis]))
+        source.check(source.whole)
+        needed = 32 * math.prod(source.block_shape())
+        remedy = "Save it in smaller chunks or pages."
+        require_memory(needed, f"One block of {source.name}", remedy, settings.max_memory)
+        measured = source.dtype.kind != "c" and not is_reserved(source.dataset or "")
+        tally = _tally(source, axis, measured)
+    header, found = source.header, tally.bad < source.size
+    warnings = _suspicions(source, tally, numbers) if measured else []
+    return Inspection(
+        name=source.name,
+        format=source.format,
+        dataset=source.dataset,
+        shape=source.shape,
+        dtype=source.dtype.name,
+        colour=source.colour,
+        files=len(source.files),
+        minimum=tally.minimum if found else None,
+        maximum=tally.maximum if found else None,
+        bad_pixels=tally.bad,
+        bad_pixel_causes=sorted(tally.causes),
+        saturation=header.highest_valid,
+        wavelength=header.wavelength,
+        distance=header.distance,
+        pixel_size=header.pixel_size,
+        notes=list(source.notes),
+        warnings=[*source.warnings, *warnings],
+    )
+
+
+def _tally(source: Source, axis: int, measured: bool) -> _Tally:
+    tally = _Tally(np.zeros(source.shape[axis], bool))
+    if measured:
+        masks = (source.mask,) if source.mask else ()
+        source = cleaned(source, Corrections(masks, causes=tally.causes), np.float64)
+    elif source.dtype.kind == "c":
+        source = mapped(source, np.abs, np.float64)
+    others = tuple(other for other in range(source.ndim) if other != axis)
+    for region in source.blocks():
+        block = source.read(region)
+        values = block[np.isfinite(block)]
+        tally.bad += block.size - values.size
+        if not values.size:
+            continue
+        highest = float(values.max())
+        if highest >= tally.maximum:
+            earlier = tally.at_maximum if highest == tally.maximum else 0
+            tally.maximum, tally.at_maximum = highest, earlier + int((values == highest).sum())
+        tally.minimum = min(tally.minimum, float(values.min()))
+        tally.negative += int(np.count_nonzero(values < 0))
+        tally.lit[region[axis]] |= (block > 0).any(axis=others)
+    return tally
+
+
+def _suspicions(source: Source, tally: _Tally, numbers: list[int] | None) -> list[str]:
+    warnings = checks.suspicions(source, tally.bad / source.size)
+    if not tally.maximum > 0:
+        return [*warnings, f"{source.name} has no measured value above zero."]
+    empty = [numbers[k] if numbers else k for k, lit in enumerate(tally.lit) if not lit]
+    if empty and source.ndim - source.colour > 2:
+        listed = ", ".join(map(str, empty[:8])) + ", ..." * (len(empty) > 8)
+        warnings.append(f"{len(empty)} frame(s) have no value above zero: {listed}.")
+    if tally.negative:
+        warnings.append(
+            f"{tally.negative:,} value(s) are below zero, down to {tally.minimum:g}. They are "
+            "taken as noise. If they mark bad pixels, give --bad-pixels."
+        )
+    if tally.at_maximum >= 10 and tally.maximum >= 255:
+        warnings.append(
+            f"{tally.at_maximum:,} pixels share the highest value. If the detector saturates "
+            f"there, give --saturation {tally.maximum:.10g}."
+        )
+    return warnings
