@@ -11,30 +11,19 @@ from prcli.detector.settings import ORIGINS
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-class Pixels(click.ParamType):
-    """Whole numbers with commas between them."""
-
-    name = "pixels"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[int, ...]:
-        items = value if isinstance(value, list | tuple) else re.split("[,x]", str(value))
-        try:
-            return tuple(int(str(item)) for item in items)
-        except ValueError:
-            self.fail(f"{value} is not whole numbers with commas between them, such as 96,128.")
+def _pixels(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r" *-?[0-9]{1,9}( *[,x] *-?[0-9]{1,9})* *", text):
+        raise click.BadParameter(f"{text} is not whole numbers with commas, such as 96,128.")
+    return tuple(map(int, re.split("[,x]", text)))
 
 
-class Size(click.ParamType):
-    """A number of bytes: 8GB is decimal; 8GiB and 8G are binary, as in SLURM."""
-
-    name = "size"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> int:
-        found = re.fullmatch(r"(\d+\.?\d*(?:e\d\d?)?) ?(?:([kmgt])(i?b?)|b?)", str(value).lower())
-        if not found or not float(found[1]):
-            self.fail(f"{value} is not a size such as 500MB or 8GB.")
-        power = " kmgt".index(found[2] or " ")
-        return int(float(found[1]) * (1000 if found[3] == "b" else 1024) ** power)
+def _size(text: str) -> int:
+    """8GB is decimal. 8GiB and 8G are binary, as in SLURM."""
+    found = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d\d?)?) ?(?:([kmgt])(i?b?)|b?)", str(text).lower())
+    if not found or not float(found[1]):
+        raise click.BadParameter(f"{text} is not a size such as 500MB or 8GB.")
+    unit: int = (1000 if found[3] == "b" else 1024) ** " kmgt".index(found[2] or " ")
+    return int(float(found[1]) * unit)
 
 
 frames_option = click.option(
@@ -42,7 +31,8 @@ frames_option = click.option(
 )
 max_memory_option = click.option(
     "--max-memory",
-    type=Size(),
+    type=_size,
+    metavar="SIZE",
     help="Refuse work that needs more, as in 8GB.  [default: what the job has]",
 )
 
@@ -57,7 +47,7 @@ _OPTIONS = (
     ),
     click.option(
         "--center",
-        type=Pixels(),
+        type=_pixels,
         metavar="I,J[,K]",
         help="The beam's pixel, counting from 0 in the order of the axes.",
     ),
@@ -69,8 +59,8 @@ _OPTIONS = (
     click.option(
         "--saturation", type=float, metavar="V", help="Values at or above this are unmeasured."
     ),
-    click.option("--crop", type=Pixels(), metavar="N[,N...]", help="Crop about the beam centre."),
-    click.option("--bin", type=Pixels(), metavar="N[,N...]", help="Sum pixels, after cropping."),
+    click.option("--crop", type=_pixels, metavar="N[,N...]", help="Crop about the beam centre."),
+    click.option("--bin", type=_pixels, metavar="N[,N...]", help="Sum pixels, after cropping."),
     click.option(
         "--frame-axis",
         type=int,

@@ -50,14 +50,16 @@ def command(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
 
 
 def _report(spec: str, settings: DetectorSettings) -> dict[str, Any]:
-    from prcli.files.result import is_result, read_summary
     from prcli.jobs.inspection import inspect_input
 
     report = asdict(inspect_input([spec], settings))
     path, dataset = split_spec(spec)
-    if dataset is None and report["format"] == "HDF5" and is_result(path):
-        summary = read_summary(path)
-        return summary | report | {"result": summary}
+    if dataset is None and report["format"] == "HDF5":
+        from prcli.files.result import is_result, read_summary
+
+        if is_result(path):
+            summary: dict[str, Any] = read_summary(path)
+            return summary | report | {"result": summary}
     return report
 
 

@@ -26,14 +26,15 @@ def find_centre(pattern: Array, raw: bool = False) -> Pixel | None:
     clearly against it. Less evidence is asked of a `raw` frame, which nobody has centred.
     """
     shape = np.array(pattern.shape)
-    amplitudes = _without_spikes(pattern)
-    beam = _centroid(amplitudes**2)
-    if beam is None:
+    measured = np.isfinite(pattern)
+    background = float(np.median(pattern[measured])) if measured.any() else 0.0
+    amplitudes = _without_spikes(np.where(measured, pattern, np.nan).astype(float) - background)
+    if not _has_beam(amplitudes**2, np.fmin(pattern, background)):
         brightest = _pixel(np.unravel_index(np.nan_to_num(pattern).argmax(), pattern.shape))
         usual_places = (_pixel(shape // 2), _pixel(0 * shape))
         return brightest if brightest in usual_places and pattern[brightest] > 0 else None
-    rough, width = beam
-    asymmetry = _asymmetry(amplitudes, np.isfinite(pattern))
+    rough, width = _centroid(amplitudes**2)
+    asymmetry = _asymmetry(amplitudes, measured)
     least = max(asymmetry.min(), 1e-6)
     doubled = np.array(np.unravel_index(asymmetry.argmin(), pattern.shape))
     # On a periodic grid, symmetry about c is also symmetry about c + n / 2.
@@ -89,16 +90,12 @@ def _averaged(source: Source, window: Window) -> Array:
     return np.divide(total, count, out=np.full_like(total, np.nan), where=count > 0)
 
 
-def _without_spikes(pattern: Array) -> Array:
-    """Return amplitudes above the background, with features under three pixels wide cut down."""
-    measured = np.isfinite(pattern)
-    if not measured.any():
-        return np.zeros(pattern.shape)
-    above = np.where(measured, pattern, np.nan).astype(float) - np.median(pattern[measured])
-    amplitudes = np.sqrt(np.maximum(above, 0))
+def _without_spikes(intensities: Array) -> Array:
+    """Return amplitudes, with features under three pixels wide cut down and 0 where unmeasured."""
+    amplitudes = np.sqrt(np.maximum(intensities, 0))
     ceiling = amplitudes
     for extreme in (np.fmin, np.fmax):  # a morphological opening
-        for axis in range(pattern.ndim):
+        for axis in range(amplitudes.ndim):
             ceiling = extreme(
                 ceiling, extreme(np.roll(ceiling, 1, axis), np.roll(ceiling, -1, axis))
             )
@@ -107,17 +104,29 @@ def _without_spikes(pattern: Array) -> Array:
     return result
 
 
-def _centroid(weights: Array) -> tuple[Array, Array] | None:
-    """Return the mean position and its spread along periodic axes, or None if the light is even."""
+def _moments(weights: Array) -> Array:
+    """Return the mean of exp(2 pi i x / n) along each axis: 0 for even light, 1 for a point."""
     moments = []
     for axis, length in enumerate(weights.shape):
         profile = weights.sum(axis=tuple(other for other in range(weights.ndim) if other != axis))
         moments.append(profile @ np.exp(2j * np.pi * np.arange(length) / length))
-    by_chance = np.clip(5 / math.sqrt(weights.size), 0.1, 0.5)
-    if np.abs(moments).max() <= by_chance * weights.sum():
-        return None
-    per_radian = np.array(weights.shape) / (2 * np.pi)
-    spread = np.sqrt(-2 * np.log(np.clip(np.abs(moments) / weights.sum(), 1e-9, 1)))
+    result: Array = np.array(moments) / weights.sum()
+    return result
+
+
+def _has_beam(above: Array, below: Array) -> bool:
+    """Say whether the light is less even than speckle, given its parts about the background."""
+    if not above.any():
+        return False
+    by_chance = np.clip(5 / math.sqrt(above.size), 0.1, 0.5)
+    uneven = np.abs(_moments(above + np.maximum(below, 0))).max() > by_chance
+    return bool(uneven or np.abs(_moments(above)).max() > 0.7)  # a small beam on a high offset
+
+
+def _centroid(weights: Array) -> tuple[Array, Array]:
+    """Return the mean position and its spread, taking the axes as periodic."""
+    moments, per_radian = _moments(weights), np.array(weights.shape) / (2 * np.pi)
+    spread = np.sqrt(-2 * np.log(np.clip(np.abs(moments), 1e-9, 1)))
     return np.angle(moments) % (2 * np.pi) * per_radian, spread * per_radian
 
 

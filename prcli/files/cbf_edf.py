@@ -33,6 +33,19 @@ class _Image:
     header: Header
 
 
+class _Stream(BytesIO):  # type: ignore[misc]
+    """Stops fabio, which keeps reading at the end of a file that lacks a mark it looks for."""
+
+    empty_reads = 0
+
+    def read(self, size: int = -1) -> bytes:
+        content: bytes = super().read(size)
+        self.empty_reads = 0 if content else self.empty_reads + 1
+        if self.empty_reads > 100:
+            raise EOFError("it ends within its header")
+        return content
+
+
 def open_array(path: Path, handles: Handles) -> Source:
     image = handles.get(_decode, path, handles)
     shape, dtype = image.values.shape, number_type(image.values.dtype, str(path))
@@ -81,12 +94,12 @@ def _cbf(path: Path, content: bytes, handles: Handles) -> _Image:
     if size != declared(b"Number-of-Elements"):
         raise damaged(path, "the sizes in its header disagree")
     handles.require_whole(str(path), 12 * size)
-    values = CbfImage().read(BytesIO(content, str(path))).data
+    values = CbfImage().read(_Stream(content, str(path))).data
     return _Image("CBF", values, pilatus_header(text.decode("latin-1")))
 
 
 def _edf(path: Path, content: bytes, handles: Handles) -> _Image:
-    image = EdfImage().read(BytesIO(content, str(path)))
+    image = EdfImage().read(_Stream(content, str(path)))
     frames = [image.get_frame(index) for index in range(image.nframes)]
     if image.incomplete_file or not frames:
         raise damaged(path, "its last frame is incomplete")

@@ -72,7 +72,7 @@ class Catalogue:
 
     def operators(self) -> list[tuple[str, str]]:
         """Return the role and name of each array that is named as a measurement operator."""
-        names = [*self.shapes, *self._pairs()]
+        names = [*(name for name, shape in self.shapes.items() if _rank(shape)), *self._pairs()]
         return [(_leaf(name), name) for name in names if _leaf(name) in OPERATORS]
 
     def listing(self, shapes: Mapping[str, Shape] | None = None) -> str:

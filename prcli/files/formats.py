@@ -1,7 +1,9 @@
 """Tells a file's format from its first bytes, and hands it to the right reader."""
 
+import contextlib
 import importlib
 from pathlib import Path
+from types import ModuleType
 
 from prcli.errors import InputError
 from prcli.files.choosing import Catalogue
@@ -23,8 +25,6 @@ _HDF5_OFFSETS = (0, *(512 << power for power in range(12)))  # after a block of 
 SUFFIXES = {".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".cxi", ".tif", ".tiff", ".btf", ".npy", ".npz"}
 SUFFIXES |= {".mat", ".png", ".jpg", ".jpeg", ".cbf", ".edf"}
 
-# Readers are imported on use: their libraries are slow to load.
-_READERS = {"hdf5": "hdf5.reader"}
 _CONTAINERS = ("hdf5", "npz", "matlab")
 
 
@@ -50,7 +50,7 @@ def open_file(
 ) -> Source:
     """Open the array of one file, without its axes of length 1."""
     kind = _known_format(path)
-    reader = importlib.import_module(f"prcli.files.{_READERS.get(kind, kind)}")
+    reader = _reader(kind)
     if dataset and kind not in _CONTAINERS:
         raise InputError(f"{path} holds one array, which has no name. Leave out ::{dataset}.")
     source: Source
@@ -69,15 +69,30 @@ def open_file(
     return squeezed(source)
 
 
-def catalogue(path: Path, handles: Handles) -> Catalogue | None:
-    """List the named arrays of a file, if its format has names."""
+def stored_operators(path: Path, handles: Handles) -> list[tuple[str, str]]:
+    """Return the role and name of each array in a file that is named as an operator."""
     kind = _known_format(path)
     if kind not in _CONTAINERS:
-        return None
-    reader = importlib.import_module(f"prcli.files.{_READERS.get(kind, kind)}")
+        return []
+    reader = _reader(kind)
     with decoding(path):
-        arrays: Catalogue = reader.catalogue(path, handles)
-    return arrays
+        lister = reader.operator_catalogue if kind == "hdf5" else reader.catalogue
+        arrays: Catalogue = lister(path, handles)
+    return arrays.operators()
+
+
+def is_fragile(path: Path) -> bool:
+    """Say whether damage to a file could crash its library, and if so load that library."""
+    with contextlib.suppress(InputError):
+        if (kind := _known_format(path)) in ("hdf5", "matlab"):
+            _reader(kind)
+            return True
+    return False
+
+
+def _reader(kind: str) -> ModuleType:
+    """Readers are imported on use: their libraries are slow to load."""
+    return importlib.import_module(f"prcli.files.{'hdf5.reader' if kind == 'hdf5' else kind}")
 
 
 def _known_format(path: Path) -> str:

@@ -8,15 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from prcli.arrays import Array, shape_text
+from prcli.arrays import Array, Shape, shape_text
 from prcli.errors import InputError
 from prcli.files.folders import frame_files, natural_key
-from prcli.files.formats import catalogue, open_file
+from prcli.files.formats import is_fragile, open_file, stored_operators
 from prcli.files.handles import Handles
+from prcli.files.rehearsal import rehearse
 from prcli.files.source import Source
 from prcli.files.spec import split_spec
 from prcli.files.views import absent, joined, moved, squeezed, with_axis
 from prcli.memory import require_memory
+
+_MOST_REHEARSED = 2**20  # values
 
 
 @dataclass(frozen=True)
@@ -44,14 +47,21 @@ def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
         return Loaded(source.load(), source.name, source.files, source.colour, source.notes)
 
 
+def stored_shape(specs: Sequence[str]) -> Shape:
+    """Return the shape of the intensities, from headers alone."""
+    with closing(Handles()) as handles:
+        return open_source(specs, "intensities", handles).shape
+
+
 def find_operator(spec: str) -> tuple[str, str] | None:
     """Return the role and spec of the masks, matrix or filters stored beside the intensities."""
     path, dataset = split_spec(spec)
-    if not path.is_file():
+    if _is_folder(path):
         return None
+    if is_fragile(path):
+        rehearse(str(path), path, lambda: stored_operators(path, Handles()))
     with closing(Handles()) as handles:
-        arrays = catalogue(path, handles)
-        found = arrays.operators() if arrays else []
+        found = stored_operators(path, handles)
     group = (dataset or "").strip("/").rpartition("/")[0]
     beside = [pair for pair in found if pair[1].strip("/").rpartition("/")[0] == group]
     found = beside or found
@@ -74,12 +84,24 @@ def open_source(specs: Sequence[str], role: str, handles: Handles, frame_ndim: i
         if others:
             names = ", ".join(other.name for other in others[:5]) + ", ..." * (len(others) > 5)
             warnings.append(f"Left out of {path}, as not part of its numbered series: {names}.")
-    if len(named) == 1:
-        source = open_file(*named[0], role, handles)
-    else:
-        name = specs[0] if len(specs) == 1 else f"{named[0][0]} ... {named[-1][0].name}"
-        source = replace(_stack(named, role, handles, frame_ndim), name=name)
+    name = specs[0] if len(specs) == 1 else f"{named[0][0]} ... {named[-1][0].name}"
+
+    def open_all(handles: Handles) -> Source:
+        if len(named) == 1:
+            return open_file(*named[0], role, handles)
+        return replace(_stack(named, role, handles, frame_ndim), name=name)
+
+    if is_fragile(named[0][0]):
+        rehearse(name, named[0][0], lambda: _read_if_small(open_all(Handles(handles.max_memory))))
+    source = open_all(handles)
     return replace(source, warnings=(*source.warnings, *warnings))
+
+
+def _read_if_small(source: Source) -> None:
+    """Decoding a large array twice would double the wait for every sound file."""
+    for part in (source, source.mask):
+        if part and part.size <= _MOST_REHEARSED:
+            part.load()
 
 
 def _is_folder(path: Path) -> bool:

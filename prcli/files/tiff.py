@@ -49,6 +49,8 @@ def open_array(path: Path, handles: Handles, alone: bool = True) -> Source:
             raise damaged(path, "it holds no image")
         _require_imagej_frames(tiff, path)
         parts = [_series_source(path, handles, alone, index) for index in series]
+        if len(parts) > 1 and tiff.series[0].kind == "generic":
+            parts = _in_page_order(parts, [tiff.series[index] for index in series])
         header = pilatus_header(tiff.pages.first.description)
     for message in filter(_LOST_DATA.search, messages):
         raise damaged(path, re.sub(r"<[^>]*> ?", "", message))
@@ -122,6 +124,16 @@ def _page_reader(path: Path, series: Callable[[], Any], leading: int) -> Callabl
         return values
 
     return read
+
+
+def _in_page_order(parts: list[Source], series: list[Any]) -> list[Source]:
+    """Without metadata, tifffile groups pages by how they are stored, which shuffles them."""
+    pages = [
+        (page.treeindex, taken(part, int(part.colour), [place]) if len(one) > 1 else part)
+        for part, one in zip(parts, series, strict=True)
+        for place, page in enumerate(one)
+    ]
+    return [part for _, part in sorted(pages, key=lambda pair: pair[0])]
 
 
 def _appended(parts: list[Source]) -> Source:

@@ -62,7 +62,7 @@ def operator_frames(
         return chosen
     if chosen is not None and len(chosen) == expected.count:
         return None
-    if chosen is not None and expected.count and max(chosen) < min(count, expected.count):
+    if chosen is not None and count < (expected.count or 0):
         return chosen  # a scan that stopped early, with the operator for all of it
     unit, partner = ("value", "row") if expected.kind == "vector" else ("frame", _noun(expected))
     picked = "" if chosen is None else f" (--frames picks {len(chosen)})"

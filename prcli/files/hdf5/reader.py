@@ -1,10 +1,12 @@
 """Finds the array in an HDF5 file: by its path, by the format's convention, or by elimination."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from prcli.errors import InputError
-from prcli.files.choosing import MEASURED, Catalogue, is_reserved, named_for
+from prcli.files.choosing import MEASURED, OPERATORS, Catalogue, is_reserved, named_for
 from prcli.files.handles import Handles
 from prcli.files.hdf5.datasets import dataset_source
 from prcli.files.hdf5.eiger import data_links, eiger_source
@@ -16,13 +18,17 @@ from prcli.files.views import rearranged
 CXI_PATHS = ("data_1/data", "image_1/data", "instrument_1/detector_1/data")
 RESULT_PATHS = {"field": "/entry_1/data_1/data", "support": "/entry_1/image_1/support"}
 
+_OPERATOR = re.compile("/(" + "|".join(OPERATORS) + ")", re.IGNORECASE)
+# In NeXus, a sample's matrix is its orientation and an instrument's filters are attenuators.
+_APPARATUS = re.compile("/(instrument|sample).*/(matrix|filters)", re.IGNORECASE)
+
 
 def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> Source:
     root = Node(handles, path)
     where = "/" + (dataset or "").strip("/")
     group = root.find(where)
     if group is None:
-        return catalogue(path, handles, role).named(where)
+        return _catalogue(root, root.walk("/", []), role).named(where)
     if group.is_dataset:
         return _open(root, where, role)
     if role in ("intensities", "any") and (source := _conventional(root, where, role)):
@@ -30,7 +36,7 @@ def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> 
     if where == "/" and role in RESULT_PATHS and _is_result(root, RESULT_PATHS[role]):
         return _open(root, RESULT_PATHS[role], role)
     broken: list[BrokenLink] = []
-    arrays = _catalogue(root, where, role, broken)
+    arrays = _catalogue(root, group.walk(where, broken), role)
     if not named_for(arrays.shapes, role):
         if role in (*MEASURED, "field") and (source := _conventional(root, where, role)):
             return source
@@ -39,13 +45,21 @@ def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> 
     return arrays.choose(role)
 
 
-def catalogue(path: Path, handles: Handles, role: str = "any") -> Catalogue:
-    return _catalogue(Node(handles, path), "/", role, [])
+def operator_catalogue(path: Path, handles: Handles) -> Catalogue:
+    """List the arrays that may be operators, without opening the thousands of others."""
+    root = Node(handles, path)
+    names: list[str] = []
+    root.item.visit_links(lambda name: names.append(f"/{name}"))
+    likely = (name for name in names if _OPERATOR.search(name) and not _APPARATUS.search(name))
+    nodes = ((name, root.get(name)) for name in likely)
+    return _catalogue(
+        root, ((name, node) for name, node in nodes if node and node.is_dataset), "any"
+    )
 
 
-def _catalogue(root: Node, where: str, role: str, broken: list[BrokenLink]) -> Catalogue:
+def _catalogue(root: Node, datasets: Iterable[tuple[str, Node]], role: str) -> Catalogue:
     shapes = {}
-    for name, node in (root.find(where) or root).walk(where, broken):
+    for name, node in datasets:
         item, matlab_class = node.item, node.attribute("MATLAB_class")
         if holds_numbers(item.dtype) and item.shape is not None and matlab_class != "char":
             shapes[name] = item.shape[::-1] if matlab_class else item.shape

@@ -1,0 +1,230 @@
+"""Saves a stack of frames in each form that prcli reads. Each writer returns the input's name."""
+
+import gzip
+import shutil
+
+import fabio
+import h5py
+import hdf5plugin
+import imageio.v3 as imageio
+import numpy as np
+import scipy.io
+import tifffile
+from fabio.cbfimage import CbfImage
+from fabio.edfimage import EdfImage
+
+from prcli.detector.settings import DetectorSettings
+from prcli.jobs.frames import Expected, load_frames
+
+
+def load(inputs, expected=None, **settings):
+    """Load frames as a run would. By default the frames may be any stack."""
+    inputs = [str(name) for name in (inputs if isinstance(inputs, list) else [inputs])]
+    settings = {key: str(v) if hasattr(v, "parent") else v for key, v in settings.items()}
+    return load_frames(inputs, DetectorSettings(**settings), expected or Expected())
+
+
+def save_hdf5(path, datasets, **options):
+    with h5py.File(path, "w") as file:
+        for name, values in datasets.items():
+            if isinstance(values, np.ndarray) and values.ndim > 1:
+                file.create_dataset(name, data=values, **options)
+            else:
+                file[name] = values
+    return path
+
+
+def save_npy(path, values):
+    np.save(path, values)
+    return path
+
+
+def save_matlab_73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in variables.items():
+            if np.iscomplexobj(values):
+                values = compound(values, "real", "imag")
+            file[name] = values.T
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    return path
+
+
+def compound(values, real, imag):
+    pairs = np.empty(values.shape, [(real, values.real.dtype), (imag, values.real.dtype)])
+    pairs[real], pairs[imag] = values.real, values.imag
+    return pairs
+
+
+def hdf5(folder, frames):
+    return save_hdf5(folder / "scan.h5", {"x/counts": frames, "x/motor": np.arange(9.0)})
+
+
+def hdf5_big_endian(folder, frames):
+    swapped = frames.astype(frames.dtype.newbyteorder(">"))
+    return save_hdf5(folder / "scan.h5", {"counts": swapped}, compression="gzip")
+
+
+def hdf5_bitshuffle(folder, frames):
+    return save_hdf5(folder / "scan.h5", {"counts": frames}, **hdf5plugin.Bitshuffle())
+
+
+def hdf5_zstd(folder, frames):
+    return save_hdf5(folder / "scan.h5", {"counts": frames}, **hdf5plugin.Zstd())
+
+
+def nexus(folder, frames):
+    datasets = {"scan/plot/counts": frames, "scan/other/counts": np.ones_like(frames)}
+    with h5py.File(save_hdf5(folder / "scan.nxs", datasets), "a") as file:
+        file.attrs["default"] = "scan"
+        file["scan"].attrs["default"] = "plot"
+        file["scan/plot"].attrs["signal"] = file["scan/other"].attrs["signal"] = "counts"
+    return folder / "scan.nxs"
+
+
+def cxi(folder, frames):
+    detector = "/entry_1/instrument_1/detector_1"
+    datasets = {
+        "cxi_version": 160,
+        f"{detector}/data": frames,
+        f"{detector}/data_error": np.ones_like(frames),
+        "entry_1/data_1/data": h5py.SoftLink(f"{detector}/data"),
+    }
+    return save_hdf5(folder / "scan.cxi", datasets)
+
+
+def eiger(folder, frames):
+    """Two frames a file, and a link past the last of them."""
+    master = {"entry/instrument/detector/detectorSpecific/nimages": len(frames)}
+    for number, start in enumerate(range(0, len(frames) + 2, 2), 1):
+        name = f"scan_data_{number:06}.h5"
+        master[f"entry/data/data_{number:06}"] = h5py.ExternalLink(name, "entry/data/data")
+        if start < len(frames):
+            datasets = {"entry/data/data": frames[start : start + 2]}
+            save_hdf5(folder / name, datasets, **hdf5plugin.LZ4())
+    return save_hdf5(folder / "scan_master.h5", master)
+
+
+def virtual(folder, frames):
+    """One source a frame, in Eiger's (frame, channel, row, column) order."""
+    layout = h5py.VirtualLayout((len(frames), 1, *frames.shape[1:]), frames.dtype)
+    for index, frame in enumerate(frames):
+        save_hdf5(folder / f"part{index}.h5", {"frame": frame})
+        layout[index, 0] = h5py.VirtualSource(f"part{index}.h5", "frame", frame.shape)
+    with h5py.File(folder / "scan.h5", "w") as file:
+        file.create_virtual_dataset("entry/data/data", layout)
+    return folder / "scan.h5"
+
+
+def _tiff(**options):
+    def write(folder, frames):
+        tifffile.imwrite(folder / "scan.tif", frames, **options)
+        return folder / "scan.tif"
+
+    return write
+
+
+def tiff_appended(folder, frames):
+    for frame in frames:
+        tifffile.imwrite(folder / "scan.tif", frame, append=True)
+    return folder / "scan.tif"
+
+
+def _frame_files(suffix, save):
+    def write(folder, frames):
+        (folder / "scan").mkdir()
+        for number, frame in enumerate(frames, 8):  # so that f9 must come before f10
+            save(str(folder / "scan" / f"f{number}{suffix}"), frame)
+        return folder / "scan"
+
+    return write
+
+
+def edf_stack(folder, frames):
+    image = EdfImage(frames[0])
+    for frame in frames[1:]:
+        image.append_frame(fabio.edfimage.EdfFrame(frame))
+    image.write(str(folder / "scan.edf"))
+    return folder / "scan.edf"
+
+
+def edf_gzipped(folder, frames):
+    with edf_stack(folder, frames).open("rb") as plain, gzip.open(folder / "z.edf.gz", "wb") as z:
+        shutil.copyfileobj(plain, z)
+    return folder / "z.edf.gz"
+
+
+def npz(folder, frames):
+    np.savez_compressed(folder / "scan.npz", counts=frames, exposure=0.1, title="a scan")
+    return folder / "scan.npz"
+
+
+def _matlab(**options):
+    def write(folder, frames):
+        variables = {"I": np.moveaxis(frames, 0, -1), "z": 1.0}
+        scipy.io.savemat(folder / "scan.mat", variables, **options)
+        return folder / "scan.mat"
+
+    return write
+
+
+def matlab_struct(folder, frames):
+    scipy.io.savemat(folder / "scan.mat", {"scan": {"I": np.moveaxis(frames, 0, -1), "by": "me"}})
+    return folder / "scan.mat"
+
+
+def matlab_73(folder, frames):
+    return save_matlab_73(folder / "scan.mat", {"I": np.moveaxis(frames, 0, -1)})
+
+
+GREY = {"photometric": "minisblack"}
+WRITERS = {
+    "hdf5": hdf5,
+    "hdf5 big-endian": hdf5_big_endian,
+    "hdf5 bitshuffle": hdf5_bitshuffle,
+    "hdf5 zstd": hdf5_zstd,
+    "hdf5 misnamed": lambda folder, frames: hdf5(folder, frames).rename(folder / "scan.tif"),
+    "nexus": nexus,
+    "cxi": cxi,
+    "eiger": eiger,
+    "virtual": virtual,
+    "tiff": _tiff(**GREY),
+    "tiff defaults": _tiff(),
+    "tiff plain pages": _tiff(metadata=None, **GREY),
+    "tiff big-endian": _tiff(byteorder=">", **GREY),
+    "tiff lzw": _tiff(compression="lzw", **GREY),
+    "tiff tiled": _tiff(compression="zstd", tile=(16, 16), **GREY),
+    "bigtiff": _tiff(bigtiff=True, **GREY),
+    "ome": _tiff(ome=True, **GREY),
+    "imagej": _tiff(imagej=True),
+    "imagej one header": _tiff(imagej=True, truncate=True),
+    "tiff appended": tiff_appended,
+    "tiff folder": _frame_files(".tif", tifffile.imwrite),
+    "cbf folder": _frame_files(".cbf", lambda path, frame: CbfImage(frame).write(path)),
+    "edf folder": _frame_files(".edf", lambda path, frame: EdfImage(frame).write(path)),
+    "png folder": _frame_files(".png", imageio.imwrite),
+    "edf stack": edf_stack,
+    "edf gzipped": edf_gzipped,
+    "npy": lambda folder, frames: save_npy(folder / "scan.npy", frames),
+    "npy fortran": lambda folder, frames: save_npy(folder / "scan.npy", np.asfortranarray(frames)),
+    "npy frames last": lambda folder, frames: save_npy(
+        folder / "a.npy", np.moveaxis(frames, 0, -1)
+    ),
+    "npz": npz,
+    "matlab": _matlab(),
+    "matlab compressed": _matlab(do_compression=True),
+    "matlab struct": matlab_struct,
+    "matlab 7.3": matlab_73,
+}
+
+_TYPES = {
+    "imagej": ("uint8", "uint16", "int16", "float32"),
+    "cbf": ("int32", "uint16", "int16"),
+    "png": ("uint8", "uint16"),
+}
+
+
+def types_for(writer):
+    usual = ("uint8", "uint16", "uint32", "int16", "int32", "float32", "float64")
+    return _TYPES.get(writer.split()[0], usual)
