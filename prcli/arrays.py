@@ -1,5 +1,7 @@
 """Names for arrays and shapes, shared by every layer."""
 
+import cmath
+import math
 from typing import Any
 
 import numpy as np
@@ -25,3 +27,15 @@ def squared(values: Array) -> Array:
     if np.iscomplexobj(values):
         result += values.imag**2
     return result
+
+
+def aligned(field: Array, reference: Array) -> Array:
+    """Give a field the global phase that brings it nearest to a reference."""
+    return field * cmath.exp(1j * cmath.phase(np.vdot(field, reference)))
+
+
+def distance(field: Array, reference: Array) -> float:
+    """Return a field's relative error at its best global phase."""
+    field, reference = np.asarray(field, complex), np.asarray(reference, complex)
+    size = float(np.linalg.norm(reference))
+    return float(np.linalg.norm(aligned(field, reference) - reference)) / size if size else math.inf

@@ -1,0 +1,183 @@
+"""What happens to a wave at the detector.
+
+The data are signed roots, sign(I) * sqrt(abs(I)), so that small negative intensities survive for
+the likelihoods that can use them, and UNMEASURED marks a pixel that takes no part in the fit.
+
+A gradient overwrites the wave with the derivative of its loss by the conjugate wave. It returns
+the squared amplitude misfit, the loss, and half the loss's derivative by log(abs(wave)).
+"""
+
+import math
+
+from prcli.arrays import Array
+from prcli.kernels.compile import compiled, inlined
+from prcli.kernels.pointwise import HALF, ONE, TINY, TWO, ZERO, power, scaled, singles
+
+UNMEASURED, MEASURED_ABOVE = singles(-1e18, -1e17)
+_ROOT_TINY, _THIRD, _FIFTH, _SEVENTH, _SERIES_LIMIT = singles(1e-18, 1 / 3, 1 / 5, 1 / 7, 0.1)
+
+
+@compiled
+def signed_roots(data: Array, scale: float) -> None:
+    """Turn intensities, NaN where unmeasured, into scaled data in place."""
+    size = data.dtype.type(scale)
+    for i in range(data.size):
+        root = math.copysign(math.sqrt(abs(data[i])), data[i]) * size
+        data[i] = root if abs(data[i]) < math.inf else UNMEASURED
+
+
+@compiled
+def count_and_energy(data: Array) -> tuple[float, float]:
+    """Count the measured pixels, and sum their squared amplitudes."""
+    count, energy = 0.0, 0.0
+    for i in range(data.size):
+        count += 1.0 if data[i] > MEASURED_ABOVE else 0.0
+        energy += max(data[i], ZERO) * max(data[i], ZERO)
+    return count, energy
+
+
+@compiled
+def amplitude_misfit(wave: Array, data: Array) -> tuple[float, float]:
+    """Sum (abs(w) - a)**2 and (abs(w) - a) * abs(w), and leave the wave as it is."""
+    misfit = radial = data.dtype.type(0)
+    for i in range(wave.size):
+        modulus = math.sqrt(power(wave[i]))
+        excess = modulus - max(data[i], ZERO) if data[i] > MEASURED_ABOVE else ZERO
+        misfit += excess * excess
+        radial += excess * modulus
+    return misfit, radial
+
+
+@compiled
+def store_moduli(wave: Array, moduli: Array) -> None:
+    for i in range(wave.size):
+        moduli[i] = math.sqrt(power(wave[i]))
+
+
+@compiled
+def amplitude_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
+    """Loss (abs(w) - a)**2. The gradient is the wave less its projection on the data."""
+    misfit = radial = data.dtype.type(0)
+    for i in range(wave.size):
+        value = wave[i] if power(wave[i]) > TINY else wave.dtype.type(_ROOT_TINY)  # phase 0
+        modulus = math.sqrt(power(value))
+        excess = modulus - max(data[i], ZERO) if data[i] > MEASURED_ABOVE else ZERO
+        wave[i] = scaled(value, excess / modulus)
+        misfit += excess * excess
+        radial += excess * modulus
+    return misfit, misfit, radial
+
+
+@compiled
+def intensity_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
+    """Loss (abs(w)**2 - I)**2 / 2: Gaussian noise on the intensities."""
+    misfit = loss = radial = data.dtype.type(0)
+    for i in range(wave.size):
+        fitted, measured = power(wave[i]), data[i] > MEASURED_ABOVE
+        excess = fitted - data[i] * abs(data[i]) if measured else ZERO
+        gap = math.sqrt(fitted) - max(data[i], ZERO) if measured else ZERO
+        wave[i] = scaled(wave[i], excess)
+        misfit += gap * gap
+        loss += HALF * excess * excess
+        radial += excess * fitted
+    return misfit, loss, radial
+
+
+@inlined
+def _deviance(count: float, mean: float, excess: float) -> float:
+    """mean - count + count * log(count / mean), without cancellation where they are close."""
+    ratio = -excess / (count + mean)
+    if abs(ratio) < _SERIES_LIMIT:
+        square = ratio * ratio
+        tail = ratio * square * (_THIRD + square * (_FIFTH + square * _SEVENTH))
+        return TWO * count * tail - excess * ratio
+    return excess + count * math.log(max(count, TINY) / mean)
+
+
+@compiled
+def poisson_gradient(wave: Array, data: Array, offset: float) -> tuple[float, float, float]:
+    """Poisson deviance of I + offset about abs(w)**2 + offset. The offset stands for read noise."""
+    shift = data.dtype.type(offset)
+    misfit = loss = radial = 0.0
+    for i in range(wave.size):
+        slope = data.dtype.type(0)
+        if data[i] > MEASURED_ABOVE:
+            fitted, intensity = power(wave[i]), max(data[i] * abs(data[i]), -shift)
+            slope = (fitted - intensity) / (fitted + shift)
+            gap = math.sqrt(fitted) - max(data[i], ZERO)
+            misfit += gap * gap
+            loss += _deviance(intensity + shift, fitted + shift, fitted - intensity)
+            radial += slope * fitted
+        wave[i] = scaled(wave[i], slope)
+    return misfit, loss, radial
+
+
+@inlined
+def bessel_gap(kappa: float) -> float:
+    """Return 1 - I1/I0, by a rational fit in t = 1 / (1 + kappa) that is exact at both ends."""
+    t = ONE / (ONE + kappa)
+    above = HALF + t * (_P1 + t * (_P2 + t * (_P3 + t * (_P4 + t * (_P5 + t * _P6)))))
+    below = ONE + t * (_Q1 + t * (_Q2 + t * (_Q3 + t * (_Q4 + t * (_Q5 + t * _Q6)))))
+    return t * above / below
+
+
+_P1, _P2, _P3, _P4, _P5, _P6 = singles(
+    -3.34748177, 14.59738046, -22.79431257, 27.50121465, 75.41723467, 22.63421207
+)
+_Q1, _Q2, _Q3, _Q4, _Q5, _Q6 = singles(
+    -7.9466247, 37.5052455, -84.6380516, 146.0459785, -104.9919284, 127.5336283
+)
+
+
+@compiled
+def posterior_shift(wave: Array, data: Array, cavity: float, noise: float) -> tuple[float, float]:
+    """Overwrite a predicted wave with how far its measured amplitude moves its mean.
+
+    The prediction has precision `cavity` and the amplitude has variance `noise`; the unknown phase
+    then follows a von Mises law. Returns the misfit and the summed variance of measured pixels.
+    """
+    spread = 1 / cavity + 2 * noise
+    trust, sharpness = data.dtype.type(1 / (cavity * spread)), data.dtype.type(2 / spread)
+    radial_doubt = data.dtype.type(2 * noise / (cavity * spread))
+    misfit = doubt = data.dtype.type(0)
+    for i in range(wave.size):
+        measured, amplitude = data[i] > MEASURED_ABOVE, max(data[i], ZERO)
+        modulus = math.sqrt(power(wave[i]) + TINY)
+        gap = bessel_gap(sharpness * modulus * amplitude)
+        lack = amplitude - modulus if measured else ZERO
+        wave[i] = scaled(wave[i], trust * (lack - amplitude * gap) / modulus)
+        misfit += lack * lack
+        pull = trust * amplitude
+        doubt += pull * pull * gap * (TWO - gap) + (radial_doubt if measured else ZERO)
+    return misfit, doubt
+
+
+@compiled
+def real_posterior_shift(
+    wave: Array, data: Array, cavity: float, noise: float
+) -> tuple[float, float]:
+    """The same for a real wave, of which only the sign is unknown."""
+    spread = 1 / cavity + noise
+    trust = 1 / (cavity * spread)
+    misfit = doubt = 0.0
+    for i in range(wave.size):
+        value, amplitude = wave[i].real, max(data[i], ZERO)
+        wave[i] = 0
+        if data[i] > MEASURED_ABOVE:
+            odds = math.exp(-2 * abs(value) * amplitude / spread)
+            gap = 2 * odds / (1 + odds)  # 1 - tanh
+            lack = amplitude - abs(value)
+            wave[i] = trust * (lack - amplitude * gap) * (1 if value >= 0 else -1)
+            misfit += lack * lack
+            doubt += (trust * amplitude) ** 2 * gap * (2 - gap) + trust * noise
+    return misfit, doubt
+
+
+@compiled
+def weigh(wave: Array, weights: Array) -> tuple[float]:
+    """Multiply the wave by real weights, and return the weighted sum of its intensities."""
+    total = weights.dtype.type(0)
+    for i in range(wave.size):
+        total += weights[i] * power(wave[i])
+        wave[i] = scaled(wave[i], weights[i])
+    return (total,)

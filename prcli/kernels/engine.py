@@ -1,0 +1,159 @@
+"""The frame engine: a unitary transform in two sweeps over cache-sized tiles.
+
+A frame goes from the object to the detector and back through one work array:
+
+    at_object    rows: transform back, visit, transform on
+    at_detector  columns: gather, transform on, visit, transform back, scatter
+
+A visit is a pointwise step on a tile while it is in cache. It gets the tile, flat, and the slice
+of the flattened frame that the tile covers. At the detector, frames are flattened transposed.
+Tiles, and the order in which their sums are added, do not depend on the number of threads.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.kernels.fft import ALIGNMENT, Plan, aligned_zeros
+from prcli.kernels.threads import share
+from prcli.kernels.transpose import gather_columns, scatter_columns
+
+Sums = tuple[float, ...]
+Visit = Callable[[Array, slice], Sums | None]
+
+TILE_BYTES = 256 * 1024
+_MIN_COLUMNS = 16  # narrower tiles waste the cache lines that a gather fetches
+
+
+class FrameEngine:
+    """Carries one frame at a time between the object and a far-field detector.
+
+    Multiplying by `scale` once on each way makes the transform unitary.
+    """
+
+    def __init__(self, shape: Shape, dtype: Any, threads: int, inverse: bool = False) -> None:
+        self.shape = shape
+        height, *slab = shape if len(shape) > 1 else (1, *shape)
+        self._width, self._height = math.prod(slab), height
+        per_line = ALIGNMENT // np.dtype(dtype).itemsize
+        per_tile = TILE_BYTES // np.dtype(dtype).itemsize
+
+        # An odd number of cache lines a row keeps a column out of a single cache set.
+        stride = (-(-self._width // per_line) | 1) * per_line
+        self._work = aligned_zeros((height, stride), dtype)
+        self._rows = _split(height, max(per_tile // self._width, 1))
+        self._columns = _split(self._width, max(per_tile // height, _MIN_COLUMNS))
+        self._slabs = [self._work[a:b, : self._width].reshape(b - a, *slab) for a, b in self._rows]
+        self._threads = min(threads, max(len(self._rows), len(self._columns)))
+
+        size = max(self._rows[0][1] * self._width, self._columns[0][1] * height)
+        self._row_tiles: list[dict[int, _Rows]] = []
+        self._column_tiles: list[dict[int, _Columns]] = []
+        for _ in range(self._threads):
+            buffers = aligned_zeros((size,), dtype), aligned_zeros((size,), dtype)
+            by_count = {len(view): view for view in self._slabs}
+            self._row_tiles.append({n: _Rows(buffers, v, inverse) for n, v in by_count.items()})
+            counts = {b - a for a, b in self._columns}
+            self._column_tiles.append({n: _Columns(buffers, n, height, inverse) for n in counts})
+        rows, columns = self._row_tiles[0], self._column_tiles[0]
+        self.scale = 1 / (rows[self._rows[0][1]].gain * columns[self._columns[0][1]].gain)
+
+    def at_object(self, visit: Visit, *, receive: bool, send: bool) -> Sums:
+        """Visit the wave that comes back (receive), and send on what the visit leaves (send)."""
+
+        def work(index: int, thread: int) -> None:
+            (start, stop), slab = self._rows[index], self._slabs[index]
+            tile = self._row_tiles[thread][stop - start]
+            if receive:
+                tile.receive(slab)
+            sums[index] = visit(tile.wave, slice(start * self._width, stop * self._width))
+            if send:
+                tile.send(slab)
+
+        sums: list[Sums | None] = [None] * len(self._rows)
+        share(work, len(sums), self._threads)
+        return _total(sums)
+
+    def at_detector(self, visit: Visit, *, receive: bool = True, send: bool = True) -> Sums:
+        """Visit the wave that arrives (receive), and send back what the visit leaves (send)."""
+
+        def work(index: int, thread: int) -> None:
+            start, stop = self._columns[index]
+            tile = self._column_tiles[thread][stop - start]
+            if receive:
+                tile.receive(self._work, start)
+            sums[index] = visit(tile.wave, slice(start * self._height, stop * self._height))
+            if send:
+                tile.send(self._work, start)
+
+        sums: list[Sums | None] = [None] * len(self._columns)
+        share(work, len(sums), self._threads)
+        return _total(sums)
+
+
+class _Rows:
+    """One thread's buffers and plans for a tile of rows, or in 3-D of planes."""
+
+    def __init__(self, buffers: tuple[Array, Array], slab: Array, inverse: bool) -> None:
+        self.wave = buffers[0][: slab.size]
+        self._natural = self.wave.reshape(slab.shape)
+        self._planes = slab.ndim == 3
+        self._last = self._natural
+        self.gain = 1.0
+        if self._planes:
+            # Planes are left transposed in the work array, which saves transposing them back.
+            self._spare = buffers[1][: slab.size].reshape(slab.shape)
+            self._last = self.wave.reshape(len(slab), *slab.shape[:0:-1])
+            self._first_on = Plan(self._natural, self._spare, not inverse)
+            self._first_back = Plan(self._spare, self._natural, inverse)
+            self.gain = self._first_on.gain
+        stored = slab.reshape(self._last.shape)
+        self._on = Plan(self._last, stored, not inverse)
+        self._back = Plan(stored, self._last, inverse)
+        self.gain *= self._on.gain
+
+    def send(self, slab: Array) -> None:
+        if self._planes:
+            self._first_on(self._natural, self._spare)
+            for plane, turned in zip(self._spare, self._last, strict=True):
+                gather_columns(plane, 0, turned)
+        self._on(self._last, slab.reshape(self._last.shape))
+
+    def receive(self, slab: Array) -> None:
+        self._back(slab.reshape(self._last.shape), self._last)
+        if self._planes:
+            for turned, plane in zip(self._last, self._spare, strict=True):
+                gather_columns(turned, 0, plane)
+            self._first_back(self._spare, self._natural)
+
+
+class _Columns:
+    """One thread's buffers and plans for a tile of columns."""
+
+    def __init__(self, buffers: tuple[Array, Array], count: int, height: int, inverse: bool):
+        self.wave = buffers[0][: count * height]
+        self._transformed = self.wave.reshape(count, height)
+        self._gathered = buffers[1][: count * height].reshape(count, height)
+        self._on = Plan(self._gathered, self._transformed, not inverse)
+        self._back = Plan(self._transformed, self._gathered, inverse)
+        self.gain = self._on.gain
+
+    def receive(self, work: Array, first: int) -> None:
+        gather_columns(work, first, self._gathered)
+        self._on(self._gathered, self._transformed)
+
+    def send(self, work: Array, first: int) -> None:
+        self._back(self._transformed, self._gathered)
+        scatter_columns(self._gathered, work, first)
+
+
+def _split(length: int, most: int) -> list[tuple[int, int]]:
+    step = most - most % 8 if most > 8 else most
+    return [(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def _total(sums: list[Sums | None]) -> Sums:
+    return tuple(map(sum, zip(*(part for part in sums if part), strict=True)))

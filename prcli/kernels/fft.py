@@ -1,0 +1,85 @@
+"""Unnormalised 1-D transforms along the last axis of a tile."""
+
+import functools
+import importlib
+import importlib.machinery
+import importlib.util
+import sys
+import threading
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+
+ALIGNMENT = 64  # bytes: a cache line, and the widest vector
+
+# FFTW has straight-line code for factors up to 13. With a larger one, pocketfft (which NumPy and
+# SciPy share) is faster, because it vectorises across the rows of the tile.
+_FFTW_PRIMES = (2, 3, 5, 7, 11, 13)
+_loading = threading.Lock()
+
+
+def aligned_zeros(shape: Shape, dtype: Any) -> Array:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return np.ndarray(shape, dtype, memory, start)
+
+
+def suits_fftw(length: int) -> bool:
+    for prime in _FFTW_PRIMES:
+        while length % prime == 0:
+            length //= prime
+    return length == 1
+
+
+class Plan:
+    """One transform, for any pair of arrays laid out like the pair it was planned on.
+
+    Plans are estimated, never measured. On contiguous rows, out of place, that is nearly as fast,
+    needs no wisdom file, and gives the same rounding on every run.
+    """
+
+    def __init__(self, source: Array, target: Array, forward: bool) -> None:
+        self._forward = forward
+        self._length = source.shape[-1]
+        self._fftw = None
+        if self._length > 1 and suits_fftw(self._length):
+            with _loading:
+                planner = _fftw_module().FFTW
+            direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
+            self._fftw = planner(source, target, (-1,), direction, ("FFTW_ESTIMATE",))
+
+    @property
+    def gain(self) -> float:
+        """The factor by which the transform scales a norm."""
+        return float(np.sqrt(self._length)) if self._fftw else 1.0
+
+    def __call__(self, source: Array, target: Array) -> None:
+        if self._fftw:
+            self._fftw.update_arrays(source, target)
+            self._fftw.execute()
+        elif self._length == 1:
+            np.copyto(target, source)
+        else:
+            # NumPy stays in single precision only when it scales the result.
+            (np.fft.fft if self._forward else np.fft.ifft)(source, norm="ortho", out=target)
+
+
+@functools.cache
+def _fftw_module() -> Any:
+    """Load pyFFTW's extension alone: its package imports SciPy and Dask, which takes 0.3 s."""
+    name = "pyfftw.pyfftw"
+    package = None if name in sys.modules else importlib.util.find_spec("pyfftw")
+    if package is not None:
+        spec = importlib.machinery.PathFinder.find_spec(name, package.submodule_search_locations)
+        if spec is not None and spec.loader is not None:
+            try:
+                module = importlib.util.module_from_spec(spec)
+                spec.loader.exec_module(module)
+            except ImportError:
+                pass
+            else:
+                return module
+    return importlib.import_module(name)

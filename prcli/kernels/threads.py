@@ -1,0 +1,42 @@
+"""How many cores a run may use, and a team of threads that shares tiles between them."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+_helpers: dict[tuple[int, int], ThreadPoolExecutor] = {}
+_helpers_lock = threading.Lock()
+
+
+def available_cores() -> int:
+    """Count the cores of this process's affinity, capped by a SLURM allocation."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) else cores
+
+
+def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
+    """Call work(task, thread) for every task. The caller is thread 0."""
+    remaining = iter(range(tasks))
+
+    def drain(thread: int) -> None:
+        for task in remaining:
+            work(task, thread)
+
+    pending = [_team(threads).submit(drain, thread) for thread in range(1, min(threads, tasks))]
+    try:
+        drain(0)
+    finally:
+        for future in pending:
+            if not future.cancel():
+                future.result()
+
+
+def _team(threads: int) -> ThreadPoolExecutor:
+    key = (os.getpid(), threads)  # threads do not survive a fork
+    with _helpers_lock:
+        if key not in _helpers:
+            _helpers[key] = ThreadPoolExecutor(threads - 1, "prcli")
+        return _helpers[key]

@@ -1,0 +1,43 @@
+"""Moves columns into contiguous rows and back."""
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.compile import compiled
+
+_BLOCK = 8  # single-precision values in a cache line
+_STRIP = 32
+
+
+@compiled
+def gather_columns(matrix: Array, first: int, tile: Array) -> None:
+    """tile[j, i] = matrix[i, first + j]"""
+    columns, rows = tile.shape
+    whole = rows - rows % _BLOCK
+    for top in range(0, whole, _BLOCK):
+        for j in range(columns):
+            for i in range(_BLOCK):
+                tile[j, np.uintp(top + i)] = matrix[np.uintp(top + i), np.uintp(first + j)]
+    for i in range(whole, rows):
+        for j in range(columns):
+            tile[j, i] = matrix[i, first + j]
+
+
+@compiled
+def scatter_columns(tile: Array, matrix: Array, first: int) -> None:
+    """matrix[i, first + j] = tile[j, i]"""
+    columns, rows = tile.shape
+    whole = columns - columns % _BLOCK
+    for i in range(rows):
+        for left in range(0, whole, _BLOCK):
+            for j in range(_BLOCK):
+                matrix[i, np.uintp(first + left + j)] = tile[np.uintp(left + j), i]
+        for j in range(whole, columns):
+            matrix[i, first + j] = tile[j, i]
+
+
+def transpose_into(target: Array, frame: Array) -> None:
+    """Fill a contiguous array with a frame's transpose, a cache-friendly strip at a time."""
+    turned = target.reshape(frame.shape[::-1])
+    for start in range(0, len(frame), _STRIP):
+        turned[..., start : start + _STRIP] = frame[start : start + _STRIP].T

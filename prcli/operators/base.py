@@ -1,0 +1,197 @@
+"""What every measurement model offers."""
+
+import copy
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from prcli.arrays import Array, Shape, shape_text
+from prcli.errors import InputError
+from prcli.kernels.detector import amplitude_gradient
+from prcli.operators.belief import Belief
+
+# Sees a stretch of one frame's wave and the matching data, may overwrite the wave, returns sums.
+Respond = Callable[[Array, Array], tuple[float, ...]]
+
+
+class Operator(ABC):
+    """A linear map A from a field to the waves at the detector, which records abs(A x)**2.
+
+    Users call `forward`, `adjoint`, `least_squares` and `dense`. The rest serves the solvers, whose
+    data are *arranged*: one row a frame, in the order that the operator reads fastest.
+    An operator has work arrays, so two threads need one each: see `prepared`.
+    """
+
+    model: ClassVar[str]
+    far_field: ClassVar[bool] = False  # frames have a zero frequency, and so an origin
+    drifts: ClassVar[bool] = False  # frames are separate exposures, whose strengths can be fitted
+
+    field_shape: Shape
+    data_shape: Shape
+    frames: int
+    dtype: np.dtype[Any]
+    threads = 1
+    confined = False  # whether `restricted` has folded a support in
+    scale = 1.0  # the operator that this one was prepared from, divided by this one
+
+    @abstractmethod
+    def forward(self, field: Array) -> Array:
+        """Return the waves A x."""
+
+    @abstractmethod
+    def adjoint(self, waves: Array) -> Array:
+        """Return the conjugate transpose of A, applied to waves."""
+
+    def least_squares(self, waves: Array, real: bool = False) -> Array:
+        """Return the smallest field among those whose waves are nearest to these."""
+        field = self.adjoint(waves)
+        self.solve_gram(field, real)
+        return field
+
+    def dense(self) -> Array:
+        """Return A as a matrix, between flattened fields and flattened waves."""
+        units = np.eye(self.field_size, dtype=self.dtype).reshape(-1, *self.field_shape)
+        return np.stack([self.forward(unit).ravel() for unit in units], axis=1)
+
+    @property
+    def field_size(self) -> int:
+        return math.prod(self.field_shape)
+
+    @property
+    def data_size(self) -> int:
+        return math.prod(self.data_shape)
+
+    @abstractmethod
+    def prepared(self, dtype: Any, threads: int) -> Self:
+        """Return a multiple of this operator of about unit size, with work arrays of its own."""
+
+    def restricted(self, support: Array) -> "Operator":
+        """Return an operator that sees only the support, if the model can fold it in."""
+        return self
+
+    @abstractmethod
+    def conjugated(self) -> Self:
+        """Return the operator of the conjugate masks, filters or matrix."""
+
+    @abstractmethod
+    def arrange(self, values: Array, dtype: Any) -> Array:
+        """Copy values of the data's shape into the solvers' order."""
+
+    @abstractmethod
+    def natural(self, arranged: Array) -> Array:
+        """View arranged values (or some frames of them) in the data's shape."""
+
+    @abstractmethod
+    def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
+        """Return abs(A x), arranged."""
+
+    @abstractmethod
+    def sweep(
+        self,
+        field: Array,
+        data: Array,
+        respond: Respond,
+        out: Array | None = None,
+        gains: Array | None = None,
+    ) -> Array:
+        """Show A x to `respond`, and store the adjoint of what that leaves in `out`.
+
+        `gains` multiply A, frame by frame. Returns respond's sums, one row a frame.
+        """
+
+    def project_frame(self, field: Array, frame: int, data: Array, relaxation: float) -> float:
+        """Move a field, in place, towards the nearest that fits one frame. Return the misfit."""
+        step = np.empty_like(field)
+        misfit = self.sweep(field, data[None], amplitude_gradient, step)[0, 0]
+        self.solve_gram(step)
+        field -= relaxation * step
+        return float(misfit)
+
+    @abstractmethod
+    def solve_gram(self, field: Array, real: bool = False) -> None:
+        """Apply the pseudo-inverse of AᴴA in place; for real fields, that of its real part."""
+
+    def precondition(self, field: Array, real: bool = False) -> None:
+        """Apply a fixed, cheap stand-in for `solve_gram`."""
+        self.solve_gram(field, real)
+
+    @abstractmethod
+    def belief(self, real: bool) -> Belief:
+        """Return an empty belief about the field, for expectation propagation."""
+
+    @property
+    @abstractmethod
+    def mean_weight(self) -> float:
+        """The mean of the diagonal of AᴴA."""
+
+    @abstractmethod
+    def unlit(self, real: bool) -> int:
+        """Count the field's pixels, or combinations of them, that no measurement depends on."""
+
+    @abstractmethod
+    def inverse_weights(self, real: bool) -> Array:
+        """Return the diagonal of what `solve_gram` applies, in the field's shape."""
+
+    @property
+    @abstractmethod
+    def coherence(self) -> float:
+        """How far the measurements repeat each other: near 0 if they are random, up to 1."""
+
+    @property
+    @abstractmethod
+    def is_real(self) -> bool:
+        """Whether a real field gives waves with only half the degrees of freedom."""
+
+    @property
+    def ambiguities(self) -> tuple[str, ...]:
+        """Name what can be done to any field without changing its data."""
+        return ("phase", "conjugate") if self.is_real and not self.far_field else ("phase",)
+
+    def twins(self, field: Array) -> Iterator[Array]:
+        """Yield other fields that a symmetry of this kind of model may leave with the same data."""
+        yield from ()
+
+    def natural_start(self, data: Array, rng: np.random.Generator) -> Array | None:
+        """Return a first guess, where the model suggests a better one than a random field."""
+        return None
+
+    def _checked(self, values: Array, shape: Shape, what: str) -> Array:
+        if np.shape(values) != shape:
+            raise InputError(
+                f"This operator takes {what} of shape {shape_text(shape)},"
+                f" not {shape_text(np.shape(values))}."
+            )
+        return np.ascontiguousarray(values, self.dtype)
+
+    def _with(self, **attributes: Any) -> Self:
+        """Copy the operator, less its work arrays and all else that it has cached."""
+        other = copy.copy(self)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(other, name)
+        vars(other).update(attributes)
+        return other
+
+
+def as_complex(values: Array, what: str) -> Array:
+    """Return the array that defines an operator, in the complex type that holds it."""
+    values = np.asarray(values)
+    if values.dtype.kind not in "biufc" or not values.size:
+        raise InputError(f"The {what} must be an array of numbers that is not empty.")
+    return np.ascontiguousarray(values, np.result_type(values, np.complex64))
+
+
+def near_unit(values: Array, dtype: Any, what: str) -> tuple[Array, float]:
+    """Divide by a power of two, if need be, so that squares neither overflow nor underflow."""
+    parts = values.reshape(-1).view(values.real.dtype)
+    largest = max(float(parts.max()), -float(parts.min()))
+    if not math.isfinite(largest):
+        raise InputError(f"Some values of the {what} are NaN or infinite. Replace them with 0.")
+    if largest == 0:
+        raise InputError(f"All values of the {what} are zero, so nothing was measured.")
+    scale = 1.0 if 1 / 16 <= largest <= 16 else 2.0 ** round(math.log2(largest))
+    return np.asarray(values if scale == 1 else values / scale, dtype), scale

@@ -1,0 +1,225 @@
+"""Models in which each frame is a pointwise factor followed by a unitary transform."""
+
+import functools
+import itertools
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from prcli.arrays import Array, Shape, real_type
+from prcli.kernels import pointwise
+from prcli.kernels.detector import amplitude_gradient, store_moduli
+from prcli.kernels.engine import FrameEngine, Sums, Visit
+from prcli.kernels.transpose import transpose_into
+from prcli.operators.base import Operator, Respond, near_unit
+from prcli.operators.belief import Belief
+from prcli.operators.frame_belief import FrameBelief
+
+DARK = 1e-12  # a weight this far below the largest lights nothing that single precision can see
+_COHERENCE_PIXELS, _COHERENCE_FRAMES = 4096, 8
+
+
+class FrameOperator(Operator):
+    """Frame l holds transform(factors[l] * unknown), the unknown being an isometry of the field.
+
+    Factors, the unknown and its weights are flat, and as long as a frame.
+    """
+
+    factor_name: ClassVar[str]
+    drifts = True
+
+    def __init__(self, factors: Array, field_shape: Shape) -> None:
+        self.field_shape, self.data_shape = field_shape, factors.shape
+        self.frames, self.frame_shape = len(factors), factors.shape[1:]
+        self.factors, self.dtype = factors.reshape(self.frames, -1), factors.dtype
+
+    @abstractmethod
+    def to_unknown(self, field: Array, spare: Array) -> Array:
+        """Return the unknown of a field: a view of it if possible, or else `spare`, filled."""
+
+    @abstractmethod
+    def to_field(self, unknown: Array, field: Array) -> None:
+        """Store the adjoint of `to_unknown`."""
+
+    @functools.cached_property
+    def engine(self) -> FrameEngine:
+        return FrameEngine(self.frame_shape, self.dtype, self.threads)
+
+    @functools.cached_property
+    def spares(self) -> Array:
+        """Room for two unknowns. Memory that a model never touches costs nothing."""
+        return np.zeros((2, self.factors.shape[1]), self.dtype)
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """AᴴA, which is diagonal for the unknown."""
+        total = np.zeros(self.factors.shape[1], real_type(self.dtype))
+        for factor in self.factors:
+            pointwise.add_power(factor, total)
+        return total
+
+    @functools.cached_property
+    def mean_weight(self) -> float:
+        return float(self.weights.sum(dtype=float)) / self.field_size
+
+    def prepared(self, dtype: Any, threads: int) -> Self:
+        factors, scale = near_unit(self.factors, dtype, self.factor_name)
+        scale *= self.scale
+        return self._with(factors=factors, scale=scale, dtype=factors.dtype, threads=threads)
+
+    def conjugated(self) -> Self:
+        return self._with(factors=self.factors.conj())
+
+    def arrange(self, values: Array, dtype: Any) -> Array:
+        arranged = np.empty(self.factors.shape, dtype)
+        for row, frame in zip(arranged, values, strict=True):
+            transpose_into(row, frame)
+        return arranged
+
+    def natural(self, arranged: Array) -> Array:
+        axes = range(len(self.frame_shape), 0, -1)
+        return arranged.reshape(-1, *self.frame_shape[::-1]).transpose(0, *axes)
+
+    def forward(self, field: Array) -> Array:
+        unknown = self.to_unknown(self._checked(field, self.field_shape, "fields"), self.spares[0])
+        waves = np.empty_like(self.factors)
+        for frame, row in enumerate(waves):
+            self.send(frame, unknown)
+            self.engine.at_detector(copy_into(row), send=False)
+        return np.ascontiguousarray(self.natural(waves))
+
+    def adjoint(self, waves: Array) -> Array:
+        total = np.zeros_like(self.factors[0])
+        arranged = self.arrange(self._checked(waves, self.data_shape, "waves"), self.dtype)
+        for frame, row in enumerate(arranged):
+            self.engine.at_detector(copy_from(row), receive=False)
+            self.engine.at_object(self._collector(frame, total, 1.0), receive=True, send=False)
+        field = np.empty(self.field_shape, self.dtype)
+        self.to_field(total, field)
+        return field
+
+    def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
+        unknown = self.to_unknown(field, self.spares[0])
+        moduli = np.empty(self.factors[frames].shape, real_type(self.dtype))
+        for frame, row in zip(range(self.frames)[frames], moduli, strict=True):
+            self.send(frame, unknown)
+            self.engine.at_detector(beside(row, store_moduli), send=False)
+        return moduli
+
+    def sweep(
+        self,
+        field: Array,
+        data: Array,
+        respond: Respond,
+        out: Array | None = None,
+        gains: Array | None = None,
+    ) -> Array:
+        unknown, total = self.to_unknown(field, self.spares[0]), self.spares[1]
+        if out is not None:
+            total.fill(0)
+        sums, collect = [], None
+        for frame, gain in enumerate(np.ones(self.frames) if gains is None else gains):
+            self.send(frame, unknown, float(gain), after=collect)
+            sums.append(self.engine.at_detector(beside(data[frame], respond), send=out is not None))
+            if out is not None:
+                collect = self._collector(frame, total, float(gain))
+        if out is not None and collect is not None:
+            self.engine.at_object(collect, receive=True, send=False)
+            self.to_field(total, out)
+        return np.array(sums)
+
+    def project_frame(self, field: Array, frame: int, data: Array, relaxation: float) -> float:
+        unknown, factor = self.to_unknown(field, self.spares[0]), self.factors[frame]
+        scale, floor = -relaxation * self.engine.scale, DARK * self.mean_weight
+
+        def divide(wave: Array, part: slice) -> None:
+            pointwise.collect_divided(wave, factor[part], unknown[part], scale, floor)
+
+        self.send(frame, unknown)
+        misfit = self.engine.at_detector(beside(data, amplitude_gradient))[0]
+        self.engine.at_object(divide, receive=True, send=False)
+        self.to_field(unknown, field)
+        return misfit
+
+    def send(
+        self, frame: int, unknown: Array, gain: float = 1.0, after: Visit | None = None
+    ) -> None:
+        """Send a frame's wave to the detector, in the sweep that receives the one before."""
+        factor, scale = self.factors[frame], gain * self.engine.scale
+
+        def visit(wave: Array, part: slice) -> None:
+            if after:
+                after(wave, part)
+            pointwise.illuminate(wave, factor[part], unknown[part], scale)
+
+        self.engine.at_object(visit, receive=after is not None, send=True)
+
+    def _collector(self, frame: int, total: Array, gain: float) -> Visit:
+        factor, scale = self.factors[frame], gain * self.engine.scale
+        return lambda wave, part: pointwise.collect(wave, factor[part], total[part], scale)
+
+    def gram(self, real: bool) -> Array:
+        """The diagonal that least squares divides the unknown by."""
+        return self.weights
+
+    @functools.cached_property
+    def _inverses(self) -> dict[bool, Array]:
+        return {}
+
+    def inverse_gram(self, real: bool) -> Array:
+        if real not in self._inverses:
+            gram = self.gram(real)
+            lit = gram > DARK * gram.max()
+            self._inverses[real] = np.divide(1, gram, out=np.zeros_like(gram), where=lit)
+        return self._inverses[real]
+
+    def solve_gram(self, field: Array, real: bool = False) -> None:
+        if real:
+            field.imag = 0
+        unknown = self.to_unknown(field, self.spares[0])
+        pointwise.multiply(unknown, self.inverse_gram(real))
+        self.to_field(unknown, field)
+        if real:
+            field.imag = 0
+
+    def unlit(self, real: bool) -> int:
+        return self.field_size - int(np.count_nonzero(self.inverse_gram(real)))
+
+    def belief(self, real: bool) -> Belief:
+        return FrameBelief(self, real=False)
+
+    @functools.cached_property
+    def coherence(self) -> float:
+        """The largest autocorrelation, over shifts, of one factor times another's conjugate.
+
+        It is near 1 for factors that are equal, smooth, periodic or disjoint. A patch stands for
+        the whole, and a few frames for many.
+        """
+        side = math.ceil(_COHERENCE_PIXELS ** (1 / len(self.field_shape)))
+        patch = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in self.field_shape]
+        chosen = self.factors.reshape(self.data_shape)[(slice(_COHERENCE_FRAMES), *patch)]
+        worst = 0.0 if self.frames > 1 else 1.0
+        for first, second in itertools.combinations(chosen, 2):
+            shifts = abs(np.fft.ifftn(abs(np.fft.fftn(first * second.conj())) ** 2)).ravel()
+            worst = max(worst, float(shifts[1:].max(initial=0) / shifts[0]) if shifts[0] else 1.0)
+        return worst
+
+
+def beside(row: Array, loop: Any) -> Visit:
+    """Make a visit that calls a loop on the wave and the same stretch of a row."""
+
+    def visit(wave: Array, part: slice) -> Sums | None:
+        sums: Sums | None = loop(wave, row[part])
+        return sums
+
+    return visit
+
+
+def copy_into(row: Array) -> Visit:
+    return lambda wave, part: np.copyto(row[part], wave)
+
+
+def copy_from(row: Array) -> Visit:
+    return lambda wave, part: np.copyto(wave, row[part])
