@@ -1,0 +1,51 @@
+"""The default method: fit, mend the data, start again while the fit is in doubt, and polish."""
+
+import itertools
+from dataclasses import replace
+
+from prcli.arrays import distance
+from prcli.solvers.driver import TOLERANCE, Driver
+from prcli.solvers.noise import Detector
+from prcli.solvers.problem import Problem
+from prcli.solvers.recipes import Start, attempts_allowed, recipes
+from prcli.solvers.refine import mended, polished
+from prcli.solvers.solution import CLOSE, EXACT, Solution
+
+
+def solve_automatically(
+    driver: Driver, problem: Problem, detector: Detector, start: Start = None, starts: int = 1
+) -> Solution:
+    """Run the method that suits the model and the prior, and stop if it fits exactly.
+
+    Otherwise leave out hot pixels, level the exposures, try other starts and methods while the
+    fit is in doubt, and end at the optimum of the likelihood for the noise that the data show.
+    """
+    plan = recipes(problem)
+    first = next(plan)(driver, problem, start)
+    if not problem.is_determined:
+        return Solution(problem, first)
+    solution = mended(driver, problem, Solution(problem, first), detector)
+    attempts = max(starts, attempts_allowed(problem))
+    for made, recipe in enumerate(itertools.islice(plan, attempts - 1), 1):
+        if driver.passes_left < 1 or (made >= starts and _convincing(solution, detector)):
+            break
+        fit = recipe(driver, solution.problem, None)
+        best, other = sorted((solution.fit, fit), key=lambda candidate: candidate.residual)
+        solution = replace(solution, fit=best, others=(*solution.others, other))
+        if best.residual < 0.97 * other.residual and best is fit:
+            solution = mended(driver, problem, solution, detector)
+    return polished(driver, solution, detector)
+
+
+def _convincing(solution: Solution, detector: Detector) -> bool:
+    """Say whether another start is unlikely to do better."""
+    problem, fit = solution.problem, solution.fit
+    if fit.stop == TOLERANCE or fit.residual < EXACT:
+        return True
+    if any(distance(other.field, fit.field) < fit.residual for other in solution.others):
+        return True
+    if fit.residual < CLOSE and problem.is_generic and problem.spare > 100:
+        return True
+    return bool(detector.photon) and (
+        detector.noise(problem, problem.operator.moduli(fit.field)).explains
+    )

@@ -1,0 +1,65 @@
+"""What a method must offer. It holds its state and makes one pass; the driver does the rest."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.solvers.problem import Problem
+from prcli.solvers.starts import improved_spectral_start
+
+
+class Solver(ABC):
+    name: ClassVar[str]
+    passes: ClassVar[int] = 1000  # the limit, unless the user sets one
+    patience: ClassVar[int | None] = 20  # passes without progress that make a stall
+
+    # All that changes from pass to pass, as attribute paths: arrays, numbers and strings.
+    # A checkpoint holds these and the state of `rng`.
+    carried: tuple[str, ...] = ("field",)
+
+    @dataclass(frozen=True)
+    class Options:
+        """The method's own settings, declared with prcli.solvers.options.setting."""
+
+    def __init__(
+        self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.operator, self.prior = problem, problem.operator, problem.prior
+        self.options, self.rng = options, rng
+        self.field = self.own_start() if start is None else np.array(start, self.operator.dtype)
+        self.prepare(given_start=start is not None)
+
+    @classmethod  # noqa: B027
+    def check(cls, problem: Problem, options: Any) -> None:
+        """Raise InputError, saying what to use instead, if the method makes no sense here."""
+
+    def own_start(self) -> Array:
+        natural = self.operator.natural_start(self.problem.data, self.rng)
+        return improved_spectral_start(self.problem, self.rng) if natural is None else natural
+
+    def prepare(self, given_start: bool) -> None:  # noqa: B027
+        """Allocate the state and the work arrays."""
+
+    @abstractmethod
+    def step(self) -> float:
+        """Make one pass over the data, and return the residual that was met on the way."""
+
+    def exact_residual(self) -> float:
+        """Return the residual of `field` as it stands."""
+        return self.problem.residual(self.field)
+
+    def objective(self, residual: float) -> float:
+        """Return the positive quantity whose fall counts as progress."""
+        return residual
+
+    @property
+    def finished(self) -> bool:
+        """Whether the method has come to an end of its own."""
+        return False
+
+    def finish(self) -> dict[str, Any]:
+        """Bring `field` to its final form, and return numbers and arrays to keep beside it."""
+        return {}

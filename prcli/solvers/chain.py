@@ -1,0 +1,48 @@
+"""Named methods: each runs its own iteration, from where the one before it ended."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from prcli.solvers.driver import NON_FINITE, TOLERANCE, Driver, Fit, Task
+from prcli.solvers.options import parse_options
+from prcli.solvers.problem import Problem
+from prcli.solvers.recipes import Start
+from prcli.solvers.registry import parse_chain
+from prcli.solvers.solution import Solution
+
+
+def chain_tasks(
+    problem: Problem, text: str, settings: Mapping[str, Any], iterations: int | None = None
+) -> list[Task]:
+    """Turn `--method` and `--set` into tasks, and refuse any that cannot run on this problem."""
+    chain = [(method.load(), passes) for method, passes in parse_chain(text)]
+    options = parse_options({solver.name: solver.Options for solver, _ in chain}, settings)
+    for solver, _ in chain:
+        solver.check(problem, options[solver.name])
+    return [
+        Task(solver, problem, None, options[solver.name], passes or iterations)
+        for solver, passes in chain
+    ]
+
+
+def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int = 1) -> Solution:
+    """Keep the best of several runs of a chain. All but the first start at random."""
+    fits = [_run(driver, tasks, start)]
+    while len(fits) < starts and driver.passes_left >= 1:
+        fits.append(_run(driver, tasks, "random"))
+    best, *others = sorted(fits, key=lambda fit: fit.residual)
+    problem, gains = tasks[0].problem, best.extras.pop("gains", None)
+    if gains is None:
+        return Solution(problem, best, tuple(others))
+    return Solution(problem, best, tuple(others)).with_gains(gains)
+
+
+def _run(driver: Driver, tasks: list[Task], start: Start) -> Fit:
+    fit = driver.run(replace(tasks[0], start=start))
+    for task in tasks[1:]:
+        if fit.stop in (TOLERANCE, NON_FINITE) or driver.passes_left < 1:
+            break
+        following = driver.run(replace(task, start=fit.field))
+        fit = replace(following, extras=fit.extras | following.extras)
+    return fit

@@ -1,0 +1,192 @@
+"""The one loop: stopping, the clock, the log and progress, for every method."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.threads import share
+from prcli.solvers.base import Solver
+from prcli.solvers.problem import Problem
+from prcli.solvers.starts import STARTS
+from prcli.watcher import Watcher
+
+# Why a stage ended. None of these says that the field is right.
+TOLERANCE, STALL, LIMIT, NON_FINITE = "tolerance", "stall", "limit", "non-finite"
+
+_ASIDE = 1e-5  # the tolerance of stages that only gather evidence
+_TURN_SECONDS = 0.1  # how long stages that run side by side go between reports
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """One stage to run. `start` is a field, a name in STARTS, or None for the method's own."""
+
+    solver: type[Solver]
+    problem: Problem
+    start: Array | str | None = None
+    options: Any = None
+    limit: int | None = None
+    tolerance: float = 0.0  # stop here already, if this is above the run's own
+    progress: float = 2e-4  # the relative fall that counts as such, within the solver's patience
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """How a stage ended. The residual is exactly that of the field."""
+
+    method: str
+    field: Array
+    residual: float
+    stop: str
+    passes: int
+    extras: dict[str, Any]
+
+
+class Row(NamedTuple):
+    seconds: float
+    stage: int
+    method: str
+    residual: float
+    errors: tuple[float, ...]
+
+
+class Driver:
+    """Runs the stages of one reconstruction.
+
+    A stage's random numbers depend only on the seed and on its place in the run. `budget` bounds
+    the passes of all stages together. `score` is only ever called to fill the log.
+    """
+
+    def __init__(
+        self,
+        tolerance: float = 1e-6,
+        budget: int | None = None,
+        seed: int = 0,
+        watcher: Watcher | None = None,
+        score: Callable[[Array], tuple[float, ...]] | None = None,
+    ) -> None:
+        self.tolerance, self.budget, self.seed = tolerance, budget, seed
+        self.watcher, self.score = watcher or Watcher(), score
+        self.rows: list[Row] = []
+        self.stages: list[dict[str, Any]] = []
+        self.purpose: str | None = None
+        self._numbers_taken = 0
+        self._origin = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._origin
+
+    @property
+    def passes_left(self) -> float:
+        return math.inf if self.budget is None or self.purpose else self.budget - len(self.rows)
+
+    def rng(self) -> np.random.Generator:
+        self._numbers_taken += 1
+        return np.random.default_rng([self.seed, 0x70726C69, self._numbers_taken])
+
+    @contextlib.contextmanager
+    def aside(self, purpose: str) -> Iterator[None]:
+        """Run stages that do not lead to the result: they are outside the log and the budget."""
+        before, self.purpose = self.purpose, purpose
+        try:
+            yield
+        finally:
+            self.purpose = before
+
+    def run(self, task: Task) -> Fit:
+        return self.run_all([task])[0]
+
+    def run_all(self, tasks: Sequence[Task], threads: int = 1) -> list[Fit]:
+        """Run stages, `threads` at a time. Those that run together need an operator each."""
+        allowance = self.passes_left / len(tasks)
+        stages = [
+            _Stage(self, task, len(self.stages) + place + 1, allowance)
+            for place, task in enumerate(tasks)
+        ]
+        while active := [stage for stage in stages if stage.fit is None][:threads]:
+            self._take_turn(active)
+        fits = [stage.fit for stage in stages if stage.fit is not None]
+        if not self.purpose:
+            self.rows += sorted(row for stage in stages for row in stage.rows)
+            self.stages += [
+                {"method": f.method, "iterations": f.passes, "residual": f.residual, "stop": f.stop}
+                for f in fits
+            ]
+        return fits
+
+    def _take_turn(self, active: list["_Stage"]) -> None:
+        until = self.seconds + _TURN_SECONDS
+        share(lambda index, _: active[index].advance(until), len(active), len(active))
+        if rows := active[0].rows:
+            self.watcher.progress(self.purpose or rows[-1].method, len(rows), rows[-1].residual)
+
+
+class _Stage:
+    """One solver's run, from its start to the reason it stopped."""
+
+    def __init__(self, driver: Driver, task: Task, number: int, allowance: float) -> None:
+        self.driver, self.task, self.number = driver, task, number
+        self.rng = driver.rng()
+        self.limit = min(task.solver.passes if task.limit is None else task.limit, allowance)
+        self.tolerance = max(_ASIDE if driver.purpose else driver.tolerance, task.tolerance)
+        self.rows: list[Row] = []
+        self.mark, self.idle = math.inf, 0  # the objective when it last fell, and passes since
+        self.solver: Solver | None = None
+        self.fit: Fit | None = None
+
+    def advance(self, until: float) -> None:
+        with np.errstate(all="ignore"):  # a stage that overflows is stopped, and says so
+            solver = self.solver = self.solver or self._begin()
+            stop = LIMIT if self.limit < 1 else self._pass(solver)
+            while stop is None and self.driver.seconds < until:
+                stop = self._pass(solver)
+            if stop:
+                self.fit, self.solver = self._end(solver, stop), None
+
+    def _begin(self) -> Solver:
+        task = self.task
+        options = task.options or task.solver.Options()
+        start = task.start
+        field = STARTS[start](task.problem, self.rng) if isinstance(start, str) else start
+        return task.solver(task.problem, field, options, self.rng)
+
+    def _pass(self, solver: Solver) -> str | None:
+        residual = solver.step()
+        self.rows.append(self._row(solver, residual))
+        if not math.isfinite(residual):
+            return NON_FINITE
+        if residual <= self.tolerance and solver.exact_residual() <= self.tolerance:
+            return TOLERANCE
+        objective = solver.objective(residual)
+        if objective < self.mark * (1 - self.task.progress):
+            self.mark, self.idle = objective, 0
+        else:
+            self.idle += 1
+        if solver.finished or self.idle >= (solver.patience or math.inf):
+            return STALL
+        return LIMIT if len(self.rows) + 1 > self.limit else None
+
+    def _row(self, solver: Solver, residual: float) -> Row:
+        driver = self.driver
+        errors = driver.score(solver.field) if driver.score and not driver.purpose else ()
+        return Row(driver.seconds, self.number, solver.name, residual, errors)
+
+    def _end(self, solver: Solver, stop: str) -> Fit:
+        fit = Fit(solver.name, solver.field, math.inf, NON_FINITE, len(self.rows), {})
+        if stop != NON_FINITE:
+            extras = solver.finish()
+            residual = solver.exact_residual()
+            stop = TOLERANCE if residual <= self.tolerance else stop
+            fit = replace(fit, field=solver.field.copy(), residual=residual, extras=extras)
+        if not math.isfinite(fit.residual):
+            return replace(fit, field=solver.problem.new_field(), residual=1.0)
+        if self.rows:
+            self.rows[-1] = self._row(solver, fit.residual)
+        return replace(fit, stop=stop)

@@ -1,0 +1,137 @@
+"""Expectation propagation, one frame at a time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.detector import posterior_shift, real_posterior_shift
+from prcli.solvers.base import Solver
+from prcli.solvers.denoisers import denoise
+from prcli.solvers.options import setting
+from prcli.solvers.starts import gaussian_field
+
+_LEAST_SHARE = 1e-3  # of a precision, that a cavity or a message keeps
+_NO_BETTER_THAN_RANDOM = 0.55  # a residual
+
+
+class ExpectationPropagation(Solver):
+    """Keep one Gaussian message a frame, and revise each in the light of all the others.
+
+    To revise a frame's message, divide it out of the belief (which leaves the *cavity*), combine
+    the cavity with the measured amplitudes, and keep what is new. After Ueda, Katakami and Okada,
+    arXiv:2408.17102. A prior that the belief cannot hold by itself gets a message of its own.
+    """
+
+    name = "ep"
+    passes = 400
+    patience = 30
+
+    @dataclass(frozen=True)
+    class Options(Solver.Options):
+        damping: float = setting(
+            0.0, "Share of each new message that is taken; 0 chooses it", at_least=0, at_most=1
+        )
+        learn_noise: bool = setting(True, "Estimate the noise on the way; false assumes none")
+
+    def own_start(self) -> Array:
+        return gaussian_field(self.problem, self.rng)
+
+    def prepare(self, given_start: bool) -> None:
+        problem, prior = self.problem, self.prior
+        self.belief = self.operator.belief(prior.real)
+        self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
+        self._damping = self.options.damping or (1.0 if self.operator.frames > 2 else 0.8)
+        self._wave_power = problem.energy / problem.count
+        self._rounding = self._wave_power * float(np.finfo(self.operator.dtype).eps) ** 2
+        self.noise, self.last_residual, self.steady_passes = 0.0, math.inf, 0
+        self.carried = ("field", "noise", "last_residual", "steady_passes")
+        self.carried += tuple(f"belief.{name}" for name in self.belief.carried)
+
+        prior.confine(self.field)
+        residual = problem.residual(self.field) if given_start else math.inf
+        if residual < _NO_BETTER_THAN_RANDOM:
+            gamma = 1 / (8 * residual**2 * self._wave_power + self._rounding)
+        else:
+            gamma = _LEAST_SHARE / self._wave_power
+            self.field *= 10  # a loud but unsure guess breaks the symmetry
+        self.belief.reset(self.field, gamma, self.belief.share / problem.field_power)
+
+        self.prior_message = None
+        loose_support = prior.support is not None and not self.operator.confined
+        if prior.nonnegative or prior.sparsity or loose_support or prior.real != self.belief.real:
+            self.prior_message = problem.new_field()
+            self.carried += ("prior_message",)
+
+    def step(self) -> float:
+        misfit = unexplained = 0.0
+        for frame in np.flatnonzero(self.problem.energies):
+            frame_misfit, expected = self._revise_frame(int(frame))
+            misfit += frame_misfit
+            unexplained += frame_misfit - expected
+        self.belief.store_mean(self.field)
+        if self.prior_message is not None:
+            self._revise_prior(self.prior_message)
+        if self.options.learn_noise:
+            noise = max(unexplained / self.problem.count, 0)
+            self.noise = min((noise + self.noise) / 2, 2 * noise)  # or it may oscillate
+
+        residual = self.problem.relative(misfit)
+        steady = abs(residual - self.last_residual) < 3e-4 * residual
+        self.last_residual, self.steady_passes = residual, self.steady_passes + 1 if steady else 0
+        return residual
+
+    def _revise_frame(self, frame: int) -> tuple[float, float]:
+        """Return the cavity's misfit, and as much of it as the cavity's variance explains."""
+        data, count = self.problem.data[frame], float(self.problem.counts[frame])
+        old_gamma, noise = float(self.belief.gammas[frame]), self.noise + self._rounding
+        cavity = _cavity(1 / (self.belief.wave_variance(frame) + 1e-30), old_gamma)
+        reach = old_gamma / cavity
+        misfit, doubt = self.belief.visit(
+            frame, reach, lambda wave, part: self._posterior(wave, data[part], cavity, noise)
+        )
+        variance = (doubt + (data.size - count) / cavity) / data.size
+        self.belief.revise(frame, *self._revision(cavity, variance, old_gamma))
+
+        # Of a small error in a complex wave only half changes its modulus; of a large one, all.
+        unsure = count / (cavity * self.problem.energies[frame])
+        seen = 1.0 if self.belief.real_waves else min(0.5 + unsure, 1.0)
+        return misfit, seen * count / cavity
+
+    def _revise_prior(self, message: Array) -> None:
+        belief = self.belief
+        old_gamma = belief.prior_gamma
+        cavity = _cavity(belief.share / belief.field_variance(), old_gamma)
+        guess = self.field + (old_gamma / cavity) * (self.field - message)
+        clean, variance = denoise(self.problem, guess, belief.share / cavity, belief.real)
+        variance = max(variance / belief.share, 1e-4 / cavity)
+        keep, gain, gamma = self._revision(cavity, variance, old_gamma)
+        revised = self.field + keep * (message - self.field) + gain * (clean - guess)
+        belief.revise_prior(message, revised, gamma)
+        message[...] = revised
+        belief.store_mean(self.field)
+
+    def _revision(
+        self, cavity: float, variance: float, old_gamma: float
+    ) -> tuple[float, float, float]:
+        """Return the `keep`, `gain` and `gamma` of the damped message that adds what is new."""
+        taken = self._damping
+        gamma = max(1 / max(variance, 1e-30) - cavity, _LEAST_SHARE * cavity)
+        keep = 1 - taken - taken * old_gamma / cavity
+        damped = (taken / math.sqrt(gamma) + (1 - taken) / math.sqrt(old_gamma)) ** -2
+        return keep, taken * (gamma + cavity) / gamma, damped
+
+    @property
+    def finished(self) -> bool:
+        return self.steady_passes >= 3
+
+    def finish(self) -> dict[str, Any]:
+        self.prior.turn(self.field)
+        self.prior.project(self.field)
+        return {}
+
+
+def _cavity(total: float, own: float) -> float:
+    return max(total - own, _LEAST_SHARE * total)

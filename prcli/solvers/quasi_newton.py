@@ -1,0 +1,107 @@
+"""L-BFGS, one evaluation at a time.
+
+SciPy's cannot be stepped, saved or preconditioned, and works only on real double-precision vectors.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.pointwise import add_multiple, real_dot
+
+_ARMIJO = 1e-4
+_NEGLIGIBLE = 2e-6  # a relative fall of the loss, near what single precision can resolve
+
+
+class QuasiNewton:
+    """Offers a `trial` point. The caller fills `trial_gradient` and reports the loss there.
+
+    Gradients are taken by the conjugate variable, so a step s changes the loss by 2 Re(gᴴs).
+    """
+
+    carried = (
+        *("trial", "gradient", "steps", "changes", "curvatures"),
+        *("loss", "pairs", "stretch", "idle", "refusals"),
+    )
+
+    def __init__(self, start: Array, memory: int, precondition: Callable[[Array], None]) -> None:
+        self._precondition = precondition
+        self.trial, self.trial_gradient = start.copy(), np.zeros_like(start)
+        self.gradient, self._work = np.zeros_like(start), np.zeros_like(start)
+        self.steps, self.changes = np.zeros((2, memory, start.size), start.dtype)
+        self.curvatures = np.ones(memory)
+        self.loss, self.stretch = math.inf, 1.0
+        self.pairs = self.idle = self.refusals = 0
+
+    @property
+    def begun(self) -> bool:
+        return self.loss < math.inf
+
+    @property
+    def settled(self) -> bool:
+        return self.idle >= 4 or self.refusals >= 12
+
+    def report(self, point: Array, loss: float, first_step: float) -> bool:
+        """Move `point` to the trial if that is better, say whether it was, and offer the next."""
+        step = np.subtract(self.trial, point, out=self._work)
+        promised = 2 * real_dot(self.gradient, step)
+        fall = self.loss - loss
+        self.idle = self.idle + 1 if abs(fall) <= _NEGLIGIBLE * loss < math.inf else 0
+        if not fall >= max(-_ARMIJO * promised, 0):
+            self._step_back(point, promised, fall)
+            return False
+        if self.begun:
+            self._remember(step)
+        else:
+            self.stretch = first_step
+        self.loss, self.refusals = loss, 0
+        np.copyto(point, self.trial)
+        np.copyto(self.gradient, self.trial_gradient)
+        self.trial -= self._newton_step()
+        return True
+
+    def _step_back(self, point: Array, promised: float, fall: float) -> None:
+        """Go to the lowest point of the parabola along the refused step."""
+        self.refusals += 1
+        if promised >= 0 or self.refusals == 4:  # the remembered curvature misleads
+            self.pairs = 0
+            np.subtract(point, self._newton_step(), out=self.trial)
+            self.stretch /= 4
+            return
+        fraction = promised / (2 * (promised + fall)) if math.isfinite(fall) else 0.0
+        np.copyto(self.trial, point)
+        add_multiple(self.trial, self._work, min(max(fraction, 0.1), 0.5))
+
+    def _remember(self, step: Array) -> None:
+        curvature = real_dot(step, self.trial_gradient) - real_dot(step, self.gradient)
+        if curvature <= 0:
+            self.stretch *= 2
+            return
+        slot = self.pairs % len(self.steps)
+        self.steps[slot] = step
+        change = np.subtract(self.trial_gradient, self.gradient, out=self.changes[slot])
+        np.copyto(self._work, change)
+        self._precondition(self._work)
+        self.stretch = curvature / max(
+            real_dot(change, self._work), 1e-6 * curvature / self.stretch
+        )
+        self.curvatures[slot] = curvature
+        self.pairs += 1
+
+    def _newton_step(self) -> Array:
+        """Apply the remembered inverse Hessian to the gradient (the two-loop recursion)."""
+        memory, vector = len(self.steps), self._work
+        slots = [pair % memory for pair in range(max(self.pairs - memory, 0), self.pairs)]
+        np.copyto(vector, self.gradient)
+        alphas = {}
+        for slot in reversed(slots):
+            alphas[slot] = real_dot(self.steps[slot], vector) / self.curvatures[slot]
+            add_multiple(vector, self.changes[slot], -alphas[slot])
+        self._precondition(vector)
+        vector *= self.stretch
+        for slot in slots:
+            beta = real_dot(self.changes[slot], vector) / self.curvatures[slot]
+            add_multiple(vector, self.steps[slot], alphas[slot] - beta)
+        return vector

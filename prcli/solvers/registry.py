@@ -1,0 +1,67 @@
+"""The list of methods. It imports none of them, so that --help starts at once."""
+
+import difflib
+import importlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from prcli.errors import InputError
+
+if TYPE_CHECKING:
+    from prcli.solvers.base import Solver
+
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    location: str  # module.Class, in this package
+    models: str
+    cost: str  # of one pass
+    use: str
+    aliases: tuple[str, ...] = ()
+
+    def load(self) -> type["Solver"]:
+        module, name = self.location.split(".")
+        solver: type[Solver] = getattr(importlib.import_module(f"prcli.solvers.{module}"), name)
+        return solver
+
+
+_PAIR = "A and its adjoint"
+
+METHODS = (
+    Method(AUTO, "", "all", "that of its stages", "The default: a plan that suits the data"),
+    Method("ep", "ep.ExpectationPropagation", "all", _PAIR, "Fewest frames, fewest passes"),
+    Method("lbfgs", "lbfgs.LBFGS", "all", _PAIR, "The best fit near a good start"),
+    Method("altmin", "altmin.AltMin", "all", _PAIR, "A simple baseline; 6+ masks", ("er", "gs")),
+    Method("wirtinger", "wirtinger.WirtingerFlow", "all", _PAIR, "A baseline; 8+ masks"),
+    Method(
+        "block-kaczmarz", "block_kaczmarz.BlockKaczmarz", "all", _PAIR, "Many frames, little noise"
+    ),
+)
+NAMES = tuple(name for method in METHODS for name in (method.name, *method.aliases))
+
+
+def find_method(name: str) -> Method:
+    for method in METHODS:
+        if name in (method.name, *method.aliases):
+            return method
+    close = difflib.get_close_matches(name, NAMES, 1)
+    hint = f"Did you mean {close[0]}?" if close else f"The methods: {', '.join(NAMES)}."
+    raise InputError(f"There is no method '{name}'. {hint}")
+
+
+def parse_chain(text: str) -> list[tuple[Method, int | None]]:
+    """Read `hio:500,er:100` as methods, each with its passes or None."""
+    chain = []
+    for link in text.split(","):
+        name, colon, passes = (part.strip() for part in link.partition(":"))
+        if colon and not (passes.isdecimal() and int(passes) > 0):
+            raise InputError(
+                f"--method {text}: '{passes}' is not a number of passes, as in er:100."
+            )
+        chain.append((find_method(name.lower()), int(passes) if colon else None))
+    if any(method.name == AUTO for method, _ in chain) and (len(chain) > 1 or chain[0][1]):
+        raise InputError(f"--method {text}: auto stands alone. Limit it with --iterations.")
+    return chain
