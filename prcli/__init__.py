@@ -1,3 +1,35 @@
-"""Phase retrieval: recover a complex field from measured intensities."""
+"""Phase retrieval: recover a complex field from intensities, and say whether it worked."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from prcli.api import reconstruct
+    from prcli.errors import InputError
+    from prcli.operators.filters import FilterBank
+    from prcli.operators.masks import CodedDiffraction
+    from prcli.operators.matrix import Matrix
+    from prcli.result import Result
 
 __version__ = "0.1.0"
+__all__ = ["CodedDiffraction", "FilterBank", "InputError", "Matrix", "Result", "reconstruct"]
+
+# Loaded on use, so that the command line starts without NumPy.
+_HOMES = {
+    "CodedDiffraction": "operators.masks",
+    "FilterBank": "operators.filters",
+    "InputError": "errors",
+    "Matrix": "operators.matrix",
+    "Result": "result",
+    "reconstruct": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'prcli' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"prcli.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -11,7 +11,7 @@ from prcli.detector.settings import ORIGINS
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-def _pixels(text: str) -> tuple[int, ...]:
+def pixels(text: str) -> tuple[int, ...]:
     if not re.fullmatch(r" *-?[0-9]{1,9}( *[,x] *-?[0-9]{1,9})* *", text):
         raise click.BadParameter(f"{text} is not whole numbers with commas, such as 96,128.")
     return tuple(map(int, re.split("[,x]", text)))
@@ -47,7 +47,7 @@ _OPTIONS = (
     ),
     click.option(
         "--center",
-        type=_pixels,
+        type=pixels,
         metavar="I,J[,K]",
         help="The beam's pixel, counting from 0 in the order of the axes.",
     ),
@@ -59,8 +59,8 @@ _OPTIONS = (
     click.option(
         "--saturation", type=float, metavar="V", help="Values at or above this are unmeasured."
     ),
-    click.option("--crop", type=_pixels, metavar="N[,N...]", help="Crop about the beam centre."),
-    click.option("--bin", type=_pixels, metavar="N[,N...]", help="Sum pixels, after cropping."),
+    click.option("--crop", type=pixels, metavar="N[,N...]", help="Crop about the beam centre."),
+    click.option("--bin", type=pixels, metavar="N[,N...]", help="Sum pixels, after cropping."),
     click.option(
         "--frame-axis",
         type=int,

@@ -11,7 +11,7 @@ from prcli import __version__
 from prcli.cli import console
 from prcli.errors import InputError
 
-COMMANDS = ("reconstruct", "batch", "simulate", "compare", "inspect", "report", "methods", "study")
+COMMANDS = ("reconstruct", "simulate", "compare", "inspect", "methods")
 
 
 class Commands(click.Group):

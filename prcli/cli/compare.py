@@ -1,0 +1,34 @@
+"""prcli compare"""
+
+import click
+
+from prcli.cli import console
+
+
+@click.command("compare", short_help="Measure a result's error against the truth.")
+@click.argument("result")
+@click.argument("truth")
+@click.option("--max-error", type=click.FloatRange(min=0), metavar="E", help="Exit 3 above this.")
+@console.json_option
+@click.pass_context
+def command(
+    context: click.Context, result: str, truth: str, max_error: float | None, as_json: bool
+) -> None:
+    """Print the relative error of RESULT against TRUTH.
+
+    What the result's model cannot see is removed first: always the global phase (of each colour
+    channel), and for some models a conjugation, a shift or a twin image. The scale is kept.
+    """
+    from prcli.jobs.comparison import compare_files
+
+    error, removed = compare_files(result, truth)
+    passed = max_error is None or error <= max_error
+    if as_json:
+        console.print_json(
+            {"error": error, "removed": removed, "max_error": max_error, "passed": passed}
+        )
+    else:
+        limit = "" if passed else f", which is above {max_error:g}"
+        console.print_facts([("error", f"{error:.3g}{limit}"), ("removed", ", ".join(removed))])
+    if not passed:
+        context.exit(3)

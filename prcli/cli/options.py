@@ -1,0 +1,90 @@
+"""The model and solver options, shared by reconstruct and batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from prcli.cli.config import config_option
+from prcli.cli.detector_options import Command, detector_options, pixels
+from prcli.detector.orientation import TURNS
+from prcli.jobs.settings import BASES, NOISES, PRECISIONS
+from prcli.solvers.registry import NAMES
+
+
+def _pairs(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> dict[str, str]:
+    for text in given:
+        if "=" not in text:
+            raise click.BadParameter(f"write NAME=VALUE, as in relaxation=1.25, not {text}.")
+    return {name.strip(): value.strip() for name, value in (text.split("=", 1) for text in given)}
+
+
+def _choice(name: str, choices: tuple[str, ...], meaning: str) -> Callable[[Any], Any]:
+    return click.option(name, type=click.Choice(choices), default=choices[0], help=meaning)
+
+
+_MODEL = (
+    click.option("--masks", metavar="FILE", help="Coded diffraction: one mask for each frame."),
+    click.option("--phase-masks", is_flag=True, help="The masks' values are radians."),
+    click.option("--matrix", metavar="FILE", help="The intensities are abs(A @ x)**2."),
+    click.option("--shape", type=pixels, metavar="H,W", help="The field's shape, for --matrix."),
+    click.option("--filters", metavar="FILE", help="Frequency responses, in DFT order."),
+    click.option("--real", is_flag=True, help="The field is real."),
+    click.option("--nonnegative", is_flag=True, help="The field is real and not negative."),
+    click.option("--support", metavar="FILE", help="The field is zero where this is."),
+    click.option("--sparsity", type=int, metavar="K", help="At most K values are not zero."),
+    click.option("--basis", type=click.Choice(BASES), help="Where the field is sparse."),
+)
+
+_SOLVER = (
+    _choice("--noise", NOISES, "The noise model; auto estimates it from the data."),
+    click.option("--gain", type=float, metavar="G", help="Detector units for one photon."),
+    click.option(
+        "--orientation",
+        default="none",
+        metavar="TURN",
+        help=f"What to do to the frames: auto, {', '.join(TURNS)}."
+        " Write conjugate, alone or after a comma, for masks that are stored conjugated.",
+    ),
+    click.option(
+        "--method",
+        default="auto",
+        metavar="NAME[:N],...",
+        help=f"A method, or a chain such as ep:20,lbfgs. Names: {', '.join(NAMES)}.",
+    ),
+    click.option(
+        "--set",
+        multiple=True,
+        callback=_pairs,
+        metavar="NAME=VALUE",
+        help="A named method's own setting; see prcli methods NAME. May be repeated.",
+    ),
+    click.option("--init", default="auto", metavar="auto|spectral|random|FILE", help="The start."),
+    click.option("--iterations", type=int, metavar="N", help="At most N passes over the data."),
+    click.option(
+        "--tol",
+        type=float,
+        metavar="T",
+        help="Stop at this residual.  [default: 1e-6; 1e-10 with --precision double]",
+    ),
+    click.option("--starts", type=int, metavar="N", help="Keep the best of N independent starts."),
+    click.option("--seed", type=int, default=0, metavar="N", help="The same seed repeats a run."),
+    _choice("--precision", PRECISIONS, "auto is single, unless --tol needs double."),
+    click.option("--threads", type=int, metavar="N", help="[default: the cores that the job has]"),
+    click.option("--truth", metavar="FILE", help="Log the error against this field."),
+)
+
+_OUTPUT = (
+    click.option("--tiff", is_flag=True, help="Also write the amplitude and phase as TIFF files."),
+    click.option("--overwrite", is_flag=True, help="Replace existing results."),
+    click.option("--strict", is_flag=True, help="Exit 3 unless the verdict is recovered."),
+)
+
+
+def reconstruction_options(command: Command) -> Command:
+    """Add an option for each field of Settings, and --tiff, --overwrite, --strict and --config."""
+    for option in reversed((*_MODEL, detector_options, *_SOLVER, *_OUTPUT, config_option)):
+        command = option(command)
+    return command

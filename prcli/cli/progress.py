@@ -1,0 +1,61 @@
+"""Progress on standard error: a live line on a terminal, and a few plain lines off it."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from prcli.cli import console
+from prcli.watcher import Watcher
+
+_QUIET_SECONDS = 0.5  # a run shorter than this shows no progress, and loads no library for it
+_FIRST_LINE_SECONDS = 5.0
+
+
+class _Progress(Watcher):
+    def __init__(self) -> None:
+        self._start, self._live = time.monotonic(), sys.stderr.isatty()
+        self._due = _QUIET_SECONDS if self._live else _FIRST_LINE_SECONDS
+        self._status: Any = None
+
+    def progress(self, activity: str, passes: int, residual: float) -> None:
+        seconds = time.monotonic() - self._start
+        if seconds < self._due:
+            return
+        text = f"{activity}: pass {passes}, residual {residual:.3g}, {seconds:.0f} s"
+        if not self._live:
+            self._due = 2 * seconds
+            console.note(text)
+        elif self._status is None:
+            from rich.console import Console
+
+            self._status = Console(stderr=True).status(text)
+            self._status.start()
+        else:
+            self._status.update(text)
+
+    def note(self, text: str) -> None:
+        console.note(text)
+
+    def close(self) -> None:
+        if self._status is not None:
+            self._status.stop()
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        console.note(record.getMessage())
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[Watcher]:
+    watcher, handler, logger = _Progress(), _Notes(), logging.getLogger("prcli")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield watcher
+    finally:
+        logger.removeHandler(handler)
+        watcher.close()

@@ -1,0 +1,142 @@
+"""Reads what defines the measurement model, and builds its operator for the frames that came."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from prcli.arrays import Array, Shape, shape_text
+from prcli.errors import InputError
+from prcli.files.reading import Loaded, find_operator, read_array, stored_shape
+from prcli.jobs.frames import Expected, Frames
+from prcli.jobs.settings import ModelSettings, Settings
+from prcli.operators.base import Operator
+from prcli.operators.filters import FilterBank
+from prcli.operators.masks import CodedDiffraction
+from prcli.operators.matrix import Matrix
+from prcli.solvers.prior import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`build` gets the frames, and one channel's shape once it is turned to face the model."""
+
+    expected: Callable[[Sequence[str]], Expected]  # given the inputs
+    build: Callable[[Frames, Shape], Operator]
+    files: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def with_stored_operator(settings: Settings, inputs: Sequence[str]) -> Settings:
+    """Where no option names a model, take the one that is stored beside the intensities."""
+    if settings.model.named or len(inputs) != 1 or not (found := find_operator(inputs[0])):
+        return settings
+    return replace(settings, model=replace(settings.model, **dict([found])))  # type: ignore[arg-type]
+
+
+def load_model(settings: Settings) -> Model:
+    model, limit = settings.model, settings.detector.max_memory
+    if model.phase_masks and not model.masks:
+        raise InputError("--phase-masks says how to read --masks FILE, which is missing.")
+    if model.shape and not model.matrix:
+        raise InputError("--shape is for --matrix. Other models give the field's shape themselves.")
+    if model.masks:
+        return _masks(read_array(model.masks, "masks", limit), model)
+    if model.matrix:
+        return _matrix(read_array(model.matrix, "matrix", limit), model)
+    if model.filters:
+        return _filters(read_array(model.filters, "filters", limit))
+    raise InputError("No option names the measurement model. Give --masks, --matrix or --filters.")
+
+
+def load_prior(settings: Settings) -> tuple[Prior, tuple[Path, ...]]:
+    model = settings.model
+    prior = Prior(
+        model.real or model.nonnegative, model.nonnegative, None, model.sparsity, model.basis
+    )
+    if not model.support:
+        return prior, ()
+    loaded = read_array(model.support, "support", settings.detector.max_memory)
+    support = np.nan_to_num(loaded.values) != 0
+    if not support.any():
+        raise InputError(f"{loaded.name} is all zero. A support is nonzero where the field may be.")
+    return replace(prior, support=support.any(axis=0) if loaded.colour else support), loaded.files
+
+
+def stack_model(
+    loaded: Loaded, noun: str, far_field: bool, make: Callable[[Array, Shape], Operator]
+) -> Model:
+    """Describe a model with one array a frame. A lone array is one whose shape the frames have."""
+    values = loaded.values
+
+    def expected(inputs: Sequence[str]) -> Expected:
+        lone = _is_lone(values.shape, inputs)
+        stack = values[None] if lone else values
+        source = f"{loaded.name} has {len(stack)} {noun}{'s' * (not lone)}"
+        lit = [bool(factor.flat[0] or factor.any()) for factor in stack]
+        return Expected("stack", len(stack), stack.shape[1:], far_field, source, lit)
+
+    def build(frames: Frames, shape: Shape) -> Operator:
+        stack = values[None] if len(shape) > values.ndim else values
+        return make(stack if frames.selected is None else stack[frames.selected], shape[1:])
+
+    _require_usable(loaded)
+    return Model(expected, build, loaded.files, loaded.notes)
+
+
+def _is_lone(shape: Shape, inputs: Sequence[str]) -> bool:
+    """Tell one 2-D mask from a stack of 1-D masks, which has far fewer rows than columns."""
+    if len(shape) != 2 or shape[0] < 16:
+        return len(shape) == 1
+    stored = stored_shape(inputs)
+    if len(stored) != 2:
+        return len(stored) > 2 and stored[0] != 3  # or three colours of 1-D frames
+    return stored[0] > shape[0] or 2 * shape[0] >= shape[1] >= 24
+
+
+def _require_usable(loaded: Loaded) -> None:
+    parts = loaded.values.reshape(-1).view(loaded.values.real.dtype)
+    extremes = np.array([parts.min(), parts.max()], float)
+    if not np.isfinite(extremes).all():
+        raise InputError(f"{loaded.name} holds NaN or infinite values. Replace them with 0.")
+    if not extremes.any():
+        raise InputError(f"{loaded.name} is all zero, so nothing was measured. Check the file.")
+
+
+def mask_values(loaded: Loaded, settings: ModelSettings) -> Loaded:
+    if not settings.phase_masks:
+        return loaded
+    if np.iscomplexobj(loaded.values):
+        raise InputError(f"{loaded.name} is complex, not radians. Leave out --phase-masks.")
+    radians = loaded.values.astype(np.result_type(loaded.values, np.float32))
+    return replace(loaded, values=np.exp(1j * radians))
+
+
+def _masks(loaded: Loaded, settings: ModelSettings) -> Model:
+    if loaded.values.ndim > 4:
+        raise InputError(
+            f"{loaded.name} is {shape_text(loaded.values.shape)}, but masks have one axis for the"
+            " frames and at most three more."
+        )
+    return stack_model(mask_values(loaded, settings), "mask", True, CodedDiffraction)
+
+
+def _filters(loaded: Loaded) -> Model:
+    return stack_model(loaded, "filter", False, lambda responses, _: FilterBank(responses))
+
+
+def _matrix(loaded: Loaded, settings: ModelSettings) -> Model:
+    _require_usable(loaded)
+    try:
+        operator = Matrix(loaded.values, settings.shape)
+    except InputError as error:
+        raise InputError(f"{loaded.name}: {error}") from error
+    rows = len(loaded.values)
+    expected = Expected("vector", rows, None, False, f"{loaded.name} has {rows} rows")
+
+    def build(frames: Frames, shape: Shape) -> Operator:
+        kept = frames.selected
+        return operator if kept is None else Matrix(loaded.values[kept], settings.shape)
+
+    return Model(lambda _: expected, build, loaded.files, loaded.notes)

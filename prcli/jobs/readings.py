@@ -1,0 +1,140 @@
+"""The ways to read a stack against its operator, and how the right one is found."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.detector import orientation, origin
+from prcli.errors import InputError
+from prcli.operators.base import Operator
+from prcli.solvers.driver import Driver
+from prcli.solvers.prior import Prior
+from prcli.solvers.problem import Problem
+from prcli.solvers.race import race
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`origin` is None while it is open: the corner then stands in for it."""
+
+    origin: str | None = None
+    turn: str = "none"
+    conjugate: bool = False
+    power: float = 1.0  # to which the stored values are raised
+
+    @property
+    def orientation(self) -> str:
+        return orientation.orientation_name(self.turn, self.conjugate)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Intensities as they were stored, with a prepared operator."""
+
+    intensities: Array
+    operator: Operator
+    prior: Prior
+
+    @property
+    def _ndim(self) -> int:
+        return self.intensities.ndim - 1
+
+    def _fits(self, turn: str) -> bool:
+        possible = turn == "none" or (self._ndim > 0 and turn in orientation.turns_for(self._ndim))
+        shape = self.operator.data_shape
+        return possible and orientation.turned(self.intensities, turn).shape == shape
+
+    def problem(self, reading: Reading) -> Problem:
+        if not self._fits(reading.turn):
+            how = "" if reading.turn == "none" else f" with --orientation {reading.turn}"
+            raise InputError(
+                f"Intensities of {shape_text(self.intensities.shape)} do not fit{how}:"
+                f" the model gives {shape_text(self.operator.data_shape)}."
+            )
+        frames = orientation.turned(self.intensities, reading.turn)
+        if reading.origin == origin.CENTER:
+            frames = np.fft.ifftshift(frames, tuple(range(1, frames.ndim)))
+        if reading.power != 1:
+            frames = (frames.clip(0) / np.nanmax(frames)) ** reading.power
+        operator = self.operator.conjugated() if reading.conjugate else self.operator
+        return Problem.of(operator, frames, self.prior)
+
+    def _tells_origin(self) -> bool:
+        """Say whether the prior rules out the field that the wrong origin would give."""
+        odd = any(length % 2 for length in self.operator.data_shape[1:])
+        return self.prior.nonnegative or self.prior.basis == "dct" or (self.prior.real and odd)
+
+    def _mirrors_freely(self) -> bool:
+        """Say whether reversed frames and conjugate masks give each other's fit."""
+        shiftable = not (self.prior.real or self.prior.basis == "dct")
+        return self.operator.far_field and shiftable and self._ndim < 3
+
+    def alternatives(self, reading: Reading, turning: bool) -> list[Reading]:
+        """List the readings that only a fit can choose between, the given one first."""
+        readings = [reading]
+        if turning and self._ndim:
+            turns = [turn for turn in orientation.turns_for(self._ndim) if self._fits(turn)]
+            both = not self._mirrors_freely() and not self.operator.is_real
+            readings += [
+                replace(reading, turn=turn, conjugate=conjugate)
+                for conjugate in (False, True)[: 1 + both]
+                for turn in turns
+            ]
+        if reading.origin is None and self._tells_origin():
+            places = (origin.CORNER, origin.CENTER)
+            readings = [replace(each, origin=place) for each in readings for place in places]
+        return [each for each in dict.fromkeys(readings) if self._fits(each.turn)] or [reading]
+
+    def choose(self, driver: Driver, reading: Reading, turning: bool) -> tuple[Reading, str | None]:
+        """Settle what a few passes can settle. Also return a doubt, if one remains."""
+        readings = self.alternatives(reading, turning)
+        if len(readings) == 1:
+            return readings[0], None
+        with driver.aside("finding the orientation" if turning else "finding the origin"):
+            winner, fit, clear = race(driver, readings, self.problem)
+        if not clear:
+            first = readings[0]
+            return (first if reading.origin else replace(first, origin=None)), None
+        return self.unmirrored(winner, fit.field) if turning else (winner, None)
+
+    def unmirrored(self, reading: Reading, field: Array) -> tuple[Reading, str | None]:
+        """Choose between a reading and its mirror image, which fits with the conjugate field.
+
+        Reversing a frame mostly moves zero frequency by a pixel, so the field of the wrong one
+        has a turn of phase across it, and hardly any mean.
+        """
+        if not self._mirrors_freely():
+            return reading, None
+        real = self.operator.is_real
+        turn = orientation.opposite(reading.turn, self._ndim)
+        mirror = replace(reading, turn=turn, conjugate=not (reading.conjugate or real))
+        shape = self.operator.data_shape[1:]
+        centred = reading.origin or origin.origin_from_field(field)
+        if centred == origin.CENTER and reading.origin is None:
+            field = origin.for_centred_frames(field, shape)
+        shifts = tuple(-1 if centred != origin.CENTER or n % 2 == 0 else 0 for n in shape)
+        mirrored = origin.shifted_spectrum(field.conj(), shape, shifts)
+        own, other = (
+            abs(each.sum()) ** 2 / np.vdot(field, field).real for each in (field, mirrored)
+        )
+
+        # Beyond chance, and more so where the mirror image would be two faults instead of one.
+        one_fault = real or turn == "none"
+        if other > max(12, (3 if one_fault else 30) * own):
+            return mirror, None
+        if own > max(12, 3 * other) or not one_fault or reading.turn == "none":
+            return reading, None
+        return reading, f"--orientation {mirror.orientation} fits as well, with the conjugate field"
+
+    def diagnosis(self, driver: Driver, reading: Reading, turning: bool) -> Reading | None:
+        """After a poor fit, find a reading that fits clearly better than the others."""
+        powers = [replace(reading, power=power) for power in (2.0, 0.5)]
+        readings = self.alternatives(reading, turning)
+        readings += [each for power in powers for each in self.alternatives(power, False)]
+        with driver.aside("looking for the cause"):
+            winner, fit, clear = race(driver, readings, self.problem)
+        # Any data are fitted a little better once they are squared or rooted.
+        if not clear or (winner.power != 1 and fit.residual > 0.1 and turning):
+            return None
+        return winner if winner.turn == reading.turn else self.unmirrored(winner, fit.field)[0]

@@ -1,0 +1,109 @@
+"""Everything that decides a reconstruction, under its command-line name. Needs no NumPy."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from prcli.detector.orientation import parse_orientation
+from prcli.detector.settings import DetectorSettings
+from prcli.errors import InputError
+from prcli.solvers.registry import AUTO, parse_chain
+
+BASES = ("fourier", "dct")
+NOISES = ("auto", "poisson", "gaussian", "none")
+PRECISIONS = ("auto", "single", "double")
+NAMED_STARTS = ("auto", "spectral", "random")
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """How the intensities were made, and what is known of the field."""
+
+    masks: str | None = None
+    phase_masks: bool = False
+    matrix: str | None = None
+    shape: tuple[int, ...] | None = None
+    filters: str | None = None
+    support: str | None = None
+    real: bool = False
+    nonnegative: bool = False
+    sparsity: int | None = None
+    basis: str | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.named) > 1:
+            raise InputError(f"{' and '.join(self.named)} are different models. Give one of them.")
+        if self.basis and not self.sparsity:
+            raise InputError("--basis says where the field is sparse, so it needs --sparsity K.")
+        if self.basis not in (None, *BASES):
+            raise InputError(f"--basis is {' or '.join(BASES)}, not {self.basis}.")
+        _require_at_least("sparsity", self.sparsity, 1)
+        _require_at_least("shape", min(self.shape or (1,)), 1)
+
+    @property
+    def named(self) -> list[str]:
+        """The options given that choose a model."""
+        return [f"--{name}" for name in ("masks", "matrix", "filters") if getattr(self, name)]
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    method: str = AUTO
+    set: dict[str, Any] = dataclasses.field(default_factory=dict)
+    init: str = "auto"
+    iterations: int | None = None
+    tol: float | None = None
+    starts: int | None = None
+    seed: int = 0
+    precision: str = "auto"
+    threads: int | None = None
+    noise: str = "auto"
+    gain: float | None = None
+    orientation: str = "none"
+    truth: str | None = None
+
+    def __post_init__(self) -> None:
+        parse_chain(self.method)
+        if self.automatic and self.set:
+            raise InputError("--set changes a named method's settings. Name one with --method.")
+        if self.orientation != "auto":
+            parse_orientation(self.orientation)
+        for name, least in (("iterations", 1), ("starts", 1), ("threads", 1), ("seed", 0)):
+            _require_at_least(name, getattr(self, name), least)
+        _require_at_least("tol", self.tol, 0)
+        for name, choices in (("noise", NOISES), ("precision", PRECISIONS)):
+            if getattr(self, name) not in choices:
+                raise InputError(f"--{name} is one of {', '.join(choices)}.")
+        if self.gain is not None and not 0 < self.gain < math.inf:
+            raise InputError("--gain is the detector's units for one photon: a number above 0.")
+        if self.gain is not None and self.noise in ("none", "gaussian"):
+            raise InputError(f"--gain describes photon noise, but --noise is {self.noise}.")
+
+    @property
+    def automatic(self) -> bool:
+        return self.method.strip().lower() == AUTO
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: ModelSettings = dataclasses.field(default_factory=ModelSettings)
+    detector: DetectorSettings = dataclasses.field(default_factory=DetectorSettings)
+    solver: SolverSettings = dataclasses.field(default_factory=SolverSettings)
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> "Settings":
+        def part(kind: Any) -> Any:
+            names = {field.name for field in dataclasses.fields(kind)}
+            return kind(**{name: options[name] for name in names & options.keys()})
+
+        return cls(part(ModelSettings), part(DetectorSettings), part(SolverSettings))
+
+    def options(self) -> dict[str, Any]:
+        return vars(self.model) | vars(self.detector) | vars(self.solver)
+
+
+def _require_at_least(name: str, value: float | None, least: int) -> None:
+    if value is not None and not least <= value < math.inf:
+        raise InputError(f"--{name} must be at least {least}, not {value}.")

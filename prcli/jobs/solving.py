@@ -1,0 +1,177 @@
+"""From intensities and an operator to a judged field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from prcli.arrays import Array, shape_text
+from prcli.detector import origin as origins
+from prcli.detector.orientation import parse_orientation
+from prcli.errors import InputError
+from prcli.jobs.outcome import Outcome
+from prcli.jobs.readings import Measurement, Reading
+from prcli.jobs.settings import SolverSettings
+from prcli.kernels.threads import available_cores
+from prcli.operators.base import Operator
+from prcli.quality.alignment import error_of
+from prcli.quality.verdict import Judgement, judge
+from prcli.result import FAILED, RECOVERED, UNCERTAIN, Result
+from prcli.solvers.auto import solve_automatically
+from prcli.solvers.chain import chain_tasks, solve_by_chain
+from prcli.solvers.driver import Driver
+from prcli.solvers.noise import Detector
+from prcli.solvers.prior import Prior
+from prcli.solvers.problem import Problem
+from prcli.solvers.solution import Solution
+from prcli.watcher import Watcher
+
+_SINGLE_LIMIT = 5e-7  # the smallest residual that single precision is sure to reach
+_SMALL = 1 << 22  # entries of the operator as a matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One channel's reconstruction, as arrays. `origin` is None if it is to be found."""
+
+    intensities: Array
+    operator: Operator
+    prior: Prior
+    settings: SolverSettings
+    origin: str | None = origins.CORNER
+    start: Array | None = None
+    truth: Array | None = None
+    amplitudes: bool = False  # whether the stored values were squared
+
+
+def solve(request: Request, watcher: Watcher | None = None) -> Result:
+    settings = request.settings
+    tolerance, dtype = _accuracy(request)
+    threads = settings.threads or available_cores()
+    driver = Driver(tolerance, settings.iterations, settings.seed, watcher)
+    with threadpool_limits(threads if _uses_blas(request.operator) else 1, "blas"):
+        measurement = _measurement(request, dtype, threads)
+        reading, doubt = _reading(driver, request, measurement)
+        problem = measurement.problem(reading)
+        driver.score = _scorer(request, problem, reading)
+        detector = Detector.of(problem, settings.noise, settings.gain)
+        solution = _solution(driver, request, problem, detector)
+        seconds = driver.seconds
+
+        judgement = judge(driver, problem, solution, detector)
+        if judgement.suspect_input:
+            judgement = _diagnosed(driver, request, measurement, reading, judgement)
+        if doubt and judgement.verdict == RECOVERED:
+            judgement = Judgement(UNCERTAIN, f"It fits, but {doubt}.", noise=judgement.noise)
+        outcome = Outcome(settings, driver, reading, problem, solution, judgement, seconds)
+        return outcome.result(origin_given=request.origin is not None)
+
+
+def _accuracy(request: Request) -> tuple[float, Any]:
+    settings, operator = request.settings, request.operator
+    tolerance = settings.tol
+    if tolerance is None:
+        tolerance = 1e-10 if settings.precision == "double" else 1e-6
+    # Small matrices and filter banks may be ill-conditioned, and cost nothing in any precision.
+    small = not operator.far_field and operator.data_size * operator.field_size <= _SMALL
+    double = 0 < tolerance < _SINGLE_LIMIT or small
+    if settings.precision != "auto":
+        double = settings.precision == "double"
+    return tolerance, np.complex128 if double else np.complex64
+
+
+def _uses_blas(operator: Operator) -> bool:
+    """Idle BLAS threads spin, on the cores that the frame engine needs."""
+    return operator.model == "matrix" or operator.data_size * operator.field_size <= _SMALL
+
+
+def _measurement(request: Request, dtype: Any, threads: int) -> Measurement:
+    operator, prior = request.operator, request.prior
+    for name, values in (("support", prior.support), ("start", request.start)):
+        if values is not None and values.shape != operator.field_shape:
+            raise InputError(
+                f"The {name} is {shape_text(values.shape)}, but the field is"
+                f" {shape_text(operator.field_shape)}. They must have one shape."
+            )
+    if (prior.sparsity or 0) > operator.field_size:
+        raise InputError(f"--sparsity is more than the field's {operator.field_size} values.")
+    if prior.support is not None:
+        operator = operator.restricted(prior.support)
+    return Measurement(request.intensities, operator.prepared(dtype, threads), prior)
+
+
+def _reading(
+    driver: Driver, request: Request, measurement: Measurement
+) -> tuple[Reading, str | None]:
+    turning = request.settings.orientation == "auto"
+    turn = ("none", False) if turning else parse_orientation(request.settings.orientation)
+    origin = request.origin if request.operator.far_field else origins.CORNER
+    reading = Reading(origin or origins.origin_from_peak(request.intensities), *turn)
+    if reading.origin is None and request.start is not None and not turning:
+        readings = [replace(reading, origin=place) for place in (origins.CORNER, origins.CENTER)]
+        misfits = [_misfit_of_start(measurement.problem(each), request.start) for each in readings]
+        if min(misfits) < 0.9 * max(misfits):
+            reading = readings[int(np.argmin(misfits))]
+    return measurement.choose(driver, reading, turning)
+
+
+def _scaled_start(problem: Problem, start: Array) -> Array:
+    return np.asarray(start / problem.field_unit, problem.operator.dtype)
+
+
+def _misfit_of_start(problem: Problem, start: Array) -> float:
+    return problem.residual(_scaled_start(problem, start))
+
+
+def _scorer(
+    request: Request, problem: Problem, reading: Reading
+) -> Callable[[Array], tuple[float, ...]] | None:
+    """While the origin is open, the log needs the error for each."""
+    if request.truth is None:
+        return None
+    truths = [np.asarray(request.truth, complex) / problem.field_unit]
+    error_of(problem.new_field(), truths[0])  # refuses a wrong shape before the run
+    if reading.origin is None:
+        shape = problem.operator.data_shape[1:]
+        truth = truths[0].reshape(problem.operator.field_shape)
+        truths.append(origins.shifted_spectrum(truth, shape, tuple(n // 2 for n in shape)))
+    ambiguities = problem.operator.ambiguities
+    return lambda field: tuple(error_of(field, truth, ambiguities) for truth in truths)
+
+
+def _solution(driver: Driver, request: Request, problem: Problem, detector: Detector) -> Solution:
+    settings = request.settings
+    start: Array | str | None = None if settings.init == "auto" else settings.init
+    if request.start is not None:
+        start = _scaled_start(problem, request.start)
+    if settings.automatic:
+        return solve_automatically(driver, problem, detector, start, settings.starts or 1)
+    tasks = chain_tasks(problem, settings.method, settings.set, settings.iterations)
+    return solve_by_chain(driver, tasks, start, settings.starts or 1)
+
+
+def _diagnosed(
+    driver: Driver, request: Request, measured: Measurement, reading: Reading, judgement: Judgement
+) -> Judgement:
+    """Name the option that would fit, if a few passes find one."""
+    failed = judgement.verdict == FAILED
+    better = measured.diagnosis(driver, reading, turning=failed)
+    if better is None:
+        return judgement
+    if better.power == 2:
+        remedy = "the data look like amplitudes: " + (
+            "check how they were scaled" if request.amplitudes else "add --amplitudes"
+        )
+    elif better.power != 1:
+        remedy = "the data look like squared intensities: " + (
+            "leave out --amplitudes" if request.amplitudes else "take their root"
+        )
+    elif better.orientation != reading.orientation:
+        remedy = f"the frames fit with --orientation {better.orientation}"
+    elif failed and not request.settings.automatic and "--method" not in judgement.reason:
+        remedy = "--method auto does better"
+    else:
+        return judgement
+    return Judgement(FAILED, f"The field does not fit, but {remedy}.")

@@ -1,0 +1,36 @@
+"""Colours for complex values, even in lightness by way of the Oklab colour space."""
+
+import functools
+
+import numpy as np
+
+from prcli.arrays import Array
+
+_HUES, _LEVELS = 256, 64
+_TO_CONES = [
+    [1, 0.39633778, 0.21580376],
+    [1, -0.10556135, -0.06385417],
+    [1, -0.08948418, -1.29148555],
+]
+_TO_RGB = [
+    [4.07674166, -3.30771159, 0.23096993],
+    [-1.26843800, 2.60975740, -0.34131940],
+    [-0.00419609, -0.70341861, 1.70761470],
+]
+
+
+@functools.cache
+def phase_wheel() -> Array:
+    """Return sRGB bytes by lightness, then by phase from -π to π."""
+    hue = np.linspace(-np.pi, np.pi, _HUES, endpoint=False) + 0.5
+    brightest = np.stack([np.full(_HUES, 0.75), 0.127 * np.cos(hue), 0.127 * np.sin(hue)], axis=-1)
+    lab = np.linspace(0, 1, _LEVELS)[:, None, None] * brightest
+    linear = ((lab @ np.transpose(_TO_CONES)) ** 3 @ np.transpose(_TO_RGB)).clip(0, 1)
+    encoded = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
+    return np.asarray((255 * encoded).round(), np.uint8)
+
+
+def phase_colours(phase: Array, brightness: Array) -> Array:
+    """Show phase as hue. `brightness` runs from 0 to 1."""
+    hues = ((phase / (2 * np.pi) + 0.5) * _HUES).round().astype(int) % _HUES
+    return np.asarray(phase_wheel()[(brightness * (_LEVELS - 1)).round().astype(int), hues])

@@ -1,0 +1,101 @@
+"""The quick look that every run writes. Matplotlib would take longer to load than most runs do."""
+
+import math
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from prcli.arrays import Array
+from prcli.pictures.colours import phase_colours
+from prcli.result import FAILED, RECOVERED, UNCERTAIN, Result
+
+_PANEL, _MARGIN, _LINE, _BAR = 384, 14, 22, 10
+_PAPER, _INK = (24, 24, 28), (225, 225, 225)
+_VERDICT_INK = {RECOVERED: (110, 215, 140), UNCERTAIN: (245, 200, 90), FAILED: (255, 120, 110)}
+
+
+def preview(result: Result) -> Image.Image:
+    """Draw the amplitude, and the phase as hue. Only the part that is not empty is shown."""
+    channels = result.field if result.facts.get("colour") else result.field[None]
+    channels, part = _occupied(channels)
+    if channels.ndim == 2:
+        top = float(abs(channels).max()) or 1.0
+        rows = [_curves(channels / top)]
+    else:
+        planes = [_reduced(plane) for plane in _planes(channels)]
+        top = max(float(np.quantile(abs(plane), 0.999)) for plane in planes) or 1.0
+        rows = [_pictures(plane / top) for plane in planes]
+
+    height = sum(row[0].height + _MARGIN for row in rows) + 3 * _LINE + _BAR + _MARGIN
+    page = Image.new("RGB", (2 * _PANEL + 3 * _MARGIN, height), _PAPER)
+    draw, font = ImageDraw.Draw(page), ImageFont.load_default(14)
+    error = "" if result.estimated_error is None else f", error about {result.estimated_error:.2g}"
+    title = f"{result.verdict}: residual {result.residual:.3g}{error}"
+    draw.text((_MARGIN, _MARGIN), title, _VERDICT_INK.get(result.verdict, _INK), font)
+    draw.text((page.width - _MARGIN, _MARGIN), part, _INK, font, anchor="ra")
+
+    ramp = np.linspace(0, 1, _PANEL)[None].repeat(_BAR, 0)
+    bars = _greys(ramp[None]), phase_colours((2 * ramp - 1) * np.pi, np.ones_like(ramp))
+    labels = ("0", "amplitude", f"{top:.3g}"), ("-pi", "phase", "+pi")
+    for column in range(2):
+        x, y = _MARGIN + column * (_PANEL + _MARGIN), _MARGIN + _LINE + 4
+        for row in rows:
+            page.paste(row[column], (x + (_PANEL - row[column].width) // 2, y))
+            y += row[column].height + _MARGIN
+        page.paste(Image.fromarray(bars[column]), (x, y))
+        for place, (label, anchor) in enumerate(zip(labels[column], "lmr", strict=True)):
+            draw.text((x + place * _PANEL // 2, y + _BAR + 4), label, _INK, font, f"{anchor}a")
+    return page
+
+
+def _occupied(channels: Array) -> tuple[Array, str]:
+    """Crop to the nonzero values, with a border, and say what is left."""
+    filled, box = (channels != 0).any(axis=0), []
+    for axis, length in enumerate(filled.shape):
+        at = np.flatnonzero(filled.any(axis=tuple(a for a in range(filled.ndim) if a != axis)))
+        first, last = (int(at[0]), int(at[-1])) if len(at) and filled.ndim > 1 else (0, length)
+        border = max((last - first) // 8, 2)
+        box.append(slice(max(first - border, 0), min(last + 1 + border, length)))
+    part = ", ".join(f"{side.start}:{side.stop}" for side in box)
+    return channels[(slice(None), *box)], f"{'middle slices of ' * (filled.ndim == 3)}[{part}]"
+
+
+def _planes(channels: Array) -> list[Array]:
+    if channels.ndim == 3:
+        return [channels]
+    return [channels.take(channels.shape[axis] // 2, axis) for axis in (1, 2, 3)]
+
+
+def _reduced(plane: Array) -> Array:
+    """Pick pixels, since averaging would hide a checkerboard. The step is odd for that too."""
+    step = math.ceil(max(plane.shape[1:]) / (1.25 * _PANEL)) | 1
+    return plane[:, ::step, ::step]
+
+
+def _greys(amplitudes: Array) -> Array:
+    channels = np.moveaxis((255 * amplitudes.clip(0, 1)).astype(np.uint8), 0, -1)
+    return np.repeat(channels, 3 // len(amplitudes), -1)
+
+
+def _pictures(plane: Array) -> list[Image.Image]:
+    zoom = _PANEL / max(plane.shape[1:])
+    size = (max(round(zoom * plane.shape[2]), 8), max(round(zoom * plane.shape[1]), 8))
+    amplitudes, mean = abs(plane), plane.mean(axis=0)
+    hues = phase_colours(np.angle(mean), np.sqrt(amplitudes.mean(axis=0).clip(0, 1)))
+    images = (Image.fromarray(pixels) for pixels in (_greys(amplitudes), hues))
+    return [image.resize(size, Image.Resampling.NEAREST) for image in images]
+
+
+def _curves(channels: Array) -> list[Image.Image]:
+    height, values = 200, channels[:, :: math.ceil(channels.shape[1] / 4096)]
+    images = [Image.new("RGB", (_PANEL, height)) for _ in range(2)]
+    amplitude, phase = map(ImageDraw.Draw, images)
+    xs = np.linspace(3, _PANEL - 4, values.shape[1])
+    for channel in values:
+        heights = (height - 7) * (1 - abs(channel)) + 3
+        amplitude.line(np.stack([xs, heights], 1).ravel().tolist(), _INK)
+        colours = phase_colours(np.angle(channel), np.sqrt(abs(channel).clip(0, 1))).tolist()
+        heights = (height - 7) * (0.5 - np.angle(channel) / (2 * np.pi)) + 3
+        for x, y, colour in zip(xs, heights, colours, strict=True):
+            phase.rectangle((x - 1, y - 1, x + 1, y + 1), tuple(colour))
+    return images

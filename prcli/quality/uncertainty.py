@@ -1,0 +1,70 @@
+"""Error bars for a field at the optimum of its likelihood."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import Array, distance
+from prcli.solvers.driver import Driver, Task
+from prcli.solvers.lbfgs import LBFGS
+from prcli.solvers.noise import Noise, Pairs
+from prcli.solvers.problem import Problem
+
+
+def has_closed_form(problem: Problem) -> bool:
+    """Say whether the operator mixes well enough to be taken for a random one."""
+    chance = 6 / math.sqrt(problem.operator.field_size)
+    return problem.is_generic and problem.operator.coherence < 0.1 + chance
+
+
+def pixel_variances(problem: Problem, precisions: Array) -> Array:
+    """Return each pixel's variance, given the precisions of a sample of the amplitudes.
+
+    An amplitude fixes one of its wave's two real directions. For a random operator, the inverse
+    of the Fisher information is then (AᴴA)⁻¹ / gamma: with k unknowns among D real directions,
+    sum(p / (p + 2c)) = k over the measurements, and gamma = c k / (D - k).
+    """
+    operator, prior, unknowns = problem.operator, problem.prior, problem.unknowns
+    real_waves = prior.real and operator.is_real
+    directions = operator.data_size * (1 if real_waves else 2)
+    share = unknowns / (unknowns + problem.spare)
+    low, high = 1e-9 * float(precisions.mean()), float(precisions.max()) / share
+    for _ in range(20):
+        cavity = math.sqrt(low * high)
+        too_low = np.mean(precisions / (precisions + 2 * cavity)) > share
+        low, high = (cavity, high) if too_low else (low, cavity)
+    gamma = cavity * unknowns / (directions - unknowns) * (2 if prior.real else 1)
+    if prior.sparsity:
+        each = prior.sparsity / (operator.field_size * operator.mean_weight * gamma)
+        return np.full(operator.field_shape, each, problem.data.dtype)
+    return np.asarray(operator.inverse_weights(prior.real) / gamma, problem.data.dtype)
+
+
+def amplitude_precisions(pairs: Pairs, noise: Noise) -> Array:
+    """Return the Fisher information that each sampled pixel has on its amplitude."""
+    return np.asarray(4 * pairs.fitted / noise.variance(pairs.fitted))
+
+
+def rounding_precisions(problem: Problem, residual: float) -> Array:
+    """Stand in for noise in an exact fit, where the error lies along the weakest directions."""
+    variance = 3 * residual**2 * problem.energy / problem.spare
+    return np.array([1 / max(variance, 1e-30)])
+
+
+def resampled_error(
+    driver: Driver, problem: Problem, field: Array, moduli: Array, by_frame: bool
+) -> float:
+    """Refit to the fitted amplitudes plus the misfits with random signs (a wild bootstrap).
+
+    With `by_frame`, a frame has one sign, which keeps any structure that its misfit has.
+    """
+    rng, frames = driver.rng(), len(moduli)
+    if by_frame:
+        signs = rng.permutation(np.arange(frames) % 2)[:, None]
+    else:
+        signs = rng.integers(2, size=moduli.shape, dtype=np.int8)
+    misfits = (problem.amplitudes - moduli) * (2 * signs - 1).astype(moduli.dtype)
+    data = np.where(problem.measured, abs(moduli + misfits), problem.data)
+    refit = driver.run(Task(LBFGS, replace(problem, data=data), field, limit=300))
+    return distance(refit.field, field) * math.sqrt(1 + problem.unknowns / problem.spare)

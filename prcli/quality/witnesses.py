@@ -1,0 +1,65 @@
+"""Evidence from independent starts, each of which is denied a few pixels and must predict them."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from prcli.arrays import Array, distance
+from prcli.solvers.driver import Driver
+from prcli.solvers.problem import Problem
+from prcli.solvers.recipes import attempts_allowed, recipes
+from prcli.solvers.solution import EXACT, Solution
+
+_HELD_OUT = 0.02
+_SAME_FIELD = 0.02
+
+
+@dataclass
+class Witnesses:
+    needed: int
+    asked: int = 0
+    agreeing: int = 0
+    spread: float = 0.0  # the largest distance to a start that agrees
+    rival: float | None = None  # the distance to a different field that fits as well
+    better: float | None = None  # the residual of a different field that fits much better
+    unpredicted: float | None = None  # held-out misfit, as a share of the data's variation
+
+    @property
+    def heard_enough(self) -> bool:
+        return self.agreeing >= self.needed or self.rival is not None or self.better is not None
+
+    def hear(self, solution: Solution, field: Array, residual: float, error: float) -> bool:
+        """Weigh one start against the solution, and say whether it agrees."""
+        self.asked += 1
+        apart, own = distance(field, solution.fit.field), solution.fit.residual
+        if apart <= max(_SAME_FIELD, 1.5 * error, min(own, 0.1)):
+            self.agreeing, self.spread = self.agreeing + 1, max(self.spread, apart)
+            return True
+        if own > EXACT and residual < 0.7 * own:
+            self.better = residual
+        elif residual < max(1.15 * own, EXACT):
+            self.rival = apart
+        return False
+
+
+def call_witnesses(driver: Driver, solution: Solution, error: float) -> Witnesses:
+    """Hear the starts already made, then make more until they settle the question."""
+    problem = solution.problem
+    witnesses = Witnesses(needed=1 if problem.is_generic else 2)
+    for other in solution.others:
+        witnesses.hear(solution, other.field, problem.residual(other.field), error)
+    share = min(_HELD_OUT, 0.1 * problem.spare / problem.count)
+    for recipe in itertools.islice(recipes(problem), attempts_allowed(problem) + 1):
+        if witnesses.heard_enough:
+            break
+        held = (driver.rng().random(problem.data.shape, np.float32) < share) & problem.measured
+        fit = recipe(driver, problem.without(held), None)
+        if witnesses.hear(solution, fit.field, fit.residual, error) and held.sum() >= 30:
+            witnesses.unpredicted = _unpredicted(problem, fit.field, held)
+    return witnesses
+
+
+def _unpredicted(problem: Problem, field: Array, held: Array) -> float:
+    misfits = problem.amplitudes[held] - problem.operator.moduli(field)[held]
+    return float(np.mean(misfits**2) * problem.count / max(problem.scatter.sum(), 1e-30))
