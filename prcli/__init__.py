@@ -9,10 +9,19 @@ if TYPE_CHECKING:
     from prcli.operators.filters import FilterBank
     from prcli.operators.masks import CodedDiffraction
     from prcli.operators.matrix import Matrix
+    from prcli.operators.pattern import SinglePattern
     from prcli.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["CodedDiffraction", "FilterBank", "InputError", "Matrix", "Result", "reconstruct"]
+__all__ = [
+    "CodedDiffraction",
+    "FilterBank",
+    "InputError",
+    "Matrix",
+    "Result",
+    "SinglePattern",
+    "reconstruct",
+]
 
 # Loaded on use, so that the command line starts without NumPy.
 _HOMES = {
@@ -21,6 +30,7 @@ _HOMES = {
     "InputError": "errors",
     "Matrix": "operators.matrix",
     "Result": "result",
+    "SinglePattern": "operators.pattern",
     "reconstruct": "api",
 }
 

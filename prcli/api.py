@@ -47,6 +47,8 @@ def reconstruct(
     intensities = np.asarray(intensities)
     if intensities.dtype.kind not in "biuf":
         raise InputError(f"Intensities are real numbers, not {intensities.dtype}.")
+    if (1, *intensities.shape) == operator.data_shape:
+        intensities = intensities[None]
     if isinstance(init, str) and init not in ("auto", "spectral", "random"):
         raise InputError(f"init is auto, spectral, random or a field, not {init}.")
     ModelSettings(sparsity=sparsity, basis=basis)

@@ -15,6 +15,7 @@ from prcli.operators.base import Operator
 from prcli.operators.filters import FilterBank
 from prcli.operators.masks import CodedDiffraction
 from prcli.operators.matrix import Matrix
+from prcli.operators.pattern import SinglePattern
 from prcli.solvers.prior import Prior
 
 
@@ -47,7 +48,7 @@ def load_model(settings: Settings) -> Model:
         return _matrix(read_array(model.matrix, "matrix", limit), model)
     if model.filters:
         return _filters(read_array(model.filters, "filters", limit))
-    raise InputError("No option names the measurement model. Give --masks, --matrix or --filters.")
+    return Model(lambda _: Expected("pattern"), lambda _, shape: SinglePattern(shape[1:]))
 
 
 def load_prior(settings: Settings) -> tuple[Prior, tuple[Path, ...]]:

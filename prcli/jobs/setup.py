@@ -77,6 +77,8 @@ class Setup:
     def requests(self, inputs: Sequence[str], frames: Frames) -> Iterator[Request]:
         """Yield one request for each colour channel."""
         channels = frames.intensities if frames.colour else frames.intensities[None]
+        if self.model.expected(inputs).kind == "pattern":
+            channels = channels[:, None]  # the one frame
         operator = self._operator(inputs, frames, channels.shape[1:])
         prior = self._prior[0]
         if prior.support is not None:

@@ -1,0 +1,41 @@
+"""One oversampled far-field pattern: a single frame whose only factor is the support."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.errors import InputError
+from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.operators.masks import CodedDiffraction
+
+
+class SinglePattern(CodedDiffraction):
+    """The one frame holds DFT(x), with a unitary DFT and zero frequency in the corner.
+
+    The field has the pattern's `shape`, in one to three dimensions, and must leave most of it
+    empty. `reconstruct` takes the pattern with or without its leading axis of length 1.
+    """
+
+    model = "pattern"
+    factor_name = "support"
+    drifts = False
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        if not 1 <= len(shape) <= 3 or min(shape) < 1:
+            raise InputError(f"A pattern has one to three axes, not {shape_text(tuple(shape))}.")
+        super().__init__(np.ones((1, *shape), np.complex64))
+
+    @property
+    def coherence(self) -> float:
+        return 1.0
+
+    @property
+    def ambiguities(self) -> tuple[str, ...]:
+        return ("phase", "shift", "twin")
+
+    def natural_start(self, data: Array, rng: np.random.Generator) -> Array:
+        """Give the measured amplitudes random phases: a spectral start learns nothing here."""
+        amplitudes = np.where(data > MEASURED_ABOVE, data.clip(0), 0)
+        phases = rng.random(amplitudes.shape, np.float32) * np.float32(2 * np.pi)
+        return self.least_squares(self.natural(amplitudes * np.exp(1j * phases)))
