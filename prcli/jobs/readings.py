@@ -92,11 +92,10 @@ class Measurement:
         if len(readings) == 1:
             return readings[0], None
         with driver.aside("finding the orientation" if turning else "finding the origin"):
-            winner, fit, clear = race(driver, readings, self.problem)
-        if not clear:
-            first = readings[0]
-            return (first if reading.origin else replace(first, origin=None)), None
-        return self.unmirrored(winner, fit.field) if turning else (winner, None)
+            winner = race(driver, readings, self.problem)
+        if winner is None:
+            return replace(readings[0], origin=reading.origin), None
+        return self.unmirrored(winner[0], winner[1].field) if turning else (winner[0], None)
 
     def unmirrored(self, reading: Reading, field: Array) -> tuple[Reading, str | None]:
         """Choose between a reading and its mirror image, which fits with the conjugate field.
@@ -127,14 +126,20 @@ class Measurement:
             return reading, None
         return reading, f"--orientation {mirror.orientation} fits as well, with the conjugate field"
 
-    def diagnosis(self, driver: Driver, reading: Reading, turning: bool) -> Reading | None:
-        """After a poor fit, find a reading that fits clearly better than the others."""
-        powers = [replace(reading, power=power) for power in (2.0, 0.5)]
-        readings = self.alternatives(reading, turning)
-        readings += [each for power in powers for each in self.alternatives(power, False)]
-        with driver.aside("looking for the cause"):
-            winner, fit, clear = race(driver, readings, self.problem)
-        # Any data are fitted a little better once they are squared or rooted.
-        if not clear or (winner.power != 1 and fit.residual > 0.1 and turning):
+    def better_orientation(self, driver: Driver, reading: Reading) -> Reading | None:
+        """After a failed fit, find an orientation that fits clearly better than the others."""
+        readings = self.alternatives(reading, turning=True)
+        winner = race(driver, readings, self.problem) if len(readings) > 1 else None
+        if winner is None or winner[0].orientation == reading.orientation:
             return None
-        return winner if winner.turn == reading.turn else self.unmirrored(winner, fit.field)[0]
+        return self.unmirrored(winner[0], winner[1].field)[0]
+
+    def better_power(self, driver: Driver, reading: Reading, residual: float) -> float | None:
+        """Find whether the data fit clearly better once they are squared, or rooted."""
+        readings = [replace(reading, power=power) for power in (1.0, 2.0, 0.5)]
+        winner = race(driver, readings, self.problem, lead=0.45)
+        if winner is None or winner[0].power == 1:
+            return None
+        # The square of a peaked pattern is little but its peak, which is easy to fit.
+        flattered = self.operator.coherence > 0.3 and winner[1].residual > 0.5 * residual
+        return None if flattered else winner[0].power

@@ -21,7 +21,7 @@ from prcli.quality.verdict import Judgement, judge
 from prcli.result import FAILED, RECOVERED, UNCERTAIN, Result
 from prcli.solvers.auto import solve_automatically
 from prcli.solvers.chain import chain_tasks, solve_by_chain
-from prcli.solvers.driver import Driver
+from prcli.solvers.driver import Driver, Fit
 from prcli.solvers.noise import Detector
 from prcli.solvers.prior import Prior
 from prcli.solvers.problem import Problem
@@ -62,7 +62,14 @@ def solve(request: Request, watcher: Watcher | None = None) -> Result:
 
         judgement = judge(driver, problem, solution, detector)
         if judgement.suspect_input:
-            judgement = _diagnosed(driver, request, measurement, reading, judgement)
+            failed = judgement.verdict == FAILED
+            with driver.aside("looking for a fault"):
+                remedy = _remedy(driver, request, measurement, reading, solution.fit, failed)
+            if remedy:
+                judgement = Judgement(FAILED, f"The field does not fit, but {remedy}.")
+            elif failed and not settings.automatic and "--method" not in judgement.reason:
+                reason = f"{judgement.reason[:-1]}; --method auto may do better."
+                judgement = replace(judgement, reason=reason)
         if doubt and judgement.verdict == RECOVERED:
             judgement = Judgement(UNCERTAIN, f"It fits, but {doubt}.", noise=judgement.noise)
         outcome = Outcome(settings, driver, reading, problem, solution, judgement, seconds)
@@ -152,26 +159,21 @@ def _solution(driver: Driver, request: Request, problem: Problem, detector: Dete
     return solve_by_chain(driver, tasks, start, settings.starts or 1)
 
 
-def _diagnosed(
-    driver: Driver, request: Request, measured: Measurement, reading: Reading, judgement: Judgement
-) -> Judgement:
+def _remedy(
+    driver: Driver,
+    request: Request,
+    measured: Measurement,
+    reading: Reading,
+    fit: Fit,
+    failed: bool,
+) -> str | None:
     """Name the option that would fit, if a few passes find one."""
-    failed = judgement.verdict == FAILED
-    better = measured.diagnosis(driver, reading, turning=failed)
-    if better is None:
-        return judgement
-    if better.power == 2:
-        remedy = "the data look like amplitudes: " + (
-            "check how they were scaled" if request.amplitudes else "add --amplitudes"
-        )
-    elif better.power != 1:
-        remedy = "the data look like squared intensities: " + (
-            "leave out --amplitudes" if request.amplitudes else "take their root"
-        )
-    elif better.orientation != reading.orientation:
-        remedy = f"the frames fit with --orientation {better.orientation}"
-    elif failed and not request.settings.automatic and "--method" not in judgement.reason:
-        remedy = "--method auto does better"
-    else:
-        return judgement
-    return Judgement(FAILED, f"The field does not fit, but {remedy}.")
+    if failed and (better := measured.better_orientation(driver, reading)):
+        return f"the frames fit with --orientation {better.orientation}"
+    power = measured.better_power(driver, reading, fit.residual)
+    if power == 2:
+        remedy = "square them" if request.amplitudes else "add --amplitudes"
+        return f"the data look like amplitudes: {remedy}"
+    if power and request.amplitudes:
+        return "the data look like intensities: leave out --amplitudes"
+    return "the data look like squared intensities: take their root" if power else None

@@ -12,12 +12,6 @@ from prcli.solvers.noise import Noise, Pairs
 from prcli.solvers.problem import Problem
 
 
-def has_closed_form(problem: Problem) -> bool:
-    """Say whether the operator mixes well enough to be taken for a random one."""
-    chance = 6 / math.sqrt(problem.operator.field_size)
-    return problem.is_generic and problem.operator.coherence < 0.1 + chance
-
-
 def pixel_variances(problem: Problem, precisions: Array) -> Array:
     """Return each pixel's variance, given the precisions of a sample of the amplitudes.
 
@@ -39,6 +33,11 @@ def pixel_variances(problem: Problem, precisions: Array) -> Array:
         each = prior.sparsity / (operator.field_size * operator.mean_weight * gamma)
         return np.full(operator.field_shape, each, problem.data.dtype)
     return np.asarray(operator.inverse_weights(prior.real) / gamma, problem.data.dtype)
+
+
+def beyond_linear(error: float) -> float:
+    """Return how much larger an error is than its linear estimate. Fitted to simulations."""
+    return 1 + 1.4 * min(error, 1) ** 2
 
 
 def amplitude_precisions(pairs: Pairs, noise: Noise) -> Array:

@@ -19,6 +19,8 @@ from prcli.solvers.refine import mended, polished
 from prcli.solvers.solution import CLOSE, EXACT, Solution
 
 LARGEST_ERROR = 0.3
+# A fit to the wrong data, taken for a noisy one, gets an estimate of 0.3 or more.
+_SURE_ERROR, _NO_FIT = 0.2, 0.4
 _UNLIT_ERROR = 0.02
 
 
@@ -86,7 +88,9 @@ class _Case:
             precisions = uncertainty.amplitude_precisions(self.pairs, self.noise)
         self.variances = uncertainty.pixel_variances(self.problem, precisions)
         self.size = max(float(np.linalg.norm(self.field)), 1e-30)
-        self.noise_error = math.sqrt(self.variances.sum(dtype=float)) / self.size
+        linear = math.sqrt(self.variances.sum(dtype=float)) / self.size
+        self.variances *= uncertainty.beyond_linear(linear) ** 2
+        self.noise_error = linear * uncertainty.beyond_linear(linear)
         self.bias = self._bias() if self.unexplained else 0.0
         self.error_holds = True
         self.facts: dict[str, Any] = {}
@@ -107,8 +111,8 @@ class _Case:
         return math.hypot(self.noise_error, self.bias, self.shortfall, self.unlit_error)
 
     def objection(self) -> tuple[str, str] | None:
-        questions = (self._misfit, self._stopped_short, self._twin, self._unlit, self._noisy)
-        for question in (*questions, self._alone, self._noisy):
+        first = (self._misfit, self._stopped_short, self._twin, self._unlit)
+        for question in (*first, self._alone, self._noisy):
             if objection := question():
                 return objection
         return None
@@ -133,7 +137,7 @@ class _Case:
         return verdict == FAILED or self.unexplained or bool(measured < 0.9 * fitted)
 
     def deviation(self) -> Array | None:
-        if not uncertainty.has_closed_form(self.problem) or self.problem.prior.sparsity:
+        if not self.problem.is_generic or self.problem.prior.sparsity:
             return None
         variances = self.variances
         if self.shortfall or self.bias:
@@ -161,7 +165,7 @@ class _Case:
             frames = ", ".join(map(str, worst[:8]))
             return FAILED, f"Frames {frames} (from 0) fit far worse than the rest: check the order."
         if misfits.sum() > 0.6 * problem.scatter.sum() or (
-            problem.is_generic and self.noise_error > LARGEST_ERROR
+            problem.is_generic and self.noise_error > _NO_FIT
         ):
             return FAILED, f"A residual of {self.written.residual:.2g} is too large for noise."
         return None
@@ -197,16 +201,22 @@ class _Case:
         )
 
     def _noisy(self) -> tuple[str, str] | None:
+        if self.unexplained and self.error > _SURE_ERROR:
+            self.error_holds = False
+            return UNCERTAIN, f"A residual of {self.residual:.2g} is heavy noise, or a wrong model."
         if self.error <= LARGEST_ERROR:
             return None
-        self.error_holds = self.error < 1 and not self.unexplained
+        self.error_holds = self.error < 1
         return UNCERTAIN, f"It fits, but the noise leaves an error of about {self.error:.2g}."
 
     def _alone(self) -> tuple[str, str] | None:
         """Counting settles it for a random operator at the noise level. Otherwise, ask others."""
         problem = self.problem
         self._resample()
-        ample = problem.spare > 100 and (self.residual < CLOSE or not self.unexplained)
+        if self.error > LARGEST_ERROR and not self.unexplained:
+            return None
+        at_noise = not self.unexplained and self.noise_error < _SURE_ERROR
+        ample = problem.spare > 100 and (self.residual < CLOSE or at_noise)
         if problem.is_generic and (self.noise is None or ample) and not self.best.others:
             return None
         witnesses = call_witnesses(self.driver, self.best, math.hypot(self.noise_error, self.bias))
@@ -238,7 +248,7 @@ class _Case:
         return None
 
     def _resample(self) -> None:
-        if self.noise is None or uncertainty.has_closed_form(self.problem):
+        if self.noise is None or self.problem.is_generic:
             return
         ways = (False, True) if self.noise.structured and len(self.moduli) > 1 else (False,)
         self.noise_error = max(

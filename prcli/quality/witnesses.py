@@ -12,7 +12,7 @@ from prcli.solvers.recipes import attempts_allowed, recipes
 from prcli.solvers.solution import EXACT, Solution
 
 _HELD_OUT = 0.02
-_SAME_FIELD = 0.02
+_SAME_FIELD, _NEVER_SAME = 0.02, 0.3
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Witnesses:
         """Weigh one start against the solution, and say whether it agrees."""
         self.asked += 1
         apart, own = distance(field, solution.fit.field), solution.fit.residual
-        if apart <= max(_SAME_FIELD, 1.5 * error, min(own, 0.1)):
+        if apart <= min(max(_SAME_FIELD, 1.5 * error, 1.5 * min(own, 0.05)), _NEVER_SAME):
             self.agreeing, self.spread = self.agreeing + 1, max(self.spread, apart)
             return True
         if own > EXACT and residual < 0.7 * own:

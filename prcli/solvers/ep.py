@@ -43,7 +43,8 @@ class ExpectationPropagation(Solver):
         problem, prior = self.problem, self.prior
         self.belief = self.operator.belief(prior.real)
         self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
-        self._damping = self.options.damping or (1.0 if self.operator.frames > 2 else 0.8)
+        steady = self.operator.frames > 2 and problem.is_generic
+        self._damping = self.options.damping or (1.0 if steady else 0.8)
         self._wave_power = problem.energy / problem.count
         self._rounding = self._wave_power * float(np.finfo(self.operator.dtype).eps) ** 2
         self.noise, self.last_residual, self.steady_passes = 0.0, math.inf, 0

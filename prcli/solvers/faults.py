@@ -11,7 +11,7 @@ from prcli.solvers.problem import Problem
 _DEVIATIONS = 6.0
 _MOST_HOT = 0.02  # more than this share is a wrong model, not a few bad pixels
 _BINS, _SAMPLE = 12, 1 << 16
-_MEDIAN_TO_DEVIATION = 1.4826
+_MEDIAN_IN_DEVIATIONS, _TAIL_IN_DEVIATIONS = 0.674, 2.17  # of a normal law
 _ROUNDING = 1e-4  # of the mean amplitude
 
 
@@ -42,7 +42,9 @@ def _deviation_by_brightness(problem: Problem, moduli: Array) -> tuple[Array, Ar
     bins = np.array_split(np.argsort(fitted), min(max(len(fitted) // 200, 1), _BINS))
     levels = np.array([np.median(fitted[members]) for members in bins])
     medians = np.array([np.median(misfits[members]) for members in bins])
-    return levels, _MEDIAN_TO_DEVIATION * np.maximum(medians, np.median(misfits))
+    # Clipped or sparse counts have a small median and a long tail, so the tail sets a floor.
+    floor = np.quantile(misfits, 0.97) / _TAIL_IN_DEVIATIONS
+    return levels, np.maximum(medians / _MEDIAN_IN_DEVIATIONS, floor)
 
 
 def exposures_differ(problem: Problem, field: Array) -> bool:

@@ -13,7 +13,7 @@ from prcli.solvers.problem import Problem
 _SAMPLE = 1 << 17
 _OFFSETS = np.logspace(-4, 2, 19)  # read variance over gain, in mean intensities
 _COUNTING_OFFSET = 0.02  # photons: keeps the likelihood of an ideal counter smooth at zero
-_STRUCTURED = 0.25  # a correlation between the misfits of neighbouring pixels
+_STRUCTURED = 0.08  # a correlation between the misfits of neighbouring pixels
 
 
 @dataclass(frozen=True)

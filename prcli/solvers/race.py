@@ -10,30 +10,32 @@ from prcli.solvers.problem import Problem
 
 Entrant = TypeVar("Entrant")
 
-_PASSES = (12, 60)
+_HEATS = ((12, 0.5), (60, None))  # passes, and the lead that ends the race there
 _FITS = 0.02  # a residual that no wrong reading reaches
-_LEAD = 0.75
 
 
 def race(
-    driver: Driver, entrants: Sequence[Entrant], pose: Callable[[Entrant], Problem]
-) -> tuple[Entrant, Fit, bool]:
-    """Return the best entrant, its fit, and whether it won clearly. Earlier ones win ties."""
-    for passes in _PASSES:
+    driver: Driver,
+    entrants: Sequence[Entrant],
+    pose: Callable[[Entrant], Problem],
+    lead: float = 0.75,
+) -> tuple[Entrant, Fit] | None:
+    """Return the entrant whose misfit is below `lead` times the others', if there is one.
+
+    Misfits count against the data's own variation. Earlier entrants win ties.
+    """
+    for passes, early_lead in _HEATS:
         scores: list[float] = []
         for entrant in entrants:
             problem = pose(entrant)
-            task = Task(ExpectationPropagation, problem, limit=passes, tolerance=_FITS)
-            fit = driver.run(task)
+            fit = driver.run(Task(ExpectationPropagation, problem, limit=passes, tolerance=_FITS))
             if fit.residual <= _FITS:
-                return entrant, fit, True
-            # Against the data's own variation, roots and squares of the data compare fairly.
+                return entrant, fit
             score = fit.residual**2 * problem.energy / max(problem.scatter.sum(), 1e-30)
-            if score < 0.95 * min(scores, default=2 * score):
+            if not scores or score < 0.95 * min(scores):
                 leader = entrant, fit
             scores.append(score)
         best, *rest = sorted(scores)
-        clear = bool(rest) and best < _LEAD**2 * statistics.median(rest)
-        if clear and passes * len(entrants) > _PASSES[-1]:
-            break
-    return *leader, bool(rest) and best < _LEAD * statistics.median(rest)
+        if rest and best < min(early_lead or lead, lead) * statistics.median_low(rest):
+            return leader
+    return None
