@@ -1,4 +1,4 @@
-"""Saves a stack of frames in each form that prcli reads. Each writer returns the input's name."""
+"""Saves a stack of frames in each form that prcli reads. A writer returns the input's name."""
 
 import gzip
 import shutil
@@ -36,6 +36,21 @@ def save_hdf5(path, datasets, **options):
 
 def save_npy(path, values):
     np.save(path, values)
+    return path
+
+
+def save_npz(path, **arrays):
+    np.savez(path, **arrays)
+    return path
+
+
+def save_mat(path, **arrays):
+    scipy.io.savemat(path, arrays)
+    return path
+
+
+def save_tiff(path, values):
+    tifffile.imwrite(path, values, photometric="minisblack")
     return path
 
 
@@ -217,6 +232,23 @@ WRITERS = {
     "matlab struct": matlab_struct,
     "matlab 7.3": matlab_73,
 }
+
+COMPLEX = {
+    "h5py": lambda f, z: save_hdf5(f / "m.h5", {"masks": z, "intensities": abs(z)}),
+    "compound": lambda f, z: save_hdf5(f / "m.h5", {"d": compound(z, "real", "imag")}),
+    "parts": lambda f, z: save_hdf5(f / "m.h5", {"real": z.real, "imag": z.imag}),
+    "polar group": lambda f, z: save_hdf5(
+        f / "m.h5", {"masks/amplitude": abs(z), "masks/phase": np.angle(z), "data": abs(z)}
+    ),
+    "named pair": lambda f, z: f"{save_npz(f / 'm.npz', d_real=z.real, d_imag=z.imag, e=z)}::d",
+    "tiff": lambda f, z: save_tiff(f / "m.tif", z),
+    "npy big-endian": lambda f, z: save_npy(f / "m.npy", z.astype(">c16")[:, None]),
+    "npy compound": lambda f, z: save_npy(f / "m.npy", compound(z, "r", "i")),
+    "matlab first": lambda f, z: save_mat(f / "m.mat", d=z),
+    "matlab last": lambda f, z: save_mat(f / "m.mat", d=np.moveaxis(z, 0, -1)),
+    "matlab 7.3": lambda f, z: save_matlab_73(f / "m.mat", {"d": np.moveaxis(z, 0, -1)}),
+}
+
 
 _TYPES = {
     "imagej": ("uint8", "uint16", "int16", "float32"),

@@ -23,8 +23,8 @@ _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "um"), (1e-9, "nm"))
 def command(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show the dataset, shape, type, range and bad pixels of each FILE, or a result's summary.
 
-    FILE may be a folder of frames, or file.h5::/path/to/dataset. Every value is read, a block at
-    a time, so a file that passes is whole. With several FILEs, --json lists them under "inputs".
+    FILE may be a folder of frames, or file.h5::/path/to/dataset. Values are read a block at a
+    time, and data that are absent or damaged give exit 2. With several FILEs, --json lists them under "inputs".
     """
     settings = DetectorSettings(**options)
     reports: list[dict[str, Any]] = []
@@ -56,10 +56,13 @@ def _report(spec: str, settings: DetectorSettings) -> dict[str, Any]:
     path, dataset = split_spec(spec)
     if dataset is None and report["format"] == "HDF5":
         from prcli.files.result import is_result, read_summary
+        from prcli.files.source import decoding
 
-        if is_result(path):
-            summary: dict[str, Any] = read_summary(path)
-            return summary | report | {"result": summary}
+        with decoding(path):
+            summary = read_summary(path) if is_result(path) else None
+        if summary is not None:
+            remarks = {key: list(summary.get(key, ())) for key in ("notes", "warnings")}
+            return summary | report | remarks | {"result": summary}
     return report
 
 
@@ -75,9 +78,9 @@ def _facts(report: dict[str, Any]) -> Iterator[tuple[str, object]]:
         yield label, f"{report['minimum']:.7g} to {report['maximum']:.7g}"
     if "result" in report:
         yield from _summary_facts(report["result"])
-        return
-    causes = "; ".join(report["bad_pixel_causes"])
-    yield "bad pixels", f"{report['bad_pixels']:,}" + f" ({causes})" * bool(causes)
+    elif report["bad_pixels"] is not None:
+        causes = "; ".join(report["bad_pixel_causes"])
+        yield "bad pixels", f"{report['bad_pixels']:,}" + f" ({causes})" * bool(causes)
     if report["saturation"]:
         yield "saturation", f"above {report['saturation']:.10g}"
     for key in ("wavelength", "distance", "pixel_size"):

@@ -58,7 +58,9 @@ class Catalogue:
             self._require_one_whole([name for name in found if name in self.shapes])
             raise self._undecided(found, shapes, role)
         source = self._open_pair(*pairs[found[0]]) if found[0] in pairs else self.open(found[0])
-        return replace(source, notes=(f"Read {source.dataset}: {reason}.", *source.notes))
+        if _leaf(found[0]) == role:  # nobody needs telling
+            return source
+        return replace(source, notes=(f"Read {source.name}: {reason}.", *source.notes))
 
     def named(self, name: str) -> Source:
         """Open an array, or a pair of arrays, by the name that the user gave."""

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from prcli.arrays import Array, Shape
-from prcli.files.source import Region, as_numbers, damaged, decoding, number_type
+from prcli.files.source import Region, as_numbers, damaged, decoding, number_type, region_shape
 from prcli.memory import size_text
+
+_MOST_MAPPED = 2**24  # bytes; what is mapped counts against the job's memory limits
 
 
 def require_length(path: Path, needed: int) -> None:
@@ -29,9 +31,14 @@ def raw_reader(
     def read(region: Region) -> Array:
         first = sum(part.start * stride for part, stride in zip(region, strides, strict=True))
         last = sum((part.stop - 1) * stride for part, stride in zip(region, strides, strict=True))
-        lengths = [part.stop - part.start for part in region]
+        lengths = region_shape(region)
+        if last - first > _MOST_MAPPED:  # a small crop of many large frames
+            axis = next(axis for axis, length in enumerate(lengths) if length > 1)
+            start, stop = region[axis].start, region[axis].stop
+            halves = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
+            parts = [read((*region[:axis], half, *region[axis + 1 :])) for half in halves]
+            return np.concatenate(parts, axis)
         with decoding(path):
-            # Mapping only this span keeps the rest out of the job's memory and address space.
             span = np.memmap(path, np.uint8, "r", offset + first, last - first + stored.itemsize)
             return as_numbers(np.ndarray(lengths, stored, span, strides=strides).copy(), dtype)
 

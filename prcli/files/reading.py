@@ -17,7 +17,7 @@ from prcli.files.rehearsal import rehearse
 from prcli.files.source import Source
 from prcli.files.spec import split_spec
 from prcli.files.views import absent, joined, moved, squeezed, with_axis
-from prcli.memory import require_memory
+from prcli.memory import available_memory, require_memory, size_text
 
 _MOST_REHEARSED = 2**20  # values
 
@@ -37,7 +37,7 @@ def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
     """Read masks, a matrix, filters, a support or a field. No value is taken for a marker."""
     with closing(Handles(max_memory)) as handles:
         source = open_source([spec], role, handles)
-        source.check(source.whole)
+        require_complete(source, max_memory)
         what = f"{source.name} ({shape_text(source.shape)} {source.dtype})"
         remedy = "Use a smaller array, or a machine with more memory."
         require_memory(source.size * source.dtype.itemsize, what, remedy, max_memory)
@@ -95,6 +95,27 @@ def open_source(specs: Sequence[str], role: str, handles: Handles, frame_ndim: i
         rehearse(name, named[0][0], lambda: _read_if_small(open_all(Handles(handles.max_memory))))
     source = open_all(handles)
     return replace(source, warnings=(*source.warnings, *warnings))
+
+
+def require_complete(source: Source, max_memory: int | None) -> None:
+    """Refuse a source of which any part is absent, and say if it is too large as well."""
+    try:
+        source.check(source.whole)
+    except InputError as error:
+        if excess := too_large(source, max_memory):
+            raise InputError(f"{error}\n{excess}") from None
+        raise
+
+
+def too_large(source: Source, max_memory: int | None) -> str | None:
+    """Return a warning if the whole source would not fit in memory."""
+    needed, room = source.size * max(4, source.dtype.itemsize), max_memory or available_memory()
+    if needed <= room:
+        return None
+    return (
+        f"All {shape_text(source.shape)} values would need {size_text(needed)} of memory, and "
+        f"the limit is {size_text(room)}: use --crop, --bin, --frames or --max-memory."
+    )
 
 
 def _read_if_small(source: Source) -> None:

@@ -60,7 +60,8 @@ def open_corrections(
 def _fitted(source: Source, role: str, stored: Source, layout: Layout, handles: Handles) -> Source:
     """Convert a correction to what `Corrections` holds, in the shape of the arranged data."""
     shape = rearranged(stored, layout.axes).shape
-    frame = shape[layout.frame_axis + 1 :]
+    is_volume = layout.pattern_ndim == len(shape) - layout.colour == 3  # measured slice by slice
+    frame = shape[-2:] if is_volume else shape[-layout.pattern_ndim :]
     is_mask = role.endswith("pixels")
     if source.colour and not layout.colour and is_mask:
         source = _in_memory(source, source.load().max(axis=0))
@@ -85,7 +86,7 @@ def _mean_frame(source: Source, role: str, stored: Source, frame: tuple[int, ...
     """Average a series of dark or flat frames; refuse any other shape."""
     if source.shape[:-1] == frame != source.shape[1:]:
         source = moved(source, source.ndim - 1, 0)
-    if role not in ("dark", "flat") or source.shape[1:] != frame or not frame:
+    if role not in ("dark", "flat") or source.shape[1:] != frame:
         swapped = " Its axes may be swapped." * (source.shape[::-1] == frame)
         raise InputError(
             f"{source.name} is {shape_text(source.shape)}, but {stored.name} is "

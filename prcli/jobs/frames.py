@@ -10,12 +10,12 @@ import numpy as np
 
 from prcli.arrays import Array, shape_text
 from prcli.detector import checks
-from prcli.detector.cleaning import cleaned, working_type
+from prcli.detector.cleaning import Corrections, cleaned, working_type
 from prcli.detector.settings import DetectorSettings
 from prcli.detector.window import Window
 from prcli.errors import InputError
 from prcli.files.handles import Handles
-from prcli.files.reading import open_source
+from prcli.files.reading import open_source, require_complete
 from prcli.files.source import Header, Source
 from prcli.files.views import taken
 from prcli.jobs.centring import place_window, plain_window
@@ -56,8 +56,8 @@ def load_frames(inputs: Sequence[str], settings: DetectorSettings, expected: Exp
         stored = _open_intensities(inputs, settings, expected, handles)
         layout = find_layout(stored, settings, expected)
         data, corrections = open_corrections(stored, layout, settings, handles)
-        axis = layout.frame_axis
-        count = math.prod(data.shape[axis:]) if expected.kind == "vector" else data.shape[axis]
+        axis, is_vector = layout.frame_axis, expected.kind == "vector"
+        count = math.prod(data.shape[axis:]) if is_vector else data.shape[axis]
         chosen = settings.chosen_frames(data.shape[axis], data.name)
         selected = operator_frames(data, count, chosen, expected)
         numbers = chosen or range(data.shape[axis])
@@ -69,26 +69,23 @@ def load_frames(inputs: Sequence[str], settings: DetectorSettings, expected: Exp
         require_frame_shape(source, window.shape[axis + 1 :], expected, reduced)
         _require_room(source, window, settings)
         placed = place_window(source, window, layout, settings, expected)
-        window, origin = placed.window, placed.origin
-        values = window.read(source)
+        values = placed.window.read(source)
         if settings.amplitudes and _out_of_range(values):
-            values = window.read(taken(cleaned(data, corrections, np.float64), axis, numbers))
+            source = taken(cleaned(data, corrections, np.float64), axis, numbers)
+            values = placed.window.read(source)
 
-    warnings = _check_values(values, layout, origin, numbers, selected, expected, data.name)
-    notes = [*data.notes, *_selection_notes(layout, chosen, count), *placed.notes]
-    # Counting takes a pass, which the plain path can do without.
-    any_left_out = corrections.causes or corrections.dark or corrections.flat or any(window.starts)
-    unmeasured = checks.count_unmeasured(values) if any_left_out else 0
-    warnings += checks.suspicions(data, unmeasured / values.size)
-    if unmeasured:
-        causes = "; ".join(sorted(corrections.causes)) or "no response, or off the detector"
-        notes.append(f"Left out {unmeasured:,} of {values.size:,} pixels: {causes}.")
-    if expected.kind == "vector":
-        values = values.reshape(*values.shape[:axis], -1)
-    geometry = _geometry(data.header, window)
-    warnings = [*data.warnings, *placed.warnings, *warnings]
+    warnings = _check_values(values, layout, placed.origin, numbers, selected, expected, data.name)
+    lost, losses = _losses(values, corrections, placed.window)
     return Frames(
-        values, layout.colour, origin, selected, data.name, data.files, geometry, notes, warnings
+        intensities=values.reshape(*values.shape[:axis], -1) if is_vector else values,
+        colour=layout.colour,
+        origin=placed.origin,
+        selected=selected,
+        name=data.name,
+        files=data.files,
+        geometry=_geometry(data.header, window),
+        notes=[*data.notes, *_selection_notes(layout, chosen, count), *placed.notes, *losses],
+        warnings=[*data.warnings, *placed.warnings, *warnings, *checks.suspicions(data, lost)],
     )
 
 
@@ -98,7 +95,7 @@ def _open_intensities(
     frame_ndim = len(expected.shape) if expected.kind == "stack" and expected.shape else 2
     source = open_source(inputs, "intensities", handles, frame_ndim)
     if settings.frames is None:  # absent data come first: they may be why nothing else fits
-        source.check(source.whole)
+        require_complete(source, settings.max_memory)
     if source.dtype.kind == "c":
         raise InputError(
             f"{source.name} is complex, but intensities are real.\n"
@@ -141,6 +138,16 @@ def _check_values(
     if expected.kind == "pattern" and values.ndim == 3 and not layout.colour:
         checks.check_slices(values, origin == "center", name)
     return []
+
+
+def _losses(values: Array, corrections: Corrections, window: Window) -> tuple[float, list[str]]:
+    """Return the share of the pixels that are unmeasured, and a note on why."""
+    # Counting takes a pass, which the plain path can do without.
+    possible = corrections.causes or corrections.dark or corrections.flat or any(window.starts)
+    if not possible or not (lost := checks.count_unmeasured(values)):
+        return 0.0, []
+    causes = "; ".join(sorted(corrections.causes)) or "no response, or off the detector"
+    return lost / values.size, [f"Left out {lost:,} of {values.size:,} pixels: {causes}."]
 
 
 def _selection_notes(layout: Layout, chosen: list[int] | None, count: int) -> list[str]:

@@ -13,10 +13,12 @@ from prcli.detector.cleaning import Corrections, cleaned
 from prcli.detector.settings import DetectorSettings
 from prcli.files.choosing import is_reserved
 from prcli.files.handles import Handles
-from prcli.files.reading import open_source
+from prcli.files.reading import open_source, require_complete, too_large
 from prcli.files.source import Source
 from prcli.files.views import mapped, taken
 from prcli.memory import require_memory
+
+_MOST_READ_REGARDLESS = 2**29  # values: a few seconds of reading
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Inspection:
     files: int
     minimum: float | None  # over measured pixels; of the magnitude, if they are complex
     maximum: float | None
-    bad_pixels: int
+    bad_pixels: int | None  # None if only the header was read
     bad_pixel_causes: list[str]
     saturation: float | None
     wavelength: float | None
@@ -60,14 +62,18 @@ def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspectio
         axis = source.ndim - 1 if source.frames_last else int(source.colour)
         numbers = settings.chosen_frames(source.shape[axis], source.name)
         source = taken(source, axis, numbers or range(source.shape[axis]))
-        source.check(source.whole)
-        needed = 32 * math.prod(source.block_shape())
-        remedy = "Save it in smaller chunks or pages."
-        require_memory(needed, f"One block of {source.name}", remedy, settings.max_memory)
-        measured = source.dtype.kind != "c" and not is_reserved(source.dataset or "")
-        tally = _tally(source, axis, measured)
-    header, found = source.header, tally.bad < source.size
-    warnings = _suspicions(source, tally, numbers) if measured else []
+        require_complete(source, settings.max_memory)
+        warnings = list(source.warnings)
+        if excess := too_large(source, settings.max_memory):
+            warnings.append(excess)
+        tally = None
+        if excess and source.size > _MOST_READ_REGARDLESS:
+            warnings.append("Only the header was read. --frames 0:10 shows the first values.")
+        else:
+            measured = source.dtype.kind != "c" and not is_reserved(source.dataset or "")
+            tally = _tally(source, axis, measured, settings.max_memory)
+            warnings += _suspicions(source, tally, numbers) if measured else []
+    header, ranged = source.header, tally if tally and tally.bad < source.size else None
     return Inspection(
         name=source.name,
         format=source.format,
@@ -76,20 +82,22 @@ def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspectio
         dtype=source.dtype.name,
         colour=source.colour,
         files=len(source.files),
-        minimum=tally.minimum if found else None,
-        maximum=tally.maximum if found else None,
-        bad_pixels=tally.bad,
-        bad_pixel_causes=sorted(tally.causes),
+        minimum=ranged.minimum if ranged else None,
+        maximum=ranged.maximum if ranged else None,
+        bad_pixels=tally.bad if tally else None,
+        bad_pixel_causes=sorted(tally.causes) if tally else [],
         saturation=header.highest_valid,
         wavelength=header.wavelength,
         distance=header.distance,
         pixel_size=header.pixel_size,
         notes=list(source.notes),
-        warnings=[*source.warnings, *warnings],
+        warnings=warnings,
     )
 
 
-def _tally(source: Source, axis: int, measured: bool) -> _Tally:
+def _tally(source: Source, axis: int, measured: bool, max_memory: int | None) -> _Tally:
+    needed, remedy = 32 * math.prod(source.block_shape()), "Save it in smaller chunks or pages."
+    require_memory(needed, f"One block of {source.name}", remedy, max_memory)
     tally = _Tally(np.zeros(source.shape[axis], bool))
     if measured:
         masks = (source.mask,) if source.mask else ()

@@ -41,3 +41,18 @@ def test_names_are_plain_text(prcli, tmp_path):
     save_hdf5(tmp_path / "[red]a.h5", {"[bold]\x1b[2J": np.ones((2, 3))})
     text = prcli("inspect", "[red]a.h5").out
     assert "[red]a.h5::/[bold]\\x1b[2J" in text
+
+
+def test_only_the_header_of_a_huge_file_is_read(prcli, tmp_path):
+    np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.uint8, (1000, 1000, 1000))
+    outcome = prcli("inspect", "--json", "--max-memory", "1GB", "a.npy")
+    assert (outcome.json["shape"], outcome.json["bad_pixels"]) == ([1000, 1000, 1000], None)
+    assert "would need 4 GB" in outcome.err
+
+
+def test_a_result_shows_its_summary(prcli):
+    prcli("simulate", "--shape", "16,16", "sim")
+    made = prcli("reconstruct", "--json", "--masks", "sim/cdp.h5", "sim/intensities.tif").json
+    report = prcli("inspect", "--json", made["output"]).json
+    assert (report["verdict"], report["residual"]) == ("recovered", made["residual"])
+    assert "recovered" in prcli("inspect", made["output"]).out

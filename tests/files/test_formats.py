@@ -10,9 +10,18 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-import tifffile
 from fabio.edfimage import EdfImage
-from writers import WRITERS, compound, load, save_hdf5, save_matlab_73, save_npy, types_for
+from writers import (
+    COMPLEX,
+    WRITERS,
+    load,
+    save_mat,
+    save_matlab_73,
+    save_npy,
+    save_npz,
+    save_tiff,
+    types_for,
+)
 
 from prcli.errors import InputError
 from prcli.files.reading import read_array
@@ -51,38 +60,6 @@ def test_random_shapes_types_marks_and_windows(writer, tmp_path, monkeypatch):
         window = right[1::2, i - 3 : i + 3, j - 2 : j + 2]
         np.testing.assert_array_equal(part.intensities, window[:, ::2] + window[:, 1::2])
         assert part.selected == list(range(1, count, 2))
-
-
-def save_npz(path, **arrays):
-    np.savez(path, **arrays)
-    return path
-
-
-def save_mat(path, **arrays):
-    scipy.io.savemat(path, arrays)
-    return path
-
-
-def save_tiff(path, values):
-    tifffile.imwrite(path, values, photometric="minisblack")
-    return path
-
-
-COMPLEX = {
-    "h5py": lambda f, z: save_hdf5(f / "m.h5", {"masks": z, "intensities": abs(z)}),
-    "compound": lambda f, z: save_hdf5(f / "m.h5", {"d": compound(z, "real", "imag")}),
-    "parts": lambda f, z: save_hdf5(f / "m.h5", {"real": z.real, "imag": z.imag}),
-    "polar group": lambda f, z: save_hdf5(
-        f / "m.h5", {"masks/amplitude": abs(z), "masks/phase": np.angle(z), "data": abs(z)}
-    ),
-    "named pair": lambda f, z: f"{save_npz(f / 'm.npz', d_real=z.real, d_imag=z.imag, e=z)}::d",
-    "tiff": lambda f, z: save_tiff(f / "m.tif", z),
-    "npy big-endian": lambda f, z: save_npy(f / "m.npy", z.astype(">c16")[:, None]),
-    "npy compound": lambda f, z: save_npy(f / "m.npy", compound(z, "r", "i")),
-    "matlab first": lambda f, z: save_mat(f / "m.mat", d=z),
-    "matlab last": lambda f, z: save_mat(f / "m.mat", d=np.moveaxis(z, 0, -1)),
-    "matlab 7.3": lambda f, z: save_matlab_73(f / "m.mat", {"d": np.moveaxis(z, 0, -1)}),
-}
 
 
 @pytest.mark.parametrize("convention", COMPLEX)

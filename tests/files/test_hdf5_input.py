@@ -70,8 +70,8 @@ def test_a_dataset_never_written_is_refused_however_large(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("plain", (4, 8, 8), "f4")
         file.create_dataset("vast", (10**9, 10**4, 10**4), "f4", chunks=(1, 100, 100))
-    for name in ("plain", "vast"):
-        with pytest.raises(InputError, match="never written"):
+    for name, cause in (("plain", "never written"), ("vast", "(?s)never written.*400 PB")):
+        with pytest.raises(InputError, match=cause):
             load(f"{tmp_path}/a.h5::{name}")
 
 
@@ -129,7 +129,8 @@ def test_more_sources_than_files_may_be_open(rng, tmp_path):
         "import resource, numpy; from prcli.jobs.frames import *;"
         "from prcli.detector.settings import DetectorSettings;"
         "resource.setrlimit(resource.RLIMIT_NOFILE, (32, 32));"
-        "numpy.save('out.npy', load_frames(['scan.h5'], DetectorSettings(), Expected()).intensities)"
+        "frames = load_frames(['scan.h5'], DetectorSettings(), Expected());"
+        "numpy.save('out.npy', frames.intensities)"
     )
     virtual(tmp_path, frames)
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

@@ -74,3 +74,10 @@ def test_amplitudes_are_squared_before_binning_in_a_type_that_holds_them(scale, 
     read = load(save("a", amplitudes), amplitudes=True, bin=(1, 2))
     np.testing.assert_allclose(read.intensities / scale**2, [[[25], [3.6e9]]], rtol=1e-6)
     assert read.intensities.dtype == (np.float32 if scale == 1 else np.float64)
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (4, 7, 9)])
+def test_a_series_of_darks_for_one_pattern(shape, save):
+    darks = save("dark", np.stack([np.full((7, 9), 1.0), np.full((7, 9), 3.0)]))
+    read = load(save("a", np.full(shape, 5.0)), Expected("pattern"), dark=darks, origin="corner")
+    np.testing.assert_array_equal(read.intensities, np.full(shape, 3))

@@ -94,7 +94,7 @@ def _conventional(root: Node, where: str, role: str) -> Source | None:
         return None
     path, reason = found[0]
     source = _open(root, path, role)
-    return replace(source, notes=(f"Read {path}: {reason}.", *source.notes))
+    return replace(source, notes=(f"Read {source.name}: {reason}.", *source.notes))
 
 
 def _signals(group: Node, path: str, depth: int = 0) -> list[tuple[str, str]]:
