@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from prcli.operators.masks import CodedDiffraction
     from prcli.operators.matrix import Matrix
     from prcli.operators.pattern import SinglePattern
+    from prcli.operators.wavelets import CauchyWavelets
     from prcli.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
+    "CauchyWavelets",
     "CodedDiffraction",
     "FilterBank",
     "InputError",
@@ -25,6 +27,7 @@ __all__ = [
 
 # Loaded on use, so that the command line starts without NumPy.
 _HOMES = {
+    "CauchyWavelets": "operators.wavelets",
     "CodedDiffraction": "operators.masks",
     "FilterBank": "operators.filters",
     "InputError": "errors",

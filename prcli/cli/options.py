@@ -31,6 +31,7 @@ _MODEL = (
     click.option("--matrix", metavar="FILE", help="The intensities are abs(A @ x)**2."),
     click.option("--shape", type=pixels, metavar="H,W", help="The field's shape, for --matrix."),
     click.option("--filters", metavar="FILE", help="Frequency responses, in DFT order."),
+    click.option("--wavelets", type=int, metavar="J", help="J Cauchy wavelets and a low-pass."),
     click.option("--real", is_flag=True, help="The field is real."),
     click.option("--nonnegative", is_flag=True, help="The field is real and not negative."),
     click.option("--support", metavar="FILE", help="The field is zero where this is."),

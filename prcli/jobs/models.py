@@ -16,6 +16,7 @@ from prcli.operators.filters import FilterBank
 from prcli.operators.masks import CodedDiffraction
 from prcli.operators.matrix import Matrix
 from prcli.operators.pattern import SinglePattern
+from prcli.operators.wavelets import CauchyWavelets
 from prcli.solvers.prior import Prior
 
 
@@ -48,6 +49,8 @@ def load_model(settings: Settings) -> Model:
         return _matrix(read_array(model.matrix, "matrix", limit), model)
     if model.filters:
         return _filters(read_array(model.filters, "filters", limit))
+    if model.wavelets:
+        return _wavelets(model.wavelets)
     return Model(lambda _: Expected("pattern"), lambda _, shape: SinglePattern(shape[1:]))
 
 
@@ -125,6 +128,16 @@ def _masks(loaded: Loaded, settings: ModelSettings) -> Model:
 
 def _filters(loaded: Loaded) -> Model:
     return stack_model(loaded, "filter", False, lambda responses, _: FilterBank(responses))
+
+
+def _wavelets(scales: int) -> Model:
+    source = f"--wavelets {scales} means, with the low-pass, {scales + 1} filters"
+
+    def build(frames: Frames, shape: Shape) -> Operator:
+        bank, kept = CauchyWavelets(shape[1:], scales), frames.selected
+        return bank if kept is None else FilterBank(bank.factors[kept])
+
+    return Model(lambda _: Expected("stack", scales + 1, None, False, source), build)
 
 
 def _matrix(loaded: Loaded, settings: ModelSettings) -> Model:

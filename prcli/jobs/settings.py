@@ -26,6 +26,7 @@ class ModelSettings:
     matrix: str | None = None
     shape: tuple[int, ...] | None = None
     filters: str | None = None
+    wavelets: int | None = None
     support: str | None = None
     real: bool = False
     nonnegative: bool = False
@@ -39,13 +40,18 @@ class ModelSettings:
             raise InputError("--basis says where the field is sparse, so it needs --sparsity K.")
         if self.basis not in (None, *BASES):
             raise InputError(f"--basis is {' or '.join(BASES)}, not {self.basis}.")
+        _require_at_least("wavelets", self.wavelets, 1)
         _require_at_least("sparsity", self.sparsity, 1)
         _require_at_least("shape", min(self.shape or (1,)), 1)
 
     @property
     def named(self) -> list[str]:
         """The options given that choose a model."""
-        return [f"--{name}" for name in ("masks", "matrix", "filters") if getattr(self, name)]
+        return [
+            f"--{name}"
+            for name in ("masks", "matrix", "filters", "wavelets")
+            if getattr(self, name)
+        ]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, squared
+from prcli.simulate.signals import gaussian_signal
 
 
 def photon_counts(intensities: Array, rng: np.random.Generator) -> Array:
@@ -12,3 +13,24 @@ def photon_counts(intensities: Array, rng: np.random.Generator) -> Array:
 def with_gaussian_noise(intensities: Array, level: float, rng: np.random.Generator) -> Array:
     """Add noise whose standard deviation is `level` times the mean intensity."""
     return np.asarray(intensities + level * intensities.mean() * rng.normal(size=intensities.shape))
+
+
+def with_intensity_noise(intensities: Array, level: float, rng: np.random.Generator) -> Array:
+    """Add white noise of `level` times the intensities' norm, and clip at zero (Kaczmarz paper)."""
+    return np.asarray(np.maximum(intensities + _white(intensities, level, rng), 0))
+
+
+def with_amplitude_noise(intensities: Array, level: float, rng: np.random.Generator) -> Array:
+    """Add white noise of `level` times their norm to the amplitudes (PhaseCut paper)."""
+    amplitudes = np.sqrt(intensities)
+    return np.asarray((amplitudes + _white(amplitudes, level, rng)) ** 2)
+
+
+def with_wave_noise(waves: Array, level: float, rng: np.random.Generator) -> Array:
+    """Return the intensities of waves with noise of `level` times their norm (AltMin paper)."""
+    return squared(waves + _white(waves, level, rng))
+
+
+def _white(values: Array, level: float, rng: np.random.Generator) -> Array:
+    noise = gaussian_signal(values.shape, rng, real=not np.iscomplexobj(values))
+    return np.asarray(noise * (level * np.linalg.norm(values) / np.linalg.norm(noise)))
