@@ -7,5 +7,8 @@ class Watcher:
     def progress(self, activity: str, passes: int, residual: float) -> None:
         """Called between passes, a few times a second."""
 
+    def trial(self, case: str, number: int, trials: int) -> None:
+        """Called as a study begins a trial."""
+
     def note(self, text: str) -> None:
         """Called with a fact that the user may want to know."""

@@ -21,10 +21,16 @@ class _Progress(Watcher):
         self._status: Any = None
 
     def progress(self, activity: str, passes: int, residual: float) -> None:
+        self._show(f"{activity}: pass {passes}, residual {residual:.3g}")
+
+    def trial(self, case: str, number: int, trials: int) -> None:
+        self._show(f"{case}: trial {number} of {trials}")
+
+    def _show(self, state: str) -> None:
         seconds = time.monotonic() - self._start
         if seconds < self._due:
             return
-        text = f"{activity}: pass {passes}, residual {residual:.3g}, {seconds:.0f} s"
+        text = f"{state}, {seconds:.0f} s"
         if not self._live:
             self._due = 2 * seconds
             console.note(text)

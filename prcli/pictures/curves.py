@@ -1,0 +1,74 @@
+"""Draws panels of curves or bars into one picture."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+_COLUMNS = 3
+_MARKERS = "os^vD<>p"
+_MOST_MARKED = 25  # points of a curve
+
+
+class Panel(Protocol):
+    @property
+    def title(self) -> str: ...
+    @property
+    def x_label(self) -> str: ...
+    @property
+    def y_label(self) -> str: ...
+    @property
+    def curves(self) -> Mapping[str, tuple[Sequence[Any], Sequence[Any]]]: ...
+    @property
+    def log(self) -> str: ...
+    @property
+    def bars(self) -> bool: ...
+
+
+def write_panels(path: Path, panels: Sequence[Panel]) -> None:
+    """Write a PNG file. A label has one colour throughout; one that ends in "paper" is dashed."""
+    from matplotlib.figure import Figure
+
+    columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure((5.2 * columns, 3.9 * rows), layout="constrained")
+    labels = list(dict.fromkeys(_subject(label) for panel in panels for label in panel.curves))
+    for place, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        (_draw_bars if panel.bars else _draw_curves)(axes, panel, labels)
+        axes.set_title(textwrap.fill(panel.title, 58), fontsize=10)
+        axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
+        for name in panel.log:
+            axes.set(**{f"{name}scale": "log"})
+        axes.set_axisbelow(True)
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=8)
+    figure.savefig(path, format="png", dpi=110)
+
+
+def _subject(label: str) -> str:
+    return label.removesuffix("paper").rstrip(", ") or label
+
+
+def _numbers(cells: Sequence[Any]) -> list[float]:
+    return [math.nan if cell is None or isinstance(cell, str) else float(cell) for cell in cells]
+
+
+def _draw_curves(axes: Any, panel: Panel, labels: list[str]) -> None:
+    for label, (x, y) in panel.curves.items():
+        number = labels.index(_subject(label))
+        marker = _MARKERS[number % len(_MARKERS)] if len(x) <= _MOST_MARKED else None
+        line = "--" if label.endswith("paper") else "-"
+        axes.plot(x, _numbers(y), line, color=f"C{number}", marker=marker, ms=4, label=label)
+
+
+def _draw_bars(axes: Any, panel: Panel, labels: list[str]) -> None:
+    width = 0.8 / len(panel.curves)
+    for place, (label, (x, y)) in enumerate(panel.curves.items()):
+        middles = np.arange(len(x)) - 0.4 + (place + 0.5) * width
+        colour, alpha = f"C{labels.index(_subject(label))}", 0.4 if label.endswith("paper") else 1
+        axes.bar(middles, _numbers(y), width, color=colour, alpha=alpha, label=label)
+        axes.set_xticks(range(len(x)), [textwrap.fill(str(name), 12) for name in x])

@@ -1,0 +1,97 @@
+"""One trial of a study: the command's own solvers, without the cost of a verdict."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.operators.base import Operator
+from prcli.quality.alignment import error_of
+from prcli.solvers.auto import solve_automatically
+from prcli.solvers.chain import chain_tasks, solve_by_chain
+from prcli.solvers.driver import Driver
+from prcli.solvers.noise import Detector
+from prcli.solvers.prior import Prior
+from prcli.solvers.problem import Problem
+from prcli.solvers.registry import AUTO
+from prcli.solvers.starts import STARTS
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """How one method did. `seconds` is processor time, which other jobs disturb least."""
+
+    field: Array
+    error: float
+    residual: float
+    passes: int
+    seconds: float
+    residuals: Array  # one a pass
+    errors: Array  # one a pass, if they were asked for
+    extras: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A known field and its data, which are exact unless `intensities` are given."""
+
+    operator: Operator
+    truth: Array
+    prior: Prior = field(default_factory=Prior)
+    intensities: Array | None = None
+    seed: int = 0
+
+    def problem(self) -> Problem:
+        """Pose the problem afresh, in double precision, so that no method inherits a factor."""
+        operator, intensities = self.operator, self.intensities
+        if intensities is None:
+            exact = operator.prepared(complex, 1)
+            intensities = squared(exact.forward(self.truth) * exact.scale)
+        if self.prior.support is not None:
+            operator = operator.restricted(self.prior.support)
+        return Problem.of(operator.prepared(complex, 1), intensities, self.prior)
+
+    def start(self, name: str) -> Array:
+        """Return a named start, for methods that are to share it."""
+        problem = self.problem()
+        return STARTS[name](problem, np.random.default_rng(self.seed)) * problem.field_unit
+
+    def solve(
+        self,
+        method: str = AUTO,
+        *,
+        init: Array | str | None = None,
+        options: Mapping[str, Any] | None = None,
+        iterations: int | None = None,
+        tol: float = 1e-6,
+        log_errors: bool = False,
+    ) -> Attempt:
+        """Run a method or a chain. The keywords are those of prcli.reconstruct."""
+        problem = self.problem()
+        truth, ambiguities = self.truth / problem.field_unit, problem.operator.ambiguities
+        start = init / problem.field_unit if isinstance(init, np.ndarray) else init
+        driver = Driver(tol, iterations, self.seed)
+        if log_errors:
+            driver.score = lambda guess: (error_of(guess, truth, ambiguities),)
+
+        began = time.process_time()
+        if method == AUTO:
+            fit = solve_automatically(driver, problem, Detector.of(problem), start).fit
+        else:
+            tasks = chain_tasks(problem, method, options or {}, iterations)
+            fit = solve_by_chain(driver, tasks, start).fit
+        seconds = time.process_time() - began
+
+        return Attempt(
+            fit.field * problem.field_unit,
+            error_of(fit.field, truth, ambiguities),
+            fit.residual,
+            len(driver.rows),
+            seconds,
+            np.array([row.residual for row in driver.rows]),
+            np.array([error for row in driver.rows for error in row.errors]),
+            fit.extras,
+        )
