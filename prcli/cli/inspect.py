@@ -24,7 +24,8 @@ def command(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show the dataset, shape, type, range and bad pixels of each FILE, or a result's summary.
 
     FILE may be a folder of frames, or file.h5::/path/to/dataset. Values are read a block at a
-    time, and data that are absent or damaged give exit 2. With several FILEs, --json lists them under "inputs".
+    time, and data that are absent or damaged give exit 2. With several FILEs, --json lists them
+    under "inputs".
     """
     settings = DetectorSettings(**options)
     reports: list[dict[str, Any]] = []
