@@ -8,30 +8,50 @@ import click
 
 from prcli.cli import console
 from prcli.cli.detector_options import pixels
+from prcli.jobs.settings import BASES
 
+_MODELS = ("masks", "matrix", "filters", "wavelets")
 _POSITIVE = click.FloatRange(0, 1e15, min_open=True)
 
 
 @click.command("simulate", short_help="Write a simulated measurement and its truth.")
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
-@click.option("--object", metavar="FILE", help="An image or field.  [default: a built-in diatom]")
+@click.option("--model", type=click.Choice(_MODELS), default=_MODELS[0], show_default=True)
+@click.option("--object", metavar="FILE", help="An image or field.  [default: a built-in one]")
+@click.option(
+    "--signal",
+    type=click.Choice(["diatom", "gaussian", "sinusoids", "scan-line"]),
+    help="The built-in object.  [default: diatom; gaussian with --sparsity]",
+)
 @click.option("--shape", type=pixels, metavar="H,W", help="The built-in object's 1 to 3 sizes.")
 @click.option("--real", is_flag=True, help="Make the object real.")
-@click.option("--count", type=click.IntRange(1), default=8, show_default=True, help="Frames.")
+@click.option("--sparsity", type=int, metavar="K", help="Keep K of the object's values.")
+@click.option("--basis", type=click.Choice(BASES), help="Where the object is sparse.")
+@click.option(
+    "--count",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Masks or filters [default: 8], wavelets [4], or rows of the matrix [6 a pixel].",
+)
 @click.option(
     "--kind",
-    type=click.Choice(["octanary", "phase", "gaussian", "binary"]),
-    default="octanary",
-    show_default=True,
-    help="The masks. The first binary (0/1) mask is open.",
+    metavar="NAME",
+    help="Masks: octanary, phase, gaussian, binary (0/1, the first one open). Matrix: gaussian,"
+    " real, or stacks of unitary or orthogonal ones. Filters: gaussian, real.  [default: the first]",
 )
-@click.option(
-    "--pad", type=click.IntRange(1), default=1, help="Make frames this many times larger."
-)
-@click.option("--origin", type=click.Choice(["corner", "center"]), default="corner")
+@click.option("--pad", type=click.IntRange(1), help="Make frames this many times larger.")
+@click.option("--origin", type=click.Choice(["corner", "center"]), help="Of far-field frames.")
 @click.option("--photons", type=_POSITIVE, help="Poisson noise, with this mean count a pixel.")
 @click.option(
     "--gaussian-noise", type=_POSITIVE, help="Gaussian noise, as a share of the mean intensity."
+)
+@click.option(
+    "--relative-noise", type=_POSITIVE, help="White noise, as a share of the norm of what it is on."
+)
+@click.option(
+    "--noise-on",
+    type=click.Choice(["intensities", "amplitudes", "waves"]),
+    help="Where --relative-noise goes.  [default: intensities, which are then clipped at 0]",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="The same seed repeats the files.")
 @click.option("--overwrite", is_flag=True, help="Replace existing files.")
@@ -41,7 +61,8 @@ def command(folder: Path, overwrite: bool, as_json: bool, **options: Any) -> Non
 
     It prints the command that reconstructs them.
     """
-    from prcli.jobs.simulation import Simulation, simulate_files
+    from prcli.jobs.instruments import Simulation
+    from prcli.jobs.simulation import simulate_files
 
     paths, arguments = simulate_files(folder, Simulation(**options), overwrite)
     line = shlex.join(["prcli", "reconstruct", *arguments])

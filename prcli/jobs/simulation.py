@@ -1,7 +1,7 @@
 """Measures a known field, and writes the files that an experiment would leave."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,45 +13,23 @@ from prcli.files.datasets import write_dataset
 from prcli.files.images import write_tiff
 from prcli.files.outputs import require_not_inputs, require_writable
 from prcli.files.reading import read_array
+from prcli.jobs.instruments import FILTERS, MASKS, MATRIX, WAVELETS, Maker, Simulation
+from prcli.jobs.settings import ModelSettings
 from prcli.operators.base import Operator
-from prcli.operators.masks import CodedDiffraction
-from prcli.simulate.masks import random_masks
-from prcli.simulate.noise import photon_counts, with_gaussian_noise
+from prcli.simulate import noise
 from prcli.simulate.objects import diatom
+from prcli.simulate.signals import SIGNALS, sparse_signal
+from prcli.solvers.prior import Prior
 
-_DEFAULT_SHAPE = (128, 160)
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """The options of `prcli simulate`."""
-
-    object: str | None = None
-    shape: Shape | None = None
-    real: bool = False
-    count: int = 8
-    kind: str = "octanary"
-    pad: int = 1
-    origin: str = "corner"
-    photons: float | None = None
-    gaussian_noise: float | None = None
-    seed: int = 0
-
-
-@dataclass(frozen=True)
-class Instrument:
-    """An operator, the arrays that define it (by file and dataset), and the options that say so."""
-
-    operator: Operator
-    arrays: dict[tuple[str, str], Array]
-    options: list[str]
+MAKERS = {"masks": MASKS, "matrix": MATRIX, "filters": FILTERS, "wavelets": WAVELETS}
 
 
 def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[list[Path], list[str]]:
     """Return the files written, and the arguments of `reconstruct` that read them."""
-    rng = np.random.default_rng(wish.seed)
-    channels, sources = _object(wish)
-    instrument = _coded_diffraction(wish, channels.shape[1:], folder, rng)
+    rng, maker = np.random.default_rng(wish.seed), MAKERS[wish.model]
+    wish = _checked(wish, maker)
+    channels, sources = _object(wish, wish.shape or maker.shape, rng)
+    instrument = maker.build(wish, channels.shape[1:], folder, rng)
     channels, intensities = _measure(instrument.operator, channels, wish, rng)
 
     colour = len(channels) == 3
@@ -67,33 +45,65 @@ def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[lis
         write_dataset(staged(paths[1]), "truth", channels if colour else channels[0], colour)
         for (name, dataset), values in instrument.arrays.items():
             write_dataset(staged(folder / name), dataset, values)
-    return paths, [*instrument.options, *["--real"] * wish.real, str(data)]
+    prior = ["--real"] * wish.real
+    for name in ("sparsity", "basis"):
+        prior += [f"--{name}", str(getattr(wish, name))] if getattr(wish, name) else []
+    return paths, [*instrument.options, *prior, str(data)]
 
 
-def _object(wish: Simulation) -> tuple[Array, tuple[Path, ...]]:
+def _checked(wish: Simulation, maker: Maker) -> Simulation:
+    """Refuse the options that would do nothing, and fill in the model's kind."""
+    ModelSettings(sparsity=wish.sparsity, basis=wish.basis)
+    for name in sorted({name for each in MAKERS.values() for name in each.takes} - {*maker.takes}):
+        if getattr(wish, name) is not None:
+            raise InputError(f"--model {wish.model} has no use for --{name.replace('_', '-')}.")
+    if wish.kind not in (None, *maker.kinds):
+        offer = f"Its kinds: {', '.join(maker.kinds)}." if maker.kinds else "Leave out --kind."
+        raise InputError(f"--model {wish.model} has no kind {wish.kind}. {offer}")
+    if wish.noise_on and not wish.relative_noise:
+        raise InputError("--noise-on says where --relative-noise goes, which is missing.")
+    for name in ("shape", "signal"):
+        if wish.object and getattr(wish, name):
+            raise InputError(f"--{name} describes a built-in object. Leave out it or --object.")
+    return replace(wish, kind=wish.kind or next(iter(maker.kinds), None))
+
+
+def _object(
+    wish: Simulation, shape: Shape, rng: np.random.Generator
+) -> tuple[Array, tuple[Path, ...]]:
     """Return the field, with a first axis of one or three channels, and the files it came from."""
-    if wish.object is None:
-        shape = wish.shape or _DEFAULT_SHAPE
-        if len(shape) > 3 or min(shape) < 2:
-            raise InputError("--shape takes one to three sizes, each at least 2.")
-        return (abs(diatom(shape)) if wish.real else diatom(shape))[None], ()
-    if wish.shape:
-        raise InputError("--object has a shape of its own. Leave out --shape.")
-    loaded = read_array(wish.object, "field")
+    if len(shape) > 3 or min(shape) < 2:
+        raise InputError("--shape takes one to three sizes, each at least 2.")
+    channels, sources = _read(wish.object) if wish.object else (np.empty((1, *shape)), ())
+    if (wish.sparsity or 0) > channels[0].size:
+        raise InputError(f"--sparsity is more than the field's {channels[0].size} values.")
+    prior = Prior(wish.real, sparsity=wish.sparsity, basis=wish.basis)
+    channels = (channels if wish.object else _built_in(wish, shape, prior, rng)[None]).astype(
+        complex
+    )
+    for channel in channels:
+        prior.project(channel)
+    return channels, sources
+
+
+def _built_in(wish: Simulation, shape: Shape, prior: Prior, rng: np.random.Generator) -> Array:
+    if wish.sparsity and wish.signal in (None, "gaussian"):
+        paired = wish.real and wish.basis == "fourier"  # each frequency brings its negative
+        count = max(wish.sparsity // 2, 1) if paired else wish.sparsity
+        return prior.synthesise(sparse_signal(shape, count, rng, wish.real and not paired))
+    if wish.signal in SIGNALS:
+        return SIGNALS[wish.signal](shape, rng, wish.real)
+    return abs(diatom(shape)) if wish.real else diatom(shape)
+
+
+def _read(spec: str) -> tuple[Array, tuple[Path, ...]]:
+    loaded = read_array(spec, "field")
     values = loaded.values if loaded.colour else loaded.values[None]
     if values.ndim > 4 or not np.isfinite(values).all() or not values.any():
         raise InputError(
             f"{loaded.name} is no field: that has 1 to 3 axes, and is finite and not 0."
         )
-    return (values.real if wish.real else values).astype(complex), loaded.files
-
-
-def _coded_diffraction(
-    wish: Simulation, shape: Shape, folder: Path, rng: np.random.Generator
-) -> Instrument:
-    masks = random_masks(wish.kind, (wish.count, *shape), rng)
-    operator = CodedDiffraction(masks.astype(complex), tuple(wish.pad * n for n in shape))
-    return Instrument(operator, {("cdp.h5", "masks"): masks}, ["--masks", str(folder / "cdp.h5")])
+    return values, loaded.files
 
 
 def _measure(
@@ -101,14 +111,25 @@ def _measure(
 ) -> tuple[Array, Array]:
     """Return the field, scaled to give the photons asked for, and what the detector records."""
     channels = channels.astype(np.complex64)
-    intensities = np.stack([squared(operator.forward(channel)) for channel in channels])
+    intensities = np.stack([_intensities(operator.forward(each), wish, rng) for each in channels])
     if wish.photons:
         exposure = wish.photons / intensities.mean()
         channels = channels * math.sqrt(exposure)
-        intensities = photon_counts(intensities * exposure, rng)
+        intensities = noise.photon_counts(intensities * exposure, rng)
     if wish.gaussian_noise:
-        intensities = with_gaussian_noise(intensities, wish.gaussian_noise, rng)
+        intensities = noise.with_gaussian_noise(intensities, wish.gaussian_noise, rng)
     if wish.origin == "center":
         intensities = np.fft.fftshift(intensities, tuple(range(2, intensities.ndim)))
     in_range = 1e-25 < intensities.max() < 1e30
     return channels, intensities.astype(np.float32 if in_range else np.float64)
+
+
+def _intensities(waves: Array, wish: Simulation, rng: np.random.Generator) -> Array:
+    if not wish.relative_noise:
+        return squared(waves)
+    if wish.noise_on == "waves":
+        return noise.with_wave_noise(waves, wish.relative_noise, rng)
+    add = (
+        noise.with_amplitude_noise if wish.noise_on == "amplitudes" else noise.with_intensity_noise
+    )
+    return add(squared(waves), wish.relative_noise, rng)
