@@ -37,7 +37,7 @@ _POSITIVE = click.FloatRange(0, 1e15, min_open=True)
     "--kind",
     metavar="NAME",
     help="Masks: octanary, phase, gaussian, binary (0/1, the first one open). Matrix: gaussian,"
-    " real, or stacks of unitary or orthogonal ones. Filters: gaussian, real.  [default: the first]",
+    " real, or stacked unitary or orthogonal. Filters: gaussian, real.  [default: the first]",
 )
 @click.option("--pad", type=click.IntRange(1), help="Make frames this many times larger.")
 @click.option("--origin", type=click.Choice(["corner", "center"]), help="Of far-field frames.")
