@@ -14,7 +14,8 @@ from prcli.kernels.compile import compiled, inlined
 from prcli.kernels.pointwise import HALF, ONE, TINY, TWO, ZERO, power, scaled, singles
 
 UNMEASURED, MEASURED_ABOVE = singles(-1e18, -1e17)
-_ROOT_TINY, _THIRD, _FIFTH, _SEVENTH, _SERIES_LIMIT = singles(1e-18, 1 / 3, 1 / 5, 1 / 7, 0.1)
+_ROOT_TINY, _THIRTY_TWO = singles(1e-18, 32)
+_A3, _A5, _A7, _A9, _A11, _A13 = singles(*(1 / n for n in range(3, 15, 2)))
 
 
 @compiled
@@ -84,31 +85,40 @@ def intensity_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
 
 
 @inlined
+def _atanh_tail(ratio: float) -> float:
+    """atanh(ratio) - ratio, for a ratio up to about a half."""
+    s = ratio * ratio
+    return ratio * s * (_A3 + s * (_A5 + s * (_A7 + s * (_A9 + s * (_A11 + s * _A13)))))
+
+
+@inlined
 def _deviance(count: float, mean: float, excess: float) -> float:
-    """mean - count + count * log(count / mean), without cancellation where they are close."""
+    """mean - count + count * log(count / mean), without cancellation where they are close.
+
+    A call to log would keep the loop from vectorising, so the series serves for a 16th root.
+    """
     ratio = -excess / (count + mean)
-    if abs(ratio) < _SERIES_LIMIT:
-        square = ratio * ratio
-        tail = ratio * square * (_THIRD + square * (_FIFTH + square * _SEVENTH))
-        return TWO * count * tail - excess * ratio
-    return excess + count * math.log(max(count, TINY) / mean)
+    near = TWO * count * _atanh_tail(ratio) - excess * ratio
+    root = math.sqrt(math.sqrt(math.sqrt(math.sqrt(count / mean))))
+    reduced = (root - ONE) / (root + ONE)
+    far = excess + _THIRTY_TWO * count * (reduced + _atanh_tail(reduced))
+    return near if abs(ratio) < _A3 else far
 
 
 @compiled
 def poisson_gradient(wave: Array, data: Array, offset: float) -> tuple[float, float, float]:
     """Poisson deviance of I + offset about abs(w)**2 + offset. The offset stands for read noise."""
     shift = data.dtype.type(offset)
-    misfit = loss = radial = 0.0
+    misfit = loss = radial = data.dtype.type(0)
     for i in range(wave.size):
-        slope = data.dtype.type(0)
-        if data[i] > MEASURED_ABOVE:
-            fitted, intensity = power(wave[i]), max(data[i] * abs(data[i]), -shift)
-            slope = (fitted - intensity) / (fitted + shift)
-            gap = math.sqrt(fitted) - max(data[i], ZERO)
-            misfit += gap * gap
-            loss += _deviance(intensity + shift, fitted + shift, fitted - intensity)
-            radial += slope * fitted
+        fitted, measured = power(wave[i]), data[i] > MEASURED_ABOVE
+        intensity = max(data[i] * abs(data[i]), -shift) if measured else fitted
+        slope = (fitted - intensity) / (fitted + shift)
+        gap = math.sqrt(fitted) - max(data[i], ZERO) if measured else ZERO
         wave[i] = scaled(wave[i], slope)
+        misfit += gap * gap
+        loss += _deviance(intensity + shift, fitted + shift, fitted - intensity)
+        radial += slope * fitted
     return misfit, loss, radial
 
 

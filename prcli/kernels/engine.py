@@ -25,7 +25,7 @@ Sums = tuple[float, ...]
 Visit = Callable[[Array, slice], Sums | None]
 
 TILE_BYTES = 256 * 1024
-_MIN_COLUMNS = 16  # narrower tiles waste the cache lines that a gather fetches
+_MIN_LINES = 4  # of cache, across a tile of columns: memory is slow to give shorter runs
 
 
 class FrameEngine:
@@ -45,7 +45,7 @@ class FrameEngine:
         stride = (-(-self._width // per_line) | 1) * per_line
         self._work = aligned_zeros((height, stride), dtype)
         self._rows = _split(height, max(per_tile // self._width, 1))
-        self._columns = _split(self._width, max(per_tile // height, _MIN_COLUMNS))
+        self._columns = _split(self._width, max(per_tile // height, _MIN_LINES * per_line))
         self._slabs = [self._work[a:b, : self._width].reshape(b - a, *slab) for a, b in self._rows]
         self._threads = min(threads, max(len(self._rows), len(self._columns)))
 

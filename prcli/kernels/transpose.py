@@ -27,12 +27,15 @@ def gather_columns(matrix: Array, first: int, tile: Array) -> None:
 def scatter_columns(tile: Array, matrix: Array, first: int) -> None:
     """matrix[i, first + j] = tile[j, i]"""
     columns, rows = tile.shape
-    whole = columns - columns % _BLOCK
+    tall, wide = rows - rows % _BLOCK, columns - columns % _BLOCK
+    for top in range(0, tall, _BLOCK):
+        for left in range(0, wide, _BLOCK):
+            for i in range(_BLOCK):
+                for j in range(_BLOCK):
+                    row, column = np.uintp(top + i), np.uintp(left + j)
+                    matrix[row, np.uintp(first) + column] = tile[column, row]
     for i in range(rows):
-        for left in range(0, whole, _BLOCK):
-            for j in range(_BLOCK):
-                matrix[i, np.uintp(first + left + j)] = tile[np.uintp(left + j), i]
-        for j in range(whole, columns):
+        for j in range(wide if i < tall else 0, columns):
             matrix[i, first + j] = tile[j, i]
 
 
