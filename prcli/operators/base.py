@@ -11,11 +11,12 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text
 from prcli.errors import InputError
-from prcli.kernels.detector import amplitude_gradient
 from prcli.operators.belief import Belief
 
 # Sees a stretch of one frame's wave and the matching data, may overwrite the wave, returns sums.
 Respond = Callable[[Array, Array], tuple[float, ...]]
+# Moves a field, in place, this share of the way to one that fits a block. Returns the misfit.
+Block = Callable[[Array, float], float]
 
 
 class Operator(ABC):
@@ -103,17 +104,29 @@ class Operator(ABC):
         `gains` multiply A, frame by frame. Returns respond's sums, one row a frame.
         """
 
-    def project_frame(self, field: Array, frame: int, data: Array, relaxation: float) -> float:
-        """Move a field, in place, towards the nearest that fits one frame. Return the misfit."""
-        step = np.empty_like(field)
-        misfit = self.sweep(field, data[None], amplitude_gradient, step)[0, 0]
-        self.solve_gram(step)
-        field -= relaxation * step
-        return float(misfit)
+    @abstractmethod
+    def part(self, chosen: slice) -> Self:
+        """Return the operator of a run of frames, or of a matrix's rows."""
+
+    @abstractmethod
+    def blocks(self, data: Array, size: int | None) -> list[Block]:
+        """Cut arranged data into blocks of this many measurements, or of the size that suits."""
+
+    @abstractmethod
+    def rows(self, places: Array) -> tuple[Array, Array]:
+        """Return a matrix, and where in it A's rows for these places of the arranged data are."""
+
+    @abstractmethod
+    def row_norms(self) -> Array:
+        """Return the squared norm of each row of A, arranged and flat."""
 
     @abstractmethod
     def solve_gram(self, field: Array, real: bool = False) -> None:
         """Apply the pseudo-inverse of AᴴA in place; for real fields, that of its real part."""
+
+    def solve_for_step(self, step: Array, real: bool, times: int) -> None:
+        """Apply `solve_gram`, or roughly so if that is cheaper for about `times` steps in all."""
+        self.solve_gram(step, real)
 
     def precondition(self, field: Array, real: bool = False) -> None:
         """Apply a fixed, cheap stand-in for `solve_gram`."""

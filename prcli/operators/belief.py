@@ -20,6 +20,10 @@ class Belief(ABC):
     real_waves = False
     carried: tuple[str, ...]  # the attributes that a checkpoint needs
 
+    def grouped(self, data: Array) -> Array:
+        """Return arranged data with one row for each message."""
+        return data
+
     @abstractmethod
     def reset(self, field: Array, gamma: float, prior_gamma: float) -> None:
         """Let every frame vouch for this field's wave, and the prior for zero."""

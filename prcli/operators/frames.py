@@ -8,17 +8,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from prcli.arrays import Array, Shape, real_type
+from prcli.arrays import Array, Shape, real_type, squared
 from prcli.kernels import pointwise
-from prcli.kernels.detector import amplitude_gradient, store_moduli
+from prcli.kernels.detector import UNMEASURED, amplitude_gradient, store_moduli
 from prcli.kernels.engine import FrameEngine, Sums, Visit
 from prcli.kernels.transpose import transpose_into
-from prcli.operators.base import Operator, Respond, near_unit
+from prcli.operators.base import Block, Operator, Respond, near_unit
 from prcli.operators.belief import Belief
 from prcli.operators.frame_belief import FrameBelief
 
 DARK = 1e-12  # a weight this far below the largest lights nothing that single precision can see
 _COHERENCE_PIXELS, _COHERENCE_FRAMES = 4096, 8
+_KEPT_ENTRIES = 1 << 23  # of A as a matrix: beyond this, its rows are made as they are needed
 
 
 class FrameOperator(Operator):
@@ -130,7 +131,49 @@ class FrameOperator(Operator):
             self.to_field(total, out)
         return np.array(sums)
 
-    def project_frame(self, field: Array, frame: int, data: Array, relaxation: float) -> float:
+    def part(self, chosen: slice) -> Self:
+        factors = self.factors[chosen]
+        shape = (len(factors), *self.frame_shape)
+        return self._with(factors=factors, frames=len(factors), data_shape=shape)
+
+    def rows(self, places: Array) -> tuple[Array, Array]:
+        if self.data_size * self.field_size <= _KEPT_ENTRIES:
+            return self._kept_rows, places
+        return self._made_rows(places), np.arange(len(places))
+
+    @functools.cached_property
+    def _kept_rows(self) -> Array:
+        return self._made_rows(np.arange(self.data_size))
+
+    def _made_rows(self, places: Array) -> Array:
+        """A row is the conjugate of what the adjoint makes of one detector pixel."""
+        rows = np.empty((len(places), *self.field_shape), self.dtype)
+        pixel, total = np.zeros_like(self.spares)
+        for row, frame, at in zip(rows, *np.divmod(places, len(pixel)), strict=True):
+            pixel[at], total[:] = 1, 0
+            self.engine.at_detector(copy_from(pixel), receive=False)
+            self.engine.at_object(self._collector(frame, total, 1.0), receive=True, send=False)
+            self.to_field(total, row)
+            pixel[at] = 0
+        return np.conjugate(rows, out=rows).reshape(len(places), -1)
+
+    def row_norms(self) -> Array:
+        means = [squared(factor).mean() for factor in self.factors]
+        return np.repeat(means, self.factors.shape[1])
+
+    def blocks(self, data: Array, size: int | None) -> list[Block]:
+        length = data.shape[1]
+        size = size or length
+        cuts = [slice(first, first + size) for first in range(0, length, size)]
+        pairs = itertools.product(range(self.frames), cuts)
+        return [functools.partial(self._project, frame, data[frame], cut) for frame, cut in pairs]
+
+    def _project(
+        self, frame: int, data: Array, cut: slice, field: Array, relaxation: float
+    ) -> float:
+        if data[cut].size < data.size:
+            data, whole = np.full_like(data, UNMEASURED), data
+            data[cut] = whole[cut]
         unknown, factor = self.to_unknown(field, self.spares[0]), self.factors[frame]
         scale, floor = -relaxation * self.engine.scale, DARK * self.mean_weight
 

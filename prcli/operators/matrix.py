@@ -2,32 +2,26 @@
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import numpy as np
 
 from prcli.arrays import Array, Shape, real_type, shape_text, squared
 from prcli.errors import InputError
-from prcli.operators.base import Operator, Respond, as_complex, near_unit
+from prcli.kernels.detector import amplitude_gradient
+from prcli.operators import gram
+from prcli.operators.base import Block, Operator, Respond, as_complex, near_unit
 from prcli.operators.belief import Belief
+from prcli.operators.gram import Spectrum
 from prcli.operators.matrix_belief import MatrixBelief
+from prcli.operators.row_belief import RowBelief
 
-_RANK_TOLERANCE = 1e-11  # of the largest eigenvalue of AᴴA, which is found in double precision
+_SMALL = 400  # rows or columns, up to which an eigendecomposition takes no time worth saving
+_TILE_BYTES = 1 << 22  # of rows, which are still in cache when the adjoint follows
 _PROBES = 8
-
-
-class Spectrum(NamedTuple):
-    """AᴴA = vectors @ diag(values) @ vectorsᴴ, without its null space."""
-
-    values: Array
-    vectors: Array
-
-    def apply(self, gains: Array, vector: Array) -> Array:
-        """Return vectors @ diag(gains) @ vectorsᴴ @ vector."""
-        along = (vector.conj() @ self.vectors).conj()
-        result: Array = self.vectors @ (along * gains.astype(along.real.dtype))
-        return result
+_ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients, and its cost
+_COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
 
 
 class Matrix(Operator):
@@ -91,38 +85,102 @@ class Matrix(Operator):
         gains: Array | None = None,
     ) -> Array:
         gain = 1.0 if gains is None else float(gains[0])
-        waves = gain * self.forward(field)
-        sums = respond(waves, data[0])
+        flat, total = gain * field.ravel(), np.zeros(self.field_size, self.dtype)
+        height, sums = max(_TILE_BYTES // self.matrix[0].nbytes, 1), []
+        for first in range(0, len(self.matrix), height):
+            tile = self.matrix[first : first + height]
+            waves = tile @ flat
+            sums.append(respond(waves, data[0, first : first + height]))
+            if out is not None:
+                total += waves.conj() @ tile
         if out is not None:
-            out[...] = gain * self.adjoint(waves)
-        return np.array([sums])
+            out[...] = gain * total.conj().reshape(out.shape)
+        return np.array([[sum(parts) for parts in zip(*sums, strict=True)]])
+
+    def part(self, chosen: slice) -> Self:
+        matrix = self.matrix[chosen]
+        return self._with(matrix=matrix, data_shape=(len(matrix),))
+
+    def rows(self, places: Array) -> tuple[Array, Array]:
+        return self.matrix, places
+
+    def row_norms(self) -> Array:
+        parts = self.matrix.view(real_type(self.dtype))
+        return np.asarray(np.einsum("ij,ij->i", parts, parts))
+
+    def blocks(self, data: Array, size: int | None) -> list[Block]:
+        size = size or max(self.field_size // 4, 1)  # square blocks are ill-conditioned
+        cuts = (slice(first, first + size) for first in range(0, len(self.matrix), size))
+        return [functools.partial(self.part(cut)._project, data[:, cut]) for cut in cuts]
+
+    def _project(self, data: Array, field: Array, relaxation: float) -> float:
+        waves = self.matrix @ field.ravel()
+        misfit = amplitude_gradient(waves, data[0])[0]
+        field -= relaxation * (self._pseudo_inverse @ waves).reshape(field.shape)
+        return misfit
 
     @functools.cached_property
-    def _spectra(self) -> dict[bool, Spectrum]:
-        return {}
+    def _pseudo_inverse(self) -> Array:
+        values, vectors = Spectrum.of(self.matrix, real=False)
+        return np.asarray((vectors / values) @ (self.matrix @ vectors).conj().T, self.dtype)
 
-    def spectrum(self, real: bool) -> Spectrum:
-        """Factorise once. For real fields the matrix acts as its two parts, stacked."""
-        if real not in self._spectra:
-            matrix = self.matrix.astype(np.complex128, copy=False)
-            matrix = np.vstack([matrix.real, matrix.imag]) if real else matrix
-            wide = len(matrix) < matrix.shape[1]
-            adjoint = matrix.conj().T
-            values, vectors = np.linalg.eigh(matrix @ adjoint if wide else adjoint @ matrix)
-            kept = values > _RANK_TOLERANCE * values[-1]
-            values, vectors = values[kept], vectors[:, kept]
-            vectors = adjoint @ vectors / np.sqrt(values) if wide else vectors
-            self._spectra[real] = Spectrum(values, np.ascontiguousarray(vectors, self.dtype))
-        return self._spectra[real]
+    @functools.cached_property
+    def _is_random(self) -> bool:
+        """Whether the matrix is large, and so like a random one that averages describe AᴴA."""
+        large = min(len(self.matrix), self._lit) > _SMALL
+        return large and gram.looks_random(self.matrix, self.weights, self._gram_times)
+
+    @functools.cached_property
+    def _is_well_conditioned(self) -> bool:
+        """Whether that is known without a factorisation."""
+        tall = len(self.matrix) > self._lit
+        return tall and self._is_random and gram.sees_every_direction(self.matrix, self.weights)
+
+    def _gram_times(self, field: Array, real: bool = False) -> Array:
+        image = np.empty_like(field)
+        self.sweep(field, np.empty((1, 0)), lambda wave, data: (), image)
+        if real:
+            image.imag = 0
+        return image
+
+    @functools.cached_property
+    def spectrum(self) -> Callable[[bool], Spectrum]:
+        """Factorises once, for real fields or for complex ones."""
+        return functools.cache(functools.partial(Spectrum.of, self.matrix))
+
+    @functools.cached_property
+    def _inverse_gram(self) -> Callable[[bool], Array]:
+        return functools.cache(functools.partial(gram.inverse_gram, self.matrix))
 
     def solve_gram(self, field: Array, real: bool = False) -> None:
         if real:
             field.imag = 0
-        spectrum = self.spectrum(real)
-        field[...] = spectrum.apply(1 / spectrum.values, field.ravel()).reshape(field.shape)
+        if self._is_well_conditioned:
+            solved = self._inverse_gram(real) @ field.ravel()
+        else:
+            solved = self.spectrum(real).apply(1 / self.spectrum(real).values, field.ravel())
+        field[...] = solved.reshape(field.shape)
+
+    def solve_for_step(self, step: Array, real: bool, times: int) -> None:
+        dearer = times * _ROUGH_PASSES > self.field_size / _COLUMNS_A_PASS
+        if dearer or not self._is_well_conditioned:
+            return self.solve_gram(step, real)
+        if real:
+            step.imag = 0
+        step[...] = gram.conjugate_gradients(lambda x: self._gram_times(x, real), step, _ROUGH)
+        return None
+
+    def precondition(self, field: Array, real: bool = False) -> None:
+        if not self._is_well_conditioned:
+            return self.solve_gram(field, real)
+        if real:
+            field.imag = 0
+        field *= self._inverse_diagonal
+        return None
 
     def belief(self, real: bool) -> Belief:
-        return MatrixBelief(self, real)
+        averaged = self._is_random if len(self.matrix) <= self._lit else self._is_well_conditioned
+        return RowBelief(self, real) if averaged else MatrixBelief(self, real)
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -131,17 +189,29 @@ class Matrix(Operator):
         weights: Array = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
         return weights
 
+    @functools.cached_property
+    def _inverse_diagonal(self) -> Array:
+        weights = self.weights.reshape(self.field_shape)
+        return np.asarray(np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0))
+
+    @property
+    def _lit(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
     @property
     def mean_weight(self) -> float:
         return float(self.weights.mean())
 
     def unlit(self, real: bool) -> int:
-        lit = int(np.count_nonzero(self.weights))
-        if lit > len(self.matrix):  # too few rows is another fault, which a prior may make good
-            return self.field_size - lit
+        # Too few rows is another fault, which a prior may make good.
+        if self._lit > len(self.matrix) or self._is_well_conditioned:
+            return self.field_size - self._lit
         return self.field_size - len(self.spectrum(real).values)
 
     def inverse_weights(self, real: bool) -> Array:
+        if self._is_well_conditioned:  # the mean of an inverse Wishart matrix
+            rows = len(self.matrix) * (2 if real and not self.is_real else 1)
+            return self._inverse_diagonal / (1 - self._lit / rows)
         values, vectors = self.spectrum(real)
         diagonal: Array = (squared(vectors) @ (1 / values)).reshape(self.field_shape)
         return diagonal

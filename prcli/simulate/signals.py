@@ -21,7 +21,7 @@ def sinusoids(shape: Shape, rng: np.random.Generator, real: bool = False) -> Arr
     frequencies = rng.uniform(-np.pi, np.pi, (count, len(shape)))
     waves = np.exp(1j * np.tensordot(frequencies, np.indices(shape), 1))
     signal = np.tensordot(complex_normal(rng, (count,)), waves, 1) / math.sqrt(count)
-    return signal.real if real else signal
+    return np.asarray(signal.real if real else signal)
 
 
 def scan_line(

@@ -1,7 +1,11 @@
 """Alternating minimisation."""
 
+from prcli.arrays import Array
 from prcli.kernels.detector import amplitude_gradient
 from prcli.solvers.base import Solver
+from prcli.solvers.problem import Problem
+
+_LIKELY_STEPS = 100
 
 
 class AltMin(Solver):
@@ -18,8 +22,13 @@ class AltMin(Solver):
         self._step = self.problem.new_field()
 
     def step(self) -> float:
-        sums = self.operator.sweep(self.field, self.problem.data, amplitude_gradient, self._step)
-        self.operator.solve_gram(self._step, self.prior.real)
-        self.field -= self._step
-        self.prior.project(self.field)
-        return self.problem.relative(sums[:, 0].sum())
+        return self.problem.relative(alternate(self.problem, self.field, self._step, _LIKELY_STEPS))
+
+
+def alternate(problem: Problem, field: Array, step: Array, times: int) -> float:
+    """Make one of about `times` steps, in place. Return the misfit before it."""
+    sums = problem.operator.sweep(field, problem.data, amplitude_gradient, step)
+    problem.operator.solve_for_step(step, problem.prior.real, times)
+    field -= step
+    problem.prior.project(field)
+    return float(sums[:, 0].sum())

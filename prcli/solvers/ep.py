@@ -1,7 +1,7 @@
 """Expectation propagation, one frame at a time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,8 @@ class ExpectationPropagation(Solver):
         problem, prior = self.problem, self.prior
         self.belief = self.operator.belief(prior.real)
         self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
-        steady = self.operator.frames > 2 and problem.is_generic
+        self._grouped = replace(problem, data=self.belief.grouped(problem.data))
+        steady = len(self.belief.gammas) > 2 and problem.is_generic
         self._damping = self.options.damping or (1.0 if steady else 0.8)
         self._wave_power = problem.energy / problem.count
         self._rounding = self._wave_power * float(np.finfo(self.operator.dtype).eps) ** 2
@@ -68,7 +69,7 @@ class ExpectationPropagation(Solver):
 
     def step(self) -> float:
         misfit = unexplained = 0.0
-        for frame in np.flatnonzero(self.problem.energies):
+        for frame in np.flatnonzero(self._grouped.energies):
             frame_misfit, expected = self._revise_frame(int(frame))
             misfit += frame_misfit
             unexplained += frame_misfit - expected
@@ -86,7 +87,7 @@ class ExpectationPropagation(Solver):
 
     def _revise_frame(self, frame: int) -> tuple[float, float]:
         """Return the cavity's misfit, and as much of it as the cavity's variance explains."""
-        data, count = self.problem.data[frame], float(self.problem.counts[frame])
+        data, count = self._grouped.data[frame], float(self._grouped.counts[frame])
         old_gamma, noise = float(self.belief.gammas[frame]), self.noise + self._rounding
         cavity = _cavity(1 / (self.belief.wave_variance(frame) + 1e-30), old_gamma)
         reach = old_gamma / cavity
@@ -97,7 +98,7 @@ class ExpectationPropagation(Solver):
         self.belief.revise(frame, *self._revision(cavity, variance, old_gamma))
 
         # Of a small error in a complex wave only half changes its modulus; of a large one, all.
-        unsure = count / (cavity * self.problem.energies[frame])
+        unsure = count / (cavity * self._grouped.energies[frame])
         seen = 1.0 if self.belief.real_waves else min(0.5 + unsure, 1.0)
         return misfit, seen * count / cavity
 

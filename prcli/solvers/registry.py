@@ -35,10 +35,23 @@ METHODS = (
     Method("ep", "ep.ExpectationPropagation", "all", _PAIR, "Fewest frames, fewest passes"),
     Method("lbfgs", "lbfgs.LBFGS", "all", _PAIR, "The best fit near a good start"),
     Method("altmin", "altmin.AltMin", "all", _PAIR, "A simple baseline; 6+ masks", ("er", "gs")),
-    Method("wirtinger", "wirtinger.WirtingerFlow", "all", _PAIR, "A baseline; 8+ masks"),
     Method(
-        "block-kaczmarz", "block_kaczmarz.BlockKaczmarz", "all", _PAIR, "Many frames, little noise"
+        "altmin-resampled",
+        "resampled.ResampledAltMin",
+        "all but one pattern",
+        _PAIR,
+        "The form that the theory covers; very many measurements",
     ),
+    Method(
+        "sparse-altmin",
+        "resampled.SparseAltMin",
+        "matrix, masks, filters",
+        "K columns of A",
+        "A few strong values; needs --sparsity",
+    ),
+    Method("kaczmarz", "kaczmarz.Kaczmarz", "all", "A, row by row", "Matrices, little noise"),
+    Method("wirtinger", "wirtinger.WirtingerFlow", "all", _PAIR, "A baseline; 8+ masks"),
+    Method("block-kaczmarz", "kaczmarz.BlockKaczmarz", "all", _PAIR, "Many frames, little noise"),
 )
 NAMES = tuple(name for method in METHODS for name in (method.name, *method.aliases))
 

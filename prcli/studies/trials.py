@@ -57,7 +57,8 @@ class Trial:
     def start(self, name: str) -> Array:
         """Return a named start, for methods that are to share it."""
         problem = self.problem()
-        return STARTS[name](problem, np.random.default_rng(self.seed)) * problem.field_unit
+        start: Array = STARTS[name](problem, np.random.default_rng(self.seed))
+        return start * problem.field_unit
 
     def solve(
         self,

@@ -1,0 +1,36 @@
+"""The Kaczmarz method's loop, which takes a matrix one row at a time."""
+
+import math
+
+from prcli.arrays import Array
+from prcli.kernels.compile import compiled
+from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.kernels.pointwise import ZERO, power, scaled
+
+
+@compiled
+def project_on_rows(
+    field: Array, rows: Array, order: Array, data: Array, relaxation: float
+) -> float:
+    """Move a flat field towards abs(rows[r] @ field) = data[k], for each r = order[k] in turn.
+
+    Returns the sum of the squared misfits, each taken before its step.
+    """
+    misfit = 0.0
+    for k in range(order.size):
+        if data[k] <= MEASURED_ABOVE:
+            continue
+        row = rows[order[k]]
+        real = imaginary = norm = data.dtype.type(0)
+        for i in range(field.size):
+            term = row[i] * field[i]
+            real, imaginary, norm = real + term.real, imaginary + term.imag, norm + power(row[i])
+        modulus = math.sqrt(real * real + imaginary * imaginary)
+        lack = max(data[k], ZERO) - modulus
+        misfit += lack * lack
+        if norm > 0:
+            phase = scaled(complex(real, imaginary), 1 / modulus) if modulus > 0 else 1
+            step = field.dtype.type(phase * (relaxation * lack / norm))
+            for i in range(field.size):
+                field[i] += step * row[i].conjugate()
+    return misfit

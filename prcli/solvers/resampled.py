@@ -1,0 +1,147 @@
+"""Alternating minimisation with fresh measurements at each step, and its sparse form."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.errors import InputError
+from prcli.memory import require_memory
+from prcli.operators.matrix import Matrix
+from prcli.solvers.altmin import alternate
+from prcli.solvers.base import Solver
+from prcli.solvers.kaczmarz import require_few_steps, row_tiles
+from prcli.solvers.options import setting
+from prcli.solvers.prior import Prior
+from prcli.solvers.problem import Problem
+from prcli.solvers.starts import spectral_start
+
+_SET_SIZE = 6  # measurements for each of the field's values, unless the user counts the sets
+_LIKELY_STEPS = 40
+
+
+class ResampledAltMin(Solver):
+    """Cut the measurements into equal sets: one for a spectral start, then one for each step.
+
+    Netrapalli, Jain and Sanghavi (2015), Algorithm 2, which is the first pass; further passes go
+    through the sets again. A set is a run of a matrix's rows, or of whole frames.
+    """
+
+    name = "altmin-resampled"
+    passes = 500
+    carried = ("field", "first_set")
+
+    @dataclass(frozen=True)
+    class Options(Solver.Options):
+        sets: int = setting(0, "Sets (t0 + 1); 0 gives each 6 measurements a value", at_least=0)
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        values, parts = _values(problem), problem.operator.data_shape[0]
+        _require_sets(cls.name, options.sets, min(problem.count // values, parts))
+
+    def own_start(self) -> Array:
+        return spectral_start(_sets(self.problem, self.options.sets)[0], self.rng)
+
+    def prepare(self, given_start: bool) -> None:
+        self._sets = _sets(self.problem, self.options.sets)
+        self._step = self.problem.new_field()
+        self.first_set = 0 if given_start else 1
+
+    def step(self) -> float:
+        sets, self.first_set = self._sets[self.first_set :], 0
+        times = _LIKELY_STEPS // len(self._sets) + 1
+        misfit = sum(alternate(each, self.field, self._step, times) for each in sets)
+        return float(np.sqrt(misfit / (sum(each.energy for each in sets) or 1)))
+
+
+class SparseAltMin(Solver):
+    """Choose the K columns whose moduli go best with the amplitudes, and solve for those alone.
+
+    Netrapalli, Jain and Sanghavi (2015), Algorithm 3, which goes on with altmin-resampled. The
+    choice is never revised, and finds a value x only from about (norm / x)**4 measurements.
+    """
+
+    name = "sparse-altmin"
+    passes = 500
+    carried = ("field", "inner.field", "inner.first_set")
+    Options = ResampledAltMin.Options
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        operator, prior = problem.operator, problem.prior
+        if not prior.sparsity:
+            raise InputError(f"{cls.name} needs --sparsity K. Without that prior, use altmin.")
+        filtered = operator.model in ("filters", "wavelets")
+        if (operator.far_field and not prior.basis) or (filtered and prior.basis == "fourier"):
+            raise InputError(
+                f"{cls.name} tells values apart by the moduli of their columns, which are flat"
+                " over each frame of this model. Use --method auto."
+            )
+        require_few_steps(problem, cls.name, operator.data_size, "--method auto")
+        _require_sets(cls.name, options.sets, problem.count // prior.sparsity)
+        needed = 3 * operator.data_size * prior.sparsity * operator.dtype.itemsize
+        require_memory(needed, cls.name, "Use --method auto.")
+
+    def own_start(self) -> Array:
+        return self.problem.new_field()  # filled once the support is known
+
+    def prepare(self, given_start: bool) -> None:
+        prior = self.prior
+        self._kept = np.flatnonzero(prior.largest(self._column_scores()))
+        columns = [self.operator.forward(self._field_of(unit)) for unit in np.eye(len(self._kept))]
+        matrix = np.stack([self.operator.arrange(c, c.dtype).ravel() for c in columns], axis=1)
+        real = prior.real and prior.basis != "fourier"
+        inner_prior = Prior(real, prior.nonnegative and not prior.basis)
+        reduced = Problem(Matrix(matrix), self.problem.data.reshape(1, -1), inner_prior)
+        start = prior.coefficients(self.field).flat[self._kept] if given_start else None
+        self.inner = ResampledAltMin(reduced, start, self.options, self.rng)
+
+    def _column_scores(self) -> Array:
+        """Return the sum over i of abs(A[i, j]) * amplitude[i], in the prior's basis."""
+        amplitudes, shape = self.problem.amplitudes.reshape(-1), self.operator.field_shape
+        scores = np.zeros(shape)
+        for places in row_tiles(self.problem, np.flatnonzero(amplitudes)):
+            rows, chosen = self.operator.rows(places)
+            for row, amplitude in zip(rows[chosen], amplitudes[places], strict=True):
+                scores += amplitude * abs(self.prior.coefficients(row.conj().reshape(shape)))
+        return scores
+
+    def _field_of(self, values: Array) -> Array:
+        coefficients = self.problem.new_field()
+        coefficients.flat[self._kept] = values
+        return self.prior.synthesise(coefficients)
+
+    def step(self) -> float:
+        residual = self.inner.step()
+        self.field[...] = self._field_of(self.inner.field)
+        self.prior.turn(self.field)
+        self.prior.project(self.field)
+        return residual
+
+
+def _values(problem: Problem) -> int:
+    support = problem.prior.support
+    return problem.operator.field_size if support is None else int(support.sum())
+
+
+def _require_sets(name: str, wanted: int, most: int) -> None:
+    if max(wanted, 2) > most or wanted == 1:
+        raise InputError(
+            f"{name} needs two or more sets of rows or frames, each with a measurement for every"
+            f" value of the field, and these data fill {most}. Use altmin, or auto."
+        )
+
+
+def _sets(problem: Problem, count: int) -> list[Problem]:
+    """Return each set as a problem of its own, less any that measured nothing."""
+    parts = problem.operator.data_shape[0]
+    count = count or min(max(problem.count // (_SET_SIZE * _values(problem)), 2), parts)
+    data, sets = problem.data.reshape(parts, -1), []
+    for first, last in itertools.pairwise(np.arange(count + 1) * parts // count):
+        operator = problem.operator.part(slice(first, last))
+        own = data[first:last].reshape(operator.frames, -1)
+        sets.append(replace(problem, operator=operator, data=own))
+    return [each for each in sets if each.energy]
