@@ -82,7 +82,7 @@ def open_source(specs: Sequence[str], role: str, handles: Handles, frame_ndim: i
         files, others = frame_files(path) if _is_folder(path) else ([path], [])
         named += [(file, dataset) for file in files]
         if others:
-            names = ", ".join(other.name for other in others[:5]) + ", ..." * (len(others) > 5)
+            names = ", ".join(other.name for other in others[:5]) + " and more" * (len(others) > 5)
             warnings.append(f"Left out of {path}, as not part of its numbered series: {names}.")
     name = specs[0] if len(specs) == 1 else f"{named[0][0]} ... {named[-1][0].name}"
 

@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from prcli.errors import InputError
+
 
 def split_spec(spec: str) -> tuple[Path, str | None]:
     """Return the file and the dataset, if one is named. A file's own name may hold '::'."""
@@ -13,5 +15,7 @@ def split_spec(spec: str) -> tuple[Path, str | None]:
 
 
 def _path(name: str) -> Path:
+    if not name:  # Path would take it for the current folder
+        raise InputError("A file name is empty. Check for a shell variable that is not set.")
     # No shell has expanded a name that comes from a configuration file.
     return Path(os.path.expanduser(name))  # noqa: PTH111 (Path.expanduser raises on "~draft.tif")

@@ -127,7 +127,7 @@ def _suspicions(source: Source, tally: _Tally, numbers: list[int] | None) -> lis
         return [*warnings, f"{source.name} has no measured value above zero."]
     empty = [numbers[k] if numbers else k for k, lit in enumerate(tally.lit) if not lit]
     if empty and source.ndim - source.colour > 2:
-        listed = ", ".join(map(str, empty[:8])) + ", ..." * (len(empty) > 8)
+        listed = ", ".join(map(str, empty[:8])) + " and more" * (len(empty) > 8)
         warnings.append(f"{len(empty)} frame(s) have no value above zero: {listed}.")
     if tally.negative:
         warnings.append(

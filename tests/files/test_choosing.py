@@ -66,3 +66,8 @@ def test_a_file_name_may_hold_the_separator(tmp_path):
     (odd := tmp_path / "a::b.h5").touch()
     assert split_spec(str(odd)) == (odd, None)
     assert split_spec(f"{odd}::/x") == (odd, "/x")
+
+
+def test_an_empty_name_is_not_the_current_folder():
+    with pytest.raises(InputError, match="name is empty"):
+        load("")
