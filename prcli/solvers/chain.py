@@ -33,6 +33,9 @@ def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int 
         fits.append(_run(driver, tasks, "random"))
     best, *others = sorted(fits, key=lambda fit: fit.residual)
     problem, gains = tasks[0].problem, best.extras.pop("gains", None)
+    if (found := best.extras.get("sparsity")) and not problem.is_determined:
+        # A method that seeks a sparse field is judged by the coefficients that it needed.
+        problem = replace(problem, prior=replace(problem.prior, sparsity=found))
     if gains is None:
         return Solution(problem, best, tuple(others))
     return Solution(problem, best, tuple(others)).with_gains(gains)

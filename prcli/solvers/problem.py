@@ -33,6 +33,7 @@ class Problem:
     data: Array
     prior: Prior
     unit: float = 1.0
+    max_memory: int | None = None  # the user's limit on a method's bytes
 
     @classmethod
     def of(cls, operator: Operator, intensities: Array, prior: Prior | None = None) -> "Problem":
@@ -130,6 +131,11 @@ class Problem:
     def relative(self, misfit: float) -> float:
         """Turn a sum of squared amplitude differences into a residual."""
         return math.sqrt(misfit / self.energy)
+
+    def unexplained(self, residual: float) -> float:
+        """Return the share of the data's variation that a best fit with this residual leaves."""
+        overfit = 1 + self.unknowns / max(self.spare, 1)
+        return overfit * residual**2 * self.energy / max(float(self.scatter.sum()), 1e-30)
 
     def misfits(self, field: Array) -> Array:
         """Return, for each frame, the two sums of amplitude_misfit."""

@@ -23,7 +23,7 @@ class Method:
     aliases: tuple[str, ...] = ()
 
     def load(self) -> type["Solver"]:
-        module, name = self.location.split(".")
+        module, name = self.location.rsplit(".", 1)
         solver: type[Solver] = getattr(importlib.import_module(f"prcli.solvers.{module}"), name)
         return solver
 
@@ -52,6 +52,17 @@ METHODS = (
     Method("kaczmarz", "kaczmarz.Kaczmarz", "all", "A, row by row", "Matrices, little noise"),
     Method("wirtinger", "wirtinger.WirtingerFlow", "all", _PAIR, "A baseline; 8+ masks"),
     Method("block-kaczmarz", "kaczmarz.BlockKaczmarz", "all", _PAIR, "Many frames, little noise"),
+    Method(
+        "greedy-phase", "lifted.greedy_phase.GreedyPhase", "all", "m n", "A baseline; small fields"
+    ),
+    Method(
+        "phasecut", "lifted.phasecut.PhaseCut", "all", "m³; 8 fields if large", "Convex; wavelets"
+    ),
+    Method("phaselift", "lifted.phaselift.PhaseLift", "all", "m³ + n³", "Convex; small fields"),
+    Method("cprl", "lifted.cprl.CPRL", "all", "m n² + n³", "Convex; small, very sparse fields"),
+    Method(
+        "greedy-cprl", "lifted.greedy_cprl.GreedyCPRL", "all", "m n + m K²", "Very sparse fields"
+    ),
 )
 NAMES = tuple(name for method in METHODS for name in (method.name, *method.aliases))
 

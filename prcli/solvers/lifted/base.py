@@ -1,0 +1,123 @@
+"""What the lifted methods share: the estimate of their cost, and the refinement that ends them."""
+
+import functools
+import logging
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+from prcli.arrays import Array
+from prcli.errors import InputError
+from prcli.memory import require_memory
+from prcli.solvers.altmin import alternate
+from prcli.solvers.base import Solver
+from prcli.solvers.options import setting
+from prcli.solvers.problem import Problem
+
+_SPEED = 2e10  # operations a second: one core's, so that no decision depends on the machine
+_LONG_SECONDS = 300
+_THREADED = 1 << 20  # entries of the operator's matrix, from which more threads gain time
+_SETTLED = 1e-6  # the relative change of the residual at which refinement ends
+
+
+class Cost(NamedTuple):
+    memory: float  # in bytes
+    operations: float  # of a typical run
+
+    @property
+    def seconds(self) -> float:
+        return self.operations / _SPEED
+
+
+class Lifted(Solver):
+    """A method whose memory grows with the square of the problem's size, and time with the cube."""
+
+    patience = None  # the relaxation's progress does not show in the residual
+    remedy = "Use --method auto, whose cost grows in proportion to the data."
+
+    @dataclass(frozen=True)
+    class Options(Solver.Options):
+        hours: float = setting(1.0, "Refuse a problem that would take longer than this", above=0)
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, problem: Problem, options: Any) -> Cost:
+        """Estimate what a run takes, from sizes alone."""
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        cost, operator = cls.cost(problem, options), problem.operator
+        what = f"{cls.name} on {operator.field_size:,} pixels and {problem.count:,} measurements"
+        require_memory(int(cost.memory), what, cls.remedy, problem.max_memory)
+        hours = cost.seconds / 3600
+        if hours > options.hours:
+            raise InputError(
+                f"{what} would take about {hours:,.1f} hours"
+                f" (--set hours={math.ceil(hours)} allows that).\n{cls.remedy}"
+            )
+        if cost.seconds > _LONG_SECONDS:
+            minutes = round(60 * hours)
+            logging.getLogger("prcli").warning(f"{what} may take {minutes} minutes. {cls.remedy}")
+
+    def own_start(self) -> Array:
+        return self.problem.new_field()  # a convex problem needs none
+
+    def step(self) -> float:
+        operator = self.operator
+        large = operator.data_size * operator.field_size >= _THREADED
+        with _libraries().limit(limits=operator.threads if large else 1, user_api="blas"):
+            return self.advance()
+
+    @abstractmethod
+    def advance(self) -> float:
+        """Make one iteration, and return the residual."""
+
+    def adopt(self, field: Array) -> float:
+        """Make the allowed field nearest to this one the estimate, and return its residual."""
+        self.field[...] = field
+        self.prior.turn(self.field)
+        self.prior.project(self.field)
+        return self.exact_residual()
+
+
+class Refined(Lifted):
+    """Solves a relaxation, then refines its field by altmin (Waldspurger et al., section 4.7)."""
+
+    passes = 3000
+    carried: tuple[str, ...] = ("field", "relaxed", "refinements", "residual", "settled")
+
+    @dataclass(frozen=True)
+    class Options(Lifted.Options):
+        refine: int = setting(1000, "The most passes of altmin after the relaxation", at_least=0)
+
+    def prepare(self, given_start: bool) -> None:
+        self.relaxed = self.settled = False
+        self.refinements, self.residual = 0, math.inf
+
+    @abstractmethod
+    def relax(self) -> Array:
+        """Make one iteration on the relaxation, set `relaxed` after the last, return its field."""
+
+    def advance(self) -> float:
+        if not self.relaxed:
+            return self.adopt(self.relax())
+        misfit = alternate(self.problem, self.field, self.problem.new_field(), self.options.refine)
+        before, self.residual = self.residual, self.problem.relative(misfit)
+        self.settled = abs(before - self.residual) < _SETTLED * self.residual
+        self.refinements += 1
+        return self.residual
+
+    @property
+    def finished(self) -> bool:
+        return self.relaxed and (self.settled or self.refinements >= self.options.refine)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    """SciPy brings a BLAS of its own, which limits that were set before its import miss."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()

@@ -1,0 +1,179 @@
+"""Three ways to PhaseCut's matrix U for problems that fit in memory. See docs/methods.md.
+
+PhaseCut minimises Tr(M U) over U ⪰ 0 with a unit diagonal, where M = diag(b) (I - A A⁺) diag(b).
+If U = W Wᴴ, the fields Y = A⁺ diag(b) W explain it, and at the optimum W is A Y with its rows
+normalised. So every method here and in low_rank.py hands on its solution as such fields.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.solvers.lifted.base import Cost
+from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.interior import AmplitudeLoss, InteriorPoint
+from prcli.solvers.lifted.lifting import dagger, positive_factor
+from prcli.solvers.problem import Problem
+
+_NEGLIGIBLE = 1e-14  # an eigenvalue, relative to the largest
+_MOST_SWEEPS = 500
+_SETTLED = 1e-3  # the relative fall of the objective in a sweep
+
+
+class Cut(ABC):
+    """One algorithm for the relaxation. `options` are those of PhaseCut."""
+
+    carried: ClassVar[tuple[str, ...]]
+    done: bool
+
+    @abstractmethod
+    def __init__(
+        self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
+    ) -> None: ...
+
+    @staticmethod
+    @abstractmethod
+    def cost(problem: Problem, options: Any) -> Cost: ...
+
+    @abstractmethod
+    def step(self) -> Array:
+        """Make one iteration, and return a cheap estimate of the field."""
+
+    @abstractmethod
+    def fields(self) -> Array:
+        """Return the columns of Y, along the first axis."""
+
+
+class _DenseCut(Cut):
+    def __init__(
+        self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
+    ) -> None:
+        self.model, self.options, self.done = DenseModel(problem), options, False
+        self.basis, self.inverse = self.model.range
+        self.ridge = options.trace * squared(self.inverse).sum(axis=0)  # PhaseCutMod's, on Y
+        self.begin()
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Allocate the state."""
+
+    @abstractmethod
+    def lifted(self) -> Array:
+        """Return Y Yᴴ, in the orthonormal basis of the waves."""
+
+    def estimate(self) -> Array:
+        return self.model.field(self.inverse @ positive_factor(self.lifted())[:, -1])
+
+    def fields(self) -> Array:
+        factor = positive_factor(self.lifted())
+        values = squared(factor).sum(axis=0)
+        columns = self.inverse @ factor[:, values >= _NEGLIGIBLE * values[-1]]
+        return np.array([self.model.field(column) for column in columns.T])
+
+    def phase_problem(self) -> tuple[Array, Array]:
+        """Return M, and the matrix that takes phases to the coordinates of their field."""
+        amplitudes = self.basis.spread(self.model.amplitudes)
+        weighted = amplitudes[:, None] * self.basis.rows
+        fit = dagger(weighted) / (1 + self.ridge)[:, None]
+        costs = -weighted @ fit
+        costs[np.diag_indices_from(costs)] += amplitudes**2
+        return costs, fit
+
+
+class InteriorCut(_DenseCut):
+    """Eliminating W leaves the minimum of ‖b - √diag(A X Aᴴ)‖² over X = Y Yᴴ, which is only n×n."""
+
+    carried = ("done", *(f"program.{name}" for name in InteriorPoint.carried))
+
+    @staticmethod
+    def cost(problem: Problem, options: Any) -> Cost:
+        return InteriorPoint.cost(Size.of(problem))
+
+    def begin(self) -> None:
+        self.program = InteriorPoint(self.basis, AmplitudeLoss(self.model.amplitudes))
+        self.program.start(np.diag(self.ridge))
+
+    def step(self) -> Array:
+        self.program.step()
+        self.done = self.program.done
+        return self.estimate()
+
+    def lifted(self) -> Array:
+        return np.asarray(self.program.factor @ dagger(self.program.factor))
+
+
+class BlockCut(_DenseCut):
+    """Algorithm 3: give each row and column of U, in turn, its best value.
+
+    In the real form a measurement has two rows, whose 2×2 block of M is bounded by a multiple of
+    the identity to keep the update in closed form.
+    """
+
+    carried = ("done", "phases", "value", "sweeps")
+
+    @staticmethod
+    def cost(problem: Problem, options: Any) -> Cost:
+        size = Size.of(problem)
+        order = size.rows * (1 + size.real)
+        memory = size.item * order * (3 * order + 8 * size.columns)
+        return Cost(memory, _MOST_SWEEPS * 2 * size.item * order**3)  # memory sets the pace
+
+    def begin(self) -> None:
+        self.costs, self.fit = self.phase_problem()
+        self.phases = np.eye(len(self.costs), dtype=self.costs.dtype) / self.basis.parts
+        self.value, self.sweeps = np.inf, 0
+
+    def step(self) -> Array:
+        count = self.basis.count
+        for index in range(count):
+            self._update(slice(index, None, count))
+        before, self.value = self.value, float(np.vdot(self.costs, self.phases).real)
+        self.sweeps += 1
+        self.done = before - self.value < _SETTLED * self.value or self.sweeps >= _MOST_SWEEPS
+        return self.estimate()
+
+    def _update(self, rows: slice) -> None:
+        barrier, identity = self.options.barrier, np.eye(self.basis.parts)
+        pull = -self.costs[rows]
+        pull[:, rows] -= np.linalg.eigvalsh(pull[:, rows])[0] * identity
+        product = pull @ self.phases
+        block = product @ dagger(pull)
+        gamma = float(np.trace(block).real)
+        if gamma > 0:
+            product *= np.sqrt((1 - barrier) / gamma)
+            product[:, rows] = (1 - barrier) / gamma * block + barrier / len(block) * identity
+            self.phases[rows], self.phases[:, rows] = product, dagger(product)
+
+    def lifted(self) -> Array:
+        return np.asarray(self.fit @ self.phases @ dagger(self.fit))
+
+
+class SpectralCut(_DenseCut):
+    """The shortcut of section 3.4: the phases of the lowest eigenvector of M, and no relaxation."""
+
+    carried = ("done", "point")
+
+    @staticmethod
+    def cost(problem: Problem, options: Any) -> Cost:
+        size = Size.of(problem)
+        order = size.rows * (1 + size.real)
+        return Cost(size.item * order * (3 * order + 8 * size.columns), 2 * size.product * order**3)
+
+    def begin(self) -> None:
+        self.point = np.zeros(self.basis.rows.shape[1], self.basis.rows.dtype)
+
+    def step(self) -> Array:
+        from scipy.linalg import eigh
+
+        costs, fit = self.phase_problem()
+        dark = np.flatnonzero(self.basis.spread(self.model.amplitudes) == 0)
+        costs[dark, dark] = 1  # a phase that nothing depends on would be a null vector
+        lowest = eigh(costs, subset_by_index=(0, 0), overwrite_a=True)[1][:, 0]
+        sizes = self.basis.spread(np.sqrt(self.basis.summed(squared(lowest))))
+        self.point, self.done = fit @ (lowest / np.where(sizes, sizes, 1)), True
+        return self.estimate()
+
+    def lifted(self) -> Array:
+        return np.outer(self.point, self.point.conj())

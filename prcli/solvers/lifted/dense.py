@@ -1,0 +1,110 @@
+"""A problem of any model as a matrix in double precision, with the linear priors built in."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.solvers.lifted.lifting import Lifting, dagger
+from prcli.solvers.problem import Problem
+
+_RANK_TOLERANCE = 1e-6  # of the largest singular value; factors may be stored in single precision
+
+
+class Size(NamedTuple):
+    """What the cost of a lifted method depends on. It is known before any matrix is built."""
+
+    rows: int
+    columns: int
+    real: bool
+
+    @classmethod
+    def of(cls, problem: Problem, in_basis: bool = False) -> "Size":
+        return cls(problem.count, len(_free(problem, in_basis)), problem.prior.real)
+
+    @property
+    def item(self) -> int:
+        """The bytes in one entry of a lifted matrix."""
+        return 8 if self.real else 16
+
+    @property
+    def product(self) -> int:
+        """The real operations in one multiplication and addition of such entries."""
+        return 2 if self.real else 8
+
+
+class Range(NamedTuple):
+    """The waves that fields can give: `lifting.rows` is an orthonormal basis of them."""
+
+    lifting: Lifting
+    inverse: Array  # takes coordinates in that basis to the smallest unknowns that give them
+
+
+class DenseModel:
+    """One row for each measured pixel, and one column for each unknown.
+
+    The unknowns are the pixels in the support or, with `in_basis`, the coefficients in the prior's
+    basis. They are scaled so that the amplitudes have norm 1 and the columns, on average, too.
+    """
+
+    def __init__(self, problem: Problem, in_basis: bool = False) -> None:
+        self.problem, self.prior = problem, problem.prior
+        self._basis = self.prior.basis if in_basis else None
+        self._free, self._unit = _free(problem, in_basis), 1.0
+        operator = problem.operator.prepared(np.complex128, 1)
+        roots = operator.natural(problem.data).ravel().astype(float)
+        measured = roots > MEASURED_ABOVE
+        columns = np.empty((len(self._free), problem.count), complex)
+        for index, column in enumerate(columns):
+            unit = np.arange(len(columns)) == index
+            column[:] = operator.forward(self.field(unit)).ravel()[measured]
+
+        powers = squared(columns).sum(axis=0)
+        lit = powers > _RANK_TOLERANCE**4 * powers.max()  # no field changes the other pixels
+        gain = math.sqrt(powers.sum() / len(columns)) or 1.0
+        self.matrix = np.ascontiguousarray(columns.T[lit]) / gain
+        self._unit = math.sqrt(problem.energy) / gain
+        roots = roots[measured][lit] / math.sqrt(problem.energy)
+        self.amplitudes, self.intensities = roots.clip(0), roots * abs(roots)
+        self.lifting = Lifting.of(self.matrix, self.prior.real)
+
+    def field(self, unknowns: Array) -> Array:
+        values = np.zeros(self.problem.operator.field_shape, complex)
+        values.flat[self._free] = unknowns * self._unit
+        if self._basis == "fourier" and self.prior.real:
+            # Hartley's basis: a real field is as sparse in it, and has real coefficients.
+            waves = self.prior.synthesise(values.real)
+            values = (waves.real + waves.imag).astype(complex)
+        elif self._basis:
+            values = self.prior.synthesise(values)
+        self.prior.confine(values)
+        return values
+
+    def pixels(self, field: Array) -> Array:
+        """Return the unknowns of a field, where they are pixels."""
+        return np.asarray(field.ravel()[self._free] / self._unit)
+
+    def sparsity(self, unknowns: Array) -> int:
+        """Count the nonzero coefficients of the unknowns' field, as --sparsity does."""
+        nonzero = unknowns != 0
+        if self._basis == "fourier" and self.prior.real:
+            nonzero = nonzero.reshape(self.problem.operator.field_shape)
+            nonzero = nonzero | np.roll(np.flip(nonzero), 1, tuple(range(nonzero.ndim)))
+        return int(np.count_nonzero(nonzero))
+
+    @functools.cached_property
+    def range(self) -> Range:
+        left, values, right = np.linalg.svd(self.lifting.rows, full_matrices=False)
+        kept = values > _RANK_TOLERANCE * values[0]
+        basis = Lifting(np.ascontiguousarray(left[:, kept]), self.lifting.parts)
+        return Range(basis, dagger(right[kept]) / values[kept])
+
+
+def _free(problem: Problem, in_basis: bool) -> Array:
+    prior = problem.prior
+    if prior.support is None or (in_basis and prior.basis):
+        return np.arange(problem.operator.field_size)
+    return np.flatnonzero(prior.support)

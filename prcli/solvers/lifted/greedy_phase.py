@@ -1,0 +1,56 @@
+"""Greedy descent on the missing phases."""
+
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.kernels.phases import choose_phases
+from prcli.solvers.base import Solver
+from prcli.solvers.lifted.base import Cost, Lifted
+from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.phasecut import require_redundancy
+from prcli.solvers.problem import Problem
+
+
+class GreedyPhase(Lifted):
+    """Give each measurement in turn the phase that is best while the others are held.
+
+    Waldspurger, d'Aspremont and Mallat (2015), Algorithm 2. The matrix M is never formed: an
+    orthonormal basis of the waves gives each of its rows' products in n operations, not m.
+    """
+
+    name = "greedy-phase"
+    patience = Solver.patience
+    remedy = "Use --method altmin, which has nearly the same fixed points and needs no matrix."
+    carried = ("field", "waves")
+
+    @classmethod
+    def cost(cls, problem: Problem, options: Any) -> Cost:
+        m, n, _ = Size.of(problem)
+        return Cost(128 * m * n + 64 * n * n, 40 * m * n * n + 100 * m * n * cls.passes)
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        require_redundancy(cls.name, problem)
+        super().check(problem, options)
+
+    def own_start(self) -> Array:
+        return Solver.own_start(self)
+
+    def prepare(self, given_start: bool) -> None:
+        self.model = model = DenseModel(self.problem)
+        self.basis = np.ascontiguousarray(model.matrix @ model.range.inverse)
+        self.leverages = squared(self.basis).sum(axis=1)
+        if self.prior.real:  # the smaller of the leverages of a wave's two parts
+            self.leverages = (self.leverages - abs((self.basis**2).sum(axis=1))) / 2
+        self.prior.turn(self.field)
+        phases = np.angle(model.matrix @ model.pixels(self.field))
+        self.waves = model.amplitudes * np.exp(1j * phases)
+
+    def advance(self) -> float:
+        point = (self.waves.conj() @ self.basis).conj()
+        if self.prior.real:
+            point.imag = 0
+        choose_phases(self.basis, self.leverages, self.waves, point, self.prior.real)
+        return self.adopt(self.model.field(self.model.range.inverse @ point))

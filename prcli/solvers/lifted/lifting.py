@@ -1,0 +1,74 @@
+"""The linear map from a lifted matrix to intensities, and small tools for Hermitian matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+
+
+@dataclass(frozen=True, eq=False)
+class Lifting:
+    """X ↦ diag(A X Aᴴ), without ever forming its m×n² matrix.
+
+    For a real X and a complex A, `rows` stacks the real and the imaginary part of A, and an
+    intensity is the sum over these two `parts`. Leading axes hold independent liftings.
+    """
+
+    rows: Array
+    parts: int = 1
+
+    @classmethod
+    def of(cls, matrix: Array, real: bool) -> "Lifting":
+        if not matrix.imag.any():  # then the imaginary part of X is not measured, and stays zero
+            return cls(np.ascontiguousarray(matrix.real))
+        return cls(np.vstack([matrix.real, matrix.imag]), 2) if real else cls(matrix)
+
+    @property
+    def count(self) -> int:
+        return int(self.rows.shape[-2]) // self.parts
+
+    def times(self, factor: Array) -> "Lifting":
+        """Return the lifting of A @ factor."""
+        return Lifting(self.rows @ factor, self.parts)
+
+    def summed(self, values: Array) -> Array:
+        """Add up, along the last axis, the values that belong to one measurement."""
+        return np.asarray(values.reshape(*values.shape[:-1], self.parts, -1).sum(axis=-2))
+
+    def spread(self, values: Array) -> Array:
+        """Repeat each measurement's value for each of its rows."""
+        return np.tile(values, self.parts)
+
+    def measure(self, lifted: Array) -> Array:
+        return self.summed(np.vecdot(self.rows, self.rows @ lifted).real)
+
+    def adjoint(self, weights: Array) -> Array:
+        """Return Aᴴ diag(weights) A."""
+        return np.asarray(dagger(self.rows) @ (self.spread(weights)[..., None] * self.rows))
+
+    def gram(self) -> Array:
+        """Return the m×m matrix of `measure` after `adjoint`."""
+        products = squared(self.rows @ dagger(self.rows))
+        if self.parts == 1:
+            return products
+        return np.asarray(products.reshape((self.parts, self.count) * 2).sum(axis=(0, 2)))
+
+
+def dagger(matrix: Array) -> Array:
+    return matrix.conj().mT if np.iscomplexobj(matrix) else matrix.mT
+
+
+def hermitian(matrix: Array) -> Array:
+    return np.asarray((matrix + dagger(matrix)) / 2)
+
+
+def positive_factor(matrix: Array) -> Array:
+    """Return Y, its largest column last, such that Y Yᴴ is the nearest semidefinite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.sqrt(values.clip(0))[..., None, :])
+
+
+def rank_one_ratio(values: Array) -> float:
+    """Return the second largest of ascending eigenvalues over the largest: 0 for rank one."""
+    return max(float(values[-2] / values[-1]), 0.0) if len(values) > 1 and values[-1] > 0 else 0.0

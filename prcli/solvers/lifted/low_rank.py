@@ -1,0 +1,89 @@
+"""PhaseCut for large problems, with no matrix at all."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.detector import weigh
+from prcli.solvers.lifted.base import Cost
+from prcli.solvers.lifted.cuts import Cut
+from prcli.solvers.lifted.lifting import rank_one_ratio
+from prcli.solvers.problem import Problem
+from prcli.solvers.quasi_newton import QuasiNewton
+from prcli.solvers.starts import gaussian_field
+
+_MEMORY = 5  # pairs of vectors, for L-BFGS
+_MOST_ITERATIONS, _USUAL_ITERATIONS = 1500, 400
+_RANK_ONE = 1e-3  # a ratio of eigenvalues from which altmin is the faster way to the end
+_BESIDE_START = 0.1  # the other fields' share of the amplitude, where the user gives a start
+
+
+class LowRankCut(Cut):
+    """Give U a small rank (Burer and Monteiro), and minimise ‖b - the row norms of A Y‖².
+
+    Y is a few fields, which are fitted to the data together, as if they were incoherent modes.
+    """
+
+    carried = ("done", "point", "iterations", *(f"search.{name}" for name in QuasiNewton.carried))
+
+    def __init__(
+        self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.operator, self.prior = problem, problem.operator, problem.prior
+        self.ridge = options.trace * self.operator.mean_weight
+        fields = np.array([gaussian_field(problem, rng) for _ in range(options.rank)])
+        fields /= math.sqrt(options.rank)
+        if start is not None:
+            fields *= _BESIDE_START
+            fields[0] = start
+            self.prior.turn(fields[0])
+        for field in fields:
+            self.prior.confine(field)
+        self.point = fields.ravel()
+        self.search = QuasiNewton(self.point, _MEMORY, self._precondition)
+        self.iterations, self.done = 0, False
+
+    @staticmethod
+    def cost(problem: Problem, options: Any) -> Cost:
+        operator = problem.operator
+        fields, waves = options.rank * operator.field_size, options.rank * operator.data_size
+        memory = operator.dtype.itemsize * ((2 * _MEMORY + 7) * fields + 2 * waves)
+        transform = 8 * operator.field_size if operator.model == "matrix" else 100
+        return Cost(memory, _USUAL_ITERATIONS * (3 * transform * waves + 400 * fields))
+
+    def _split(self, vector: Array) -> Array:
+        return vector.reshape(-1, *self.operator.field_shape)
+
+    def fields(self) -> Array:
+        return self._split(self.point)
+
+    def step(self) -> Array:
+        self.search.report(self.point, self._evaluate(), first_step=1.0)
+        self.iterations += 1
+        rows = self.point.reshape(-1, self.operator.field_size)
+        values, vectors = np.linalg.eigh(rows.conj() @ rows.T)
+        tight = self.iterations > _MEMORY and rank_one_ratio(values) < _RANK_ONE
+        self.done = tight or self.search.settled or self.iterations >= _MOST_ITERATIONS
+        return np.asarray(vectors[:, -1] @ rows).reshape(self.operator.field_shape)
+
+    def _evaluate(self) -> float:
+        """Store the gradient at the search's trial point, and return the loss there."""
+        problem, trial, gradient = self.problem, self.search.trial, self.search.trial_gradient
+        norms = np.sqrt(sum(self.operator.moduli(field) ** 2 for field in self._split(trial)))
+        misfits = np.where(problem.measured, norms - problem.amplitudes, 0)
+        weights = misfits / np.where(norms, norms, 1)
+        for field, slope in zip(self._split(trial), self._split(gradient), strict=True):
+            self.operator.sweep(field, weights, weigh, slope)
+            self.prior.confine(slope)
+        loss = float(np.square(misfits).sum(dtype=float))
+        if self.ridge:
+            gradient += self.ridge * trial
+            loss += self.ridge * float(np.vdot(trial, trial).real)
+        return loss
+
+    def _precondition(self, vector: Array) -> None:
+        for field in self._split(vector):
+            self.operator.precondition(field, self.prior.real)
+            self.prior.confine(field)

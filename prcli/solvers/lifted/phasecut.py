@@ -1,0 +1,136 @@
+"""PhaseCut."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.errors import InputError
+from prcli.solvers.altmin import alternate
+from prcli.solvers.lifted.base import Cost, Refined
+from prcli.solvers.lifted.cuts import BlockCut, Cut, InteriorCut, SpectralCut
+from prcli.solvers.lifted.dense import Size
+from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
+from prcli.solvers.lifted.low_rank import LowRankCut
+from prcli.solvers.options import setting
+from prcli.solvers.problem import Problem
+
+ALGORITHMS: dict[str, type[Cut]] = {
+    "interior": InteriorCut,
+    "block": BlockCut,
+    "low-rank": LowRankCut,
+    "spectral": SpectralCut,
+}
+_INTERIOR_SECONDS = 30
+
+
+def require_redundancy(name: str, problem: Problem) -> None:
+    """With no more equations than unknowns M is zero: every choice of phases fits."""
+    size = Size.of(problem)
+    if size.rows * (1 + size.real) <= size.columns:
+        remedy = "Give a smaller --support, or use --method cprl if the field is sparse."
+        if problem.operator.far_field and problem.operator.frames == 1:
+            remedy = "Give a --support, or use --method auto, which finds one."
+        raise InputError(
+            f"{name} needs more measurements than pixels, but there are {size.rows:,} for"
+            f" {size.columns:,}, so any phases fit.\n{remedy}"
+        )
+
+
+class PhaseCut(Refined):
+    """Relax the search for the missing phases to a semidefinite program like that of MaxCut.
+
+    Waldspurger, d'Aspremont and Mallat (2015). Small problems go to an interior-point method,
+    large ones to a matrix-free one of low rank. With --real it solves the real form of section
+    3.6.4. The solution is rounded to phases, and their field refined by altmin.
+    """
+
+    name = "phasecut"
+    remedy = "Use --method auto, or --set algorithm=low-rank with a small rank."
+
+    @dataclass(frozen=True)
+    class Options(Refined.Options):
+        algorithm: str = setting(
+            "auto",
+            "By size, or: interior point, Algorithm 3, matrix-free, the shortcut of section 3.4",
+            choices=("auto", *ALGORITHMS),
+        )
+        trace: float = setting(0.0, "PhaseCutMod: the weight γ of the field's energy", at_least=0)
+        rounding: str = setting(
+            "eigenvector", "How U becomes phases", choices=("eigenvector", "random")
+        )
+        samples: int = setting(20, "Random rounding only: the phases to choose from", at_least=1)
+        rank: int = setting(8, "Low-rank only: the rank of U", at_least=2)
+        barrier: float = setting(1e-6, "Block only: Algorithm 3's ν", at_least=0, at_most=0.5)
+
+    @staticmethod
+    def algorithm(problem: Problem, options: Any) -> str:
+        if options.algorithm != "auto":
+            return str(options.algorithm)
+        cost = InteriorCut.cost(problem, options)
+        small = cost.seconds <= _INTERIOR_SECONDS and cost.memory <= (
+            problem.max_memory or math.inf
+        )
+        return "interior" if small else "low-rank"
+
+    @classmethod
+    def cost(cls, problem: Problem, options: Any) -> Cost:
+        return ALGORITHMS[cls.algorithm(problem, options)].cost(problem, options)
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        require_redundancy(cls.name, problem)
+        super().check(problem, options)
+
+    def prepare(self, given_start: bool) -> None:
+        super().prepare(given_start)
+        kind = ALGORITHMS[self.algorithm(self.problem, self.options)]
+        self.cut = kind(self.problem, self.field if given_start else None, self.options, self.rng)
+        self.carried = (*Refined.carried, *(f"cut.{name}" for name in kind.carried))
+
+    def relax(self) -> Array:
+        estimate = self.cut.step()
+        self.relaxed = self.cut.done
+        return self._rounded() if self.relaxed else estimate
+
+    def _solution(self) -> tuple[Array, Array, Array, Array]:
+        """Return fields Y, the factor W of U, U's eigenvalues, and the mixtures that give them."""
+        fields = self.cut.fields()
+        factor = np.stack([self.operator.forward(field).ravel() for field in fields], axis=1)
+        norms = np.sqrt(squared(factor).sum(axis=1))
+        has_phase = (self.operator.natural(self.problem.data).ravel() > 0) & (norms > 0)
+        factor *= (has_phase / np.where(has_phase, norms, 1))[:, None]
+        gram = dagger(factor) @ factor
+        return fields, factor, *np.linalg.eigh(gram.real if self.prior.real else gram)
+
+    def _rounded(self) -> Array:
+        fields, _, _, mixtures = self._solution()
+        if self.options.rounding == "eigenvector":
+            return np.tensordot(mixtures[:, -1], fields, 1)
+        shape = (self.options.samples, len(fields))
+        draws = self.rng.standard_normal(shape)
+        if not self.prior.real and not self.operator.is_real:
+            draws = draws + 1j * self.rng.standard_normal(shape)
+        samples = (self._with_phases_of(np.tensordot(draw, fields, 1)) for draw in draws)
+        return min(samples, key=self.problem.residual)
+
+    def _with_phases_of(self, field: Array) -> Array:
+        """Return the field that best fits the measured amplitudes with this one's phases."""
+        self.prior.turn(field)
+        field = field.astype(self.operator.dtype)
+        alternate(self.problem, field, self.problem.new_field(), self.options.samples)
+        return field
+
+    def finish(self) -> dict[str, Any]:
+        """The uncertainty is diag(U - v vᴴ): 0 for a phase that is sure, NaN if there is none."""
+        extras = {"algorithm": self.algorithm(self.problem, self.options)}
+        if isinstance(self.cut, SpectralCut):
+            return extras
+        _, factor, values, mixtures = self._solution()
+        doubt = np.where(factor.any(axis=1), 1 - squared(factor @ mixtures[:, -1]), np.nan)
+        return extras | {
+            "rank_one_ratio": rank_one_ratio(values),
+            "phase_uncertainty": doubt.clip(0).astype(np.float32).reshape(self.operator.data_shape),
+        }

@@ -1,0 +1,76 @@
+"""PhaseLift."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.solvers.lifted.base import Cost, Refined
+from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.interior import IntensityLoss, InteriorPoint
+from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
+from prcli.solvers.options import setting
+from prcli.solvers.problem import Problem
+
+_RANK_ONE = 1e-4  # a ratio of eigenvalues below which reweighting has nothing left to do
+_FLOOR = 0.05  # η of the reweighting, as a share of the largest eigenvalue
+
+
+class PhaseLift(Refined):
+    """Fit a semidefinite matrix of small trace to the intensities, and take its top eigenvector.
+
+    Candès, Strohmer and Voroninski (2013), in the penalised form of Waldspurger, d'Aspremont and
+    Mallat (2015), equation 18, by an interior-point method. The weak form has no trace term. The
+    reweighted form solves again with Tr((X + ηI)⁻¹ X') in its place, until the rank is one.
+    """
+
+    name = "phaselift"
+    carried = (*Refined.carried, "rounds", *(f"program.{name}" for name in InteriorPoint.carried))
+
+    @dataclass(frozen=True)
+    class Options(Refined.Options):
+        form: str = setting("trace", "What is minimised", choices=("trace", "weak", "reweighted"))
+        trace: float = setting(1e-4, "The trace's weight, relative to the data's", above=0)
+        rounds: int = setting(10, "Reweighted only: the most problems to solve", at_least=1)
+
+    @classmethod
+    def cost(cls, problem: Problem, options: Any) -> Cost:
+        memory, operations = InteriorPoint.cost(Size.of(problem))
+        return Cost(memory, operations * (options.rounds if options.form == "reweighted" else 1))
+
+    def prepare(self, given_start: bool) -> None:
+        super().prepare(given_start)
+        self.model = DenseModel(self.problem)
+        self.program = InteriorPoint(
+            self.model.range.lifting, IntensityLoss(self.model.intensities)
+        )
+        self.rounds, inverse = 1, self.model.range.inverse
+        weight = 0 if self.options.form == "weak" else self.options.trace
+        self.program.start(weight * dagger(inverse) @ inverse)
+
+    def _factor(self) -> Array:
+        """Return the eigenvectors of X, each times the root of its eigenvalue, the largest last."""
+        factor = self.model.range.inverse @ self.program.factor
+        return np.asarray(factor @ np.linalg.eigh(dagger(factor) @ factor)[1])
+
+    def relax(self) -> Array:
+        self.program.step()
+        factor = self._factor()
+        if self.program.done:
+            values = squared(factor).sum(axis=0)
+            last = self.options.form != "reweighted" or self.rounds >= self.options.rounds
+            self.relaxed = last or rank_one_ratio(values) < _RANK_ONE
+            if not self.relaxed:
+                self._reweight(factor, values[-1])
+        return self.model.field(factor[:, -1])
+
+    def _reweight(self, factor: Array, largest: float) -> None:
+        inverse = self.model.range.inverse
+        shifted = factor @ dagger(factor) / largest + _FLOOR * np.eye(len(factor))
+        weights = dagger(inverse) @ np.linalg.solve(shifted, inverse)
+        self.program.start(self.options.trace * weights)
+        self.rounds += 1
+
+    def finish(self) -> dict[str, Any]:
+        return {"rank_one_ratio": rank_one_ratio(squared(self._factor()).sum(axis=0))}
