@@ -23,8 +23,9 @@ _SLOWEST_DECODING = 5e6  # bytes a second
 
 def rehearse(name: str, file: Path, attempt: Callable[[], object]) -> None:
     """Refuse the input if `attempt` crashes or hangs. Its result and exceptions are ignored."""
-    # A child could inherit a lock that another thread holds.
-    if sys.platform == "win32" or threading.active_count() > 1:
+    # A child could inherit a lock that another thread holds. The solver's own threads take none.
+    threads = [thread for thread in threading.enumerate() if not thread.name.startswith("prcli")]
+    if sys.platform == "win32" or len(threads) > 1:
         return
     patience = PATIENCE + min(file.stat().st_size / _SLOWEST_DECODING, _MOST_EXTRA_PATIENCE)
     try:
