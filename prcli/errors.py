@@ -7,3 +7,11 @@ class InputError(ValueError):
 
 class MachineError(OSError):
     """The machine let the run down: a full disk, say. Earlier results are intact."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal asked the run to stop."""
+
+    def __init__(self, signal: int, message: str = "Interrupted.") -> None:
+        super().__init__(message)
+        self.signal = signal

@@ -7,6 +7,7 @@ from typing import Any
 from prcli.arrays import Array
 
 RECOVERED, UNCERTAIN, FAILED = VERDICTS = ("recovered", "uncertain", "failed")
+INTERRUPTED = "interrupted"  # in place of a verdict, for a field that is not finished
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import click
 
 from prcli import __version__
 from prcli.cli import console
-from prcli.errors import InputError
+from prcli.errors import InputError, Interrupted
 
 COMMANDS = ("reconstruct", "simulate", "compare", "inspect", "methods", "study")
 
@@ -57,6 +57,8 @@ def run(arguments: list[str]) -> int:
         return _fail("Out of memory. Try --crop, --bin or fewer --frames.", 1, arguments)
     except OSError as error:
         return _fail(str(error), 1, arguments)
+    except Interrupted as error:
+        return _fail(str(error), 128 + error.signal, arguments)
     except (KeyboardInterrupt, click.Abort):
         return _fail("Interrupted.", 130, arguments)
     return 0

@@ -1,5 +1,6 @@
 """The model and solver options, shared by reconstruct and batch."""
 
+import shlex
 from collections.abc import Callable
 from typing import Any
 
@@ -80,12 +81,24 @@ _SOLVER = (
 _OUTPUT = (
     click.option("--tiff", is_flag=True, help="Also write the amplitude and phase as TIFF files."),
     click.option("--overwrite", is_flag=True, help="Replace existing results."),
+    click.option(
+        "--checkpoint-every",
+        type=click.FloatRange(0, min_open=True),
+        default=300,
+        metavar="SECONDS",
+        help="Save the state this often, as well as on SIGINT and SIGTERM.  [default: 300]",
+    ),
+    click.option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
     click.option("--strict", is_flag=True, help="Exit 3 unless the verdict is recovered."),
 )
 
 
 def reconstruction_options(command: Command) -> Command:
-    """Add an option for each field of Settings, and --tiff, --overwrite, --strict and --config."""
+    """Add an option for each field of Settings, those of the output, and --config."""
     for option in reversed((*_MODEL, detector_options, *_SOLVER, *_OUTPUT, config_option)):
         command = option(command)
     return command
+
+
+def command_line(context: click.Context) -> str:
+    return shlex.join(["prcli", *(context.obj or ())])

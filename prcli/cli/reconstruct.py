@@ -1,16 +1,18 @@
 """prcli reconstruct"""
 
-import shlex
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from prcli.cli import console
-from prcli.cli.options import reconstruction_options
+from prcli.cli.options import command_line, reconstruction_options
+from prcli.errors import Interrupted
 from prcli.jobs.settings import Settings
+from prcli.jobs.signals import Signals
 
 if TYPE_CHECKING:
+    from prcli.files.outputs import Outputs
     from prcli.result import Result
 
 _STOPS = {
@@ -18,6 +20,7 @@ _STOPS = {
     "stall": "stalled",
     "limit": "reached the limit of passes",
     "non-finite": "met a non-finite value",
+    "interrupted": "interrupted",
 }
 
 
@@ -34,25 +37,15 @@ def command(context: click.Context, /, intensities: tuple[str, ...], **options: 
     file.h5::/path/to/dataset. The field goes to NAME.h5, the convergence log to NAME.csv and a
     preview to NAME.png.
 
-    The verdict is recovered (exit 0), uncertain (0, or 3 with --strict) or failed (3).
+    The verdict is recovered (exit 0), uncertain (0, or 3 with --strict) or failed (3). SIGINT and
+    SIGTERM leave the best field so far, marked as interrupted, and NAME.checkpoint for --resume.
 
     \b
     Example:
       prcli reconstruct --masks cdp.h5 intensities.tif
     """
-    settings = Settings.from_options(options)
-
-    from prcli.cli.progress import showing_progress
-    from prcli.files.outputs import Outputs
-    from prcli.jobs.reconstruction import reconstruct_files
-    from prcli.jobs.setup import Setup
-
-    outputs = Outputs.named(
-        options["output"], intensities[0], options["tiff"], options["overwrite"]
-    )
-    line = shlex.join(["prcli", *(context.obj or ())])
-    with showing_progress() as watcher:
-        result = reconstruct_files(intensities, Setup(settings), outputs, line, watcher)
+    with Signals().listening() as signals:
+        result, outputs = _reconstruct(intensities, options, command_line(context), signals)
 
     for note in result.notes:
         console.note(note)
@@ -62,9 +55,48 @@ def command(context: click.Context, /, intensities: tuple[str, ...], **options: 
         files = {"output": outputs.result, "log": outputs.log, "preview": outputs.preview}
         console.print_json(result.summary() | files)
     else:
-        console.print_facts([*_facts(result), ("wrote", ", ".join(map(str, outputs.paths)))])
+        written = ", ".join(str(path) for path in outputs.paths if path.exists())
+        console.print_facts([*_facts(result), ("wrote", written)])
+    if result.verdict == "interrupted":
+        console.note(_interruption(outputs))
+        context.exit(128 + (signals.received or 0))
     if result.verdict == "failed" or (options["strict"] and result.verdict != "recovered"):
         context.exit(3)
+
+
+def _reconstruct(
+    inputs: tuple[str, ...], options: dict[str, Any], line: str, signals: Signals
+) -> tuple["Result", "Outputs"]:
+    settings = Settings.from_options(options)
+
+    from prcli.cli.progress import showing_progress
+    from prcli.files.outputs import Outputs
+    from prcli.jobs.reconstruction import Caller, reconstruct_files
+    from prcli.jobs.resuming import Earlier
+    from prcli.jobs.setup import Setup
+
+    wishes = {name: options[name] for name in ("tiff", "overwrite", "resume")}
+    with Outputs.named(options["output"], inputs[0], **wishes) as outputs:
+        try:
+            with showing_progress() as watcher:
+                caller = Caller(line, watcher, signals, options["checkpoint_every"])
+                result, earlier = reconstruct_files(inputs, Setup(settings), outputs, caller)
+        except Interrupted as stop:
+            raise Interrupted(stop.signal, _interruption(outputs)) from None
+    if outputs.resume:
+        remarks = {
+            Earlier.NOTHING: f"There was no {outputs.checkpoint}, so the run began afresh.",
+            Earlier.CHECKPOINT: f"Resumed from {outputs.checkpoint}.",
+            Earlier.FINISHED: f"{outputs.result} was finished already, and is left as it is.",
+        }
+        console.note(remarks[earlier])
+    return result, outputs
+
+
+def _interruption(outputs: "Outputs") -> str:
+    if not outputs.checkpoint.exists():
+        return "Interrupted, with no checkpoint."
+    return f"Interrupted. To continue from {outputs.checkpoint}, repeat the command with --resume."
 
 
 def _facts(result: "Result") -> Iterator[tuple[str, str]]:

@@ -1,17 +1,22 @@
-"""What a rerun needs to know."""
+"""What a rerun needs to know, and whether two runs are the same."""
 
+import functools
 import hashlib
 import importlib.metadata
+import json
 import platform
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from prcli import __version__
+from prcli.files.spec import split_spec
 
 _LIBRARIES = ("numpy", "numba", "scipy", "h5py", "tifffile")
+_RESOURCES = ("threads", "max_memory")  # settings that change only how fast a run is
+DATA = "the data"
 
 
 @dataclass(frozen=True)
@@ -23,13 +28,60 @@ class Provenance:
 
     @classmethod
     def of(
-        cls, command: str, inputs: Sequence[str], settings: dict[str, Any], files: Iterable[Path]
+        cls,
+        command: str,
+        inputs: Sequence[str],
+        settings: dict[str, Any],
+        files: Iterable[Path],
+        known: Mapping[str, str] | None = None,
     ) -> "Provenance":
-        checksums = {str(path): checksum(path) for path in dict.fromkeys(files)}
-        return cls(command, list(inputs), settings, checksums)
+        """`known` holds the checksums of files that were read earlier."""
+        known = known or {}
+        sums = {str(path): known.get(str(path)) or checksum(path) for path in dict.fromkeys(files)}
+        return cls(command, list(inputs), settings, sums | dict(known))
+
+    def differences(self, other: "Provenance") -> list[str]:
+        """Name the options that differ, or else DATA. Files count by content, not by name."""
+        own, others = self._choices(), other._choices()
+        names = [name for name in own | others if own.get(name) != others.get(name)]
+        if options := [f"--{name.replace('_', '-')}" for name in names if name not in _RESOURCES]:
+            return options
+        return [DATA] if self._data() != other._data() else []
+
+    def _choices(self) -> dict[str, Any]:
+        """An option that is off counts as absent, so that newer versions may add options."""
+        settings = json.loads(json.dumps(self.settings))  # as they come back from a file
+        return {
+            name: self._content(value) if isinstance(value, str) else value
+            for name, value in settings.items()
+            if value is not None and value is not False
+        }
+
+    def _content(self, text: str) -> object:
+        path, dataset = split_spec(text)
+        if any(path == split_spec(spec)[0] for spec in self.inputs):
+            return DATA, dataset
+        sums = [sha for name, sha in self.checksums.items() if path in _with_folder(Path(name))]
+        return (sums, dataset) if sums else text
+
+    def _data(self) -> object:
+        return [split_spec(spec)[1] for spec in self.inputs], [
+            *dict.fromkeys(self.checksums.values())
+        ]
+
+
+def _with_folder(path: Path) -> tuple[Path, Path]:
+    return path, path.parent
 
 
 def checksum(path: Path) -> str:
+    status = path.stat()
+    state = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return _checksum(path, state)
+
+
+@functools.lru_cache(maxsize=256)
+def _checksum(path: Path, state: object) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -38,4 +90,9 @@ def versions() -> dict[str, str]:
     """Name the libraries that this run has loaded."""
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     own = {"prcli": __version__, "python": platform.python_version()}
-    return own | loaded | {"pyfftw": importlib.metadata.version("pyfftw")}
+    return own | loaded | {"pyfftw": _pyfftw_version()}
+
+
+@functools.cache
+def _pyfftw_version() -> str:
+    return importlib.metadata.version("pyfftw")

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prcli.result import VERDICTS, Result
+from prcli.result import INTERRUPTED, VERDICTS, Result
 
 CHANNELS = ("red", "green", "blue")
 
 
 def joined(results: Sequence[Result], energies: Sequence[float]) -> Result:
     """Stack the fields. The verdict is the worst channel's; `energies` weigh the residuals."""
-    place = max(range(len(results)), key=lambda at: VERDICTS.index(results[at].verdict))
+    order = (*VERDICTS, INTERRUPTED)
+    place = max(range(len(results)), key=lambda at: order.index(results[at].verdict))
     worst = results[place]
     errors = [result.estimated_error for result in results]
     powers = [float(np.linalg.norm(result.field.astype(complex))) ** 2 for result in results]

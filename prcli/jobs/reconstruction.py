@@ -1,45 +1,78 @@
 """The road that data take: read, clean, build the operator, solve, judge, write."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import closing
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prcli.errors import Interrupted
 from prcli.files.outputs import Outputs
 from prcli.files.provenance import Provenance
 from prcli.jobs.channels import joined
+from prcli.jobs.checkpoints import Checkpoints
+from prcli.jobs.interruption import unstarted
+from prcli.jobs.resuming import Earlier, earlier_work
 from prcli.jobs.setup import Setup
+from prcli.jobs.signals import Signals
 from prcli.jobs.solving import Request, solve
-from prcli.jobs.writing import write_outputs
-from prcli.result import Result
+from prcli.jobs.writing import completed_outputs, write_outputs
+from prcli.result import INTERRUPTED, Result
+from prcli.solvers.journal import Journal
 from prcli.watcher import Watcher
 
 
+@dataclass(frozen=True)
+class Caller:
+    """Who asked for the run, and how they follow it and stop it."""
+
+    command: str
+    watcher: Watcher
+    signals: Signals
+    checkpoint_every: float
+
+
 def reconstruct_files(
-    inputs: Sequence[str], setup: Setup, outputs: Outputs, command: str, watcher: Watcher
-) -> Result:
-    outputs.check()
+    inputs: Sequence[str], setup: Setup, outputs: Outputs, caller: Caller
+) -> tuple[Result, Earlier]:
+    """The caller holds `outputs.claim()`. After a signal, the verdict may be INTERRUPTED."""
     setup = setup.for_inputs(inputs)
     frames = setup.read_frames(inputs)
-    files = (*frames.files, *setup.files)
-    outputs.protect(files)
-    provenance = Provenance.of(command, inputs, setup.settings.options(), files)
+    outputs.protect((*frames.files, *setup.files))
+    settings = setup.settings.options()
+    provenance = Provenance.of(caller.command, inputs, settings, frames.files, setup.checksums)
+    earlier = earlier_work(outputs, provenance)
+    if earlier is Earlier.FINISHED:
+        return completed_outputs(outputs, provenance), earlier
 
     requests = list(setup.requests(inputs, frames))
-    result = _solved(requests, watcher)
-
-    result = replace(
-        result,
-        facts=result.facts | setup.geometry(frames, requests[0].operator),
-        notes=(*setup.model.notes, *frames.notes, *result.notes),
-        warnings=(*frames.warnings, *result.warnings),
+    journal = Checkpoints(
+        outputs.checkpoint, provenance, caller.checkpoint_every, caller.signals, caller.watcher
     )
-    write_outputs(outputs, result, provenance)
-    return result
+    with closing(journal):
+        if earlier is Earlier.CHECKPOINT:
+            journal.load()
+        with caller.signals.deferred():
+            result = _solved(requests, caller.watcher, journal)
+            result = replace(
+                result,
+                facts=result.facts | setup.geometry(frames, requests[0].operator),
+                notes=(*setup.model.notes, *frames.notes, *result.notes),
+                warnings=(*frames.warnings, *result.warnings),
+            )
+            write_outputs(outputs, result, provenance)
+    return result, earlier
 
 
-def _solved(requests: list[Request], watcher: Watcher) -> Result:
+def _solved(requests: list[Request], watcher: Watcher, journal: Journal) -> Result:
+    results = [solve(requests[0], watcher, journal)]
     if len(requests) == 1:
-        return solve(requests[0], watcher)
+        return results[0]
+    for request in requests[1:]:
+        try:
+            stopped = results[-1].verdict == INTERRUPTED
+            results.append(unstarted(results[0]) if stopped else solve(request, watcher, journal))
+        except Interrupted:
+            results.append(unstarted(results[0]))
     energies = [float(np.nansum(request.intensities, dtype=float)) for request in requests]
-    return joined([solve(request, watcher) for request in requests], energies)
+    return joined(results, energies)

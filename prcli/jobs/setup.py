@@ -10,6 +10,7 @@ import numpy as np
 from prcli.arrays import Array, Shape, shape_text
 from prcli.detector.orientation import TURNS, parse_orientation
 from prcli.errors import InputError
+from prcli.files.provenance import checksum
 from prcli.files.reading import Loaded, read_array
 from prcli.jobs.frames import Frames, load_frames
 from prcli.jobs.models import Model, load_model, load_prior, with_stored_operator
@@ -55,6 +56,18 @@ class Setup:
         fields = (file for loaded in self._fields.values() for file in loaded.files)
         return (*self.model.files, *self._prior[1], *fields)
 
+    @functools.cached_property
+    def checksums(self) -> dict[str, str]:
+        return {str(path): checksum(path) for path in self.files}
+
+    @functools.cached_property
+    def prepared(self) -> dict[object, Operator]:
+        return {}
+
+    @functools.cached_property
+    def _built(self) -> dict[object, Operator]:
+        return {}
+
     def read_frames(self, inputs: Sequence[str]) -> Frames:
         expected, detector = self.model.expected(inputs), self.settings.detector
         shape, orientation = expected.shape, self.settings.solver.orientation
@@ -91,7 +104,15 @@ class Setup:
             )
             solver, amplitudes = self.settings.solver, self.settings.detector.amplitudes
             yield Request(
-                intensities, operator, prior, solver, frames.origin, start, truth, amplitudes
+                intensities,
+                operator,
+                prior,
+                solver,
+                frames.origin,
+                start,
+                truth,
+                amplitudes,
+                self.prepared,
             )
 
     def _operator(self, inputs: Sequence[str], frames: Frames, shape: Shape) -> Operator:
@@ -102,7 +123,12 @@ class Setup:
             )
         else:
             transposed = TURNS[parse_orientation(orientation)[0]][0] and len(shape) > 2
-        return self.model.build(frames, _transposed(shape) if transposed else shape)
+        shape = _transposed(shape) if transposed else shape
+        key = (shape, str(frames.selected), frames.origin, frames.geometry)
+        if key not in self._built:  # scans that are alike share one operator
+            self._built.clear()
+            self._built[key] = self.model.build(frames, shape)
+        return self._built[key]
 
     def _field(self, role: str, operator: Operator, channel: int | None) -> Array | None:
         if (loaded := self._fields.get(role)) is None:

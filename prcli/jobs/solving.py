@@ -1,5 +1,6 @@
 """From intensities and an operator to a judged field."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,8 @@ from threadpoolctl import threadpool_limits
 from prcli.arrays import Array, shape_text
 from prcli.detector import origin as origins
 from prcli.detector.orientation import parse_orientation
-from prcli.errors import InputError
+from prcli.errors import InputError, Interrupted
+from prcli.jobs.interruption import UNJUDGED, best_so_far
 from prcli.jobs.outcome import Outcome
 from prcli.jobs.readings import Measurement, Reading
 from prcli.jobs.settings import SolverSettings
@@ -22,6 +24,7 @@ from prcli.result import FAILED, RECOVERED, UNCERTAIN, Result
 from prcli.solvers.auto import solve_automatically
 from prcli.solvers.chain import chain_tasks, solve_by_chain
 from prcli.solvers.driver import Driver, Fit
+from prcli.solvers.journal import Journal
 from prcli.solvers.noise import Detector
 from prcli.solvers.prior import Prior
 from prcli.solvers.problem import Problem
@@ -44,32 +47,41 @@ class Request:
     start: Array | None = None
     truth: Array | None = None
     amplitudes: bool = False  # whether the stored values were squared
+    # The operator as last prepared, with its plans, for requests that share the prior too.
+    prepared: dict[object, Operator] = dataclasses.field(default_factory=dict)
 
 
-def solve(request: Request, watcher: Watcher | None = None) -> Result:
+def solve(
+    request: Request, watcher: Watcher | None = None, journal: Journal | None = None
+) -> Result:
     settings = request.settings
     tolerance, dtype = _accuracy(request)
     threads = settings.threads or available_cores()
-    driver = Driver(tolerance, settings.iterations, settings.seed, watcher)
+    driver = Driver(tolerance, settings.iterations, settings.seed, watcher, journal=journal)
     with threadpool_limits(threads if _uses_blas(request.operator) else 1, "blas"):
         measurement = _measurement(request, dtype, threads)
         reading, doubt = _reading(driver, request, measurement)
         problem = measurement.problem(reading)
         driver.score = _scorer(request, problem, reading)
         detector = Detector.of(problem, settings.noise, settings.gain)
-        solution = _solution(driver, request, problem, detector)
-        seconds = driver.seconds
+        try:
+            solution = _solution(driver, request, problem, detector)
+            seconds = driver.seconds
 
-        judgement = judge(driver, problem, solution, detector)
-        if judgement.suspect_input:
-            failed = judgement.verdict == FAILED
-            with driver.aside("looking for a fault"):
-                remedy = _remedy(driver, request, measurement, reading, solution.fit, failed)
-            if remedy:
-                judgement = Judgement(FAILED, f"The field does not fit, but {remedy}.")
-            elif failed and not settings.automatic and "--method" not in judgement.reason:
-                reason = f"{judgement.reason[:-1]}; --method auto may do better."
-                judgement = replace(judgement, reason=reason)
+            judgement = judge(driver, problem, solution, detector)
+            if judgement.suspect_input:
+                failed = judgement.verdict == FAILED
+                with driver.aside("looking for a fault"):
+                    remedy = _remedy(driver, request, measurement, reading, solution.fit, failed)
+                if remedy:
+                    judgement = Judgement(FAILED, f"The field does not fit, but {remedy}.")
+                elif failed and not settings.automatic and "--method" not in judgement.reason:
+                    reason = f"{judgement.reason[:-1]}; --method auto may do better."
+                    judgement = replace(judgement, reason=reason)
+        except Interrupted:
+            if (best := best_so_far(driver, problem)) is None:
+                raise
+            solution, judgement, seconds = best, UNJUDGED, driver.seconds
         if doubt and judgement.verdict == RECOVERED:
             judgement = Judgement(UNCERTAIN, f"It fits, but {doubt}.", noise=judgement.noise)
         outcome = Outcome(settings, driver, reading, problem, solution, judgement, seconds)
@@ -104,9 +116,12 @@ def _measurement(request: Request, dtype: Any, threads: int) -> Measurement:
             )
     if (prior.sparsity or 0) > operator.field_size:
         raise InputError(f"--sparsity is more than the field's {operator.field_size} values.")
-    if prior.support is not None:
-        operator = operator.restricted(prior.support)
-    return Measurement(request.intensities, operator.prepared(dtype, threads), prior)
+    if (key := (operator, dtype, threads)) not in request.prepared:
+        request.prepared.clear()
+        if prior.support is not None:
+            operator = operator.restricted(prior.support)
+        request.prepared[key] = operator.prepared(dtype, threads)
+    return Measurement(request.intensities, request.prepared[key], prior)
 
 
 def _reading(

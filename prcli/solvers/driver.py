@@ -1,4 +1,4 @@
-"""The one loop: stopping, the clock, the log and progress, for every method."""
+"""The one loop: stopping, the clock, the log, progress and checkpoints, for every method."""
 
 import contextlib
 import math
@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, Shape
+from prcli.errors import Interrupted
 from prcli.kernels.threads import share
+from prcli.result import INTERRUPTED
 from prcli.solvers.base import Solver
+from prcli.solvers.journal import Carried, Journal, Record
 from prcli.solvers.problem import Problem
 from prcli.solvers.starts import STARTS
 from prcli.watcher import Watcher
@@ -61,6 +64,7 @@ class Driver:
 
     A stage's random numbers depend only on the seed and on its place in the run. `budget` bounds
     the passes of all stages together. `score` is only ever called to fill the log.
+    Stages that the `journal` remembers are not run again.
     """
 
     def __init__(
@@ -70,9 +74,12 @@ class Driver:
         seed: int = 0,
         watcher: Watcher | None = None,
         score: Callable[[Array], tuple[float, ...]] | None = None,
+        journal: Journal | None = None,
     ) -> None:
         self.tolerance, self.budget, self.seed = tolerance, budget, seed
         self.watcher, self.score = watcher or Watcher(), score
+        self.journal = journal or Journal()
+        self.best: dict[Shape, Fit] = {}  # for an interrupted run; a plan may use coarser grids too
         self.rows: list[Row] = []
         self.stages: list[dict[str, Any]] = []
         self.purpose: str | None = None
@@ -86,6 +93,9 @@ class Driver:
     @property
     def passes_left(self) -> float:
         return math.inf if self.budget is None or self.purpose else self.budget - len(self.rows)
+
+    def advance_clock(self, seconds: float) -> None:
+        self._origin = min(self._origin, time.perf_counter() - seconds)
 
     def rng(self) -> np.random.Generator:
         self._numbers_taken += 1
@@ -110,10 +120,22 @@ class Driver:
             _Stage(self, task, len(self.stages) + place + 1, allowance)
             for place, task in enumerate(tasks)
         ]
-        while active := [stage for stage in stages if stage.fit is None][:threads]:
-            self._take_turn(active)
+        try:
+            while active := [stage for stage in stages if stage.fit is None][:threads]:
+                self._take_turn(active)
+        except Interrupted:
+            for stage in () if self.purpose else stages:
+                stage.cut_short()
+            self._log(stages)
+            raise
+        return self._log(stages)
+
+    def _log(self, stages: list["_Stage"]) -> list[Fit]:
         fits = [stage.fit for stage in stages if stage.fit is not None]
         if not self.purpose:
+            for fit in fits:
+                if fit.residual <= self.best.setdefault(fit.field.shape, fit).residual:
+                    self.best[fit.field.shape] = fit
             self.rows += sorted(row for stage in stages for row in stage.rows)
             self.stages += [
                 {"method": f.method, "iterations": f.passes, "residual": f.residual, "stop": f.stop}
@@ -126,6 +148,11 @@ class Driver:
         share(lambda index, _: active[index].advance(until), len(active), len(active))
         if rows := active[0].rows:
             self.watcher.progress(self.purpose or rows[-1].method, len(rows), rows[-1].residual)
+        for stage in active:
+            if stage.fit is not None:
+                self.journal.keep(stage.entry, stage.record())
+        if self.journal.due:
+            self.journal.save({stage.entry: stage.record() for stage in active if not stage.fit})
 
 
 class _Stage:
@@ -139,7 +166,36 @@ class _Stage:
         self.rows: list[Row] = []
         self.mark, self.idle = math.inf, 0  # the objective when it last fell, and passes since
         self.solver: Solver | None = None
+        self.carried: Carried | None = None
         self.fit: Fit | None = None
+        self.entry = driver.journal.number()
+        self._kind = f"{task.solver.name}, {driver.purpose or 'solving'}"
+        self._state: Record | None = None  # of the solver, if an earlier run left it midway
+        if record := driver.journal.recall(self.entry, self._kind):
+            self._recall(record)
+
+    def record(self) -> Record:
+        log = np.array([(row.seconds, row.residual, *row.errors) for row in self.rows])
+        record = {"kind": self._kind, "seconds": self.driver.seconds, "log": log}
+        if self.carried is None:
+            return record | {"fit": vars(self.fit)}
+        return record | {"mark": self.mark, "idle": self.idle, "solver": self.carried.read()}
+
+    def _recall(self, record: Record) -> None:
+        self.driver.advance_clock(record["seconds"])
+        self.rows = [
+            Row(seconds, self.number, self.task.solver.name, residual, tuple(errors))
+            for seconds, residual, *errors in record["log"].tolist()
+        ]
+        if "fit" in record:
+            self.fit = Fit(**record["fit"])
+        else:
+            self.mark, self.idle, self._state = record["mark"], record["idle"], record["solver"]
+
+    def cut_short(self) -> None:
+        if self.solver is not None:
+            with np.errstate(all="ignore"):
+                self.fit = self._end(self.solver, INTERRUPTED)
 
     def advance(self, until: float) -> None:
         with np.errstate(all="ignore"):  # a stage that overflows is stopped, and says so
@@ -148,14 +204,19 @@ class _Stage:
             while stop is None and self.driver.seconds < until:
                 stop = self._pass(solver)
             if stop:
-                self.fit, self.solver = self._end(solver, stop), None
+                self.fit, self.solver, self.carried = self._end(solver, stop), None, None
 
     def _begin(self) -> Solver:
         task = self.task
         options = task.options or task.solver.Options()
         start = task.start
         field = STARTS[start](task.problem, self.rng) if isinstance(start, str) else start
-        return task.solver(task.problem, field, options, self.rng)
+        solver = task.solver(task.problem, field, options, self.rng)
+        self.carried = Carried(solver)
+        if self._state:
+            self.carried.restore(self._state)
+            self._state = None
+        return solver
 
     def _pass(self, solver: Solver) -> str | None:
         residual = solver.step()

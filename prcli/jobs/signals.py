@@ -1,0 +1,49 @@
+"""SIGINT and SIGTERM: at once where nothing is at stake, and between passes where something is."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+
+from prcli.errors import Interrupted
+
+STOPPING = (signal.SIGINT, signal.SIGTERM)
+_ECHO_SECONDS = 1.0  # one request often arrives twice: from the terminal, and from a parent
+
+
+class Signals:
+    def __init__(self) -> None:
+        self.received: int | None = None
+        self._when, self._deferring = 0.0, False
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator["Signals"]:
+        numbers = STOPPING if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, self._hear) for number in numbers}
+        try:
+            yield self
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Only note a signal, for the work to find. A second Ctrl-C still ends it at once."""
+        before, self._deferring = self._deferring, True
+        try:
+            yield
+        finally:
+            self._deferring = before
+
+    def check(self) -> None:
+        if self.received:
+            raise Interrupted(self.received)
+
+    def _hear(self, number: int, _: object) -> None:
+        if self.received is None:
+            self.received, self._when = number, time.monotonic()
+            if not self._deferring:
+                raise Interrupted(number)
+        elif number == signal.SIGINT and time.monotonic() > self._when + _ECHO_SECONDS:
+            raise Interrupted(number)
