@@ -113,6 +113,7 @@ class Setup:
                 truth,
                 amplitudes,
                 self.prepared,
+                self.settings.detector.max_memory,
             )
 
     def _operator(self, inputs: Sequence[str], frames: Frames, shape: Shape) -> Operator:

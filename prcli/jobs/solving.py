@@ -49,6 +49,7 @@ class Request:
     amplitudes: bool = False  # whether the stored values were squared
     # The operator as last prepared, with its plans, for requests that share the prior too.
     prepared: dict[object, Operator] = dataclasses.field(default_factory=dict)
+    max_memory: int | None = None
 
 
 def solve(
@@ -170,6 +171,7 @@ def _solution(driver: Driver, request: Request, problem: Problem, detector: Dete
         start = _scaled_start(problem, request.start)
     if settings.automatic:
         return solve_automatically(driver, problem, detector, start, settings.starts or 1)
+    problem = replace(problem, max_memory=request.max_memory)
     tasks = chain_tasks(problem, settings.method, settings.set, settings.iterations)
     return solve_by_chain(driver, tasks, start, settings.starts or 1)
 

@@ -5,7 +5,7 @@ import logging
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
@@ -35,7 +35,7 @@ class Cost(NamedTuple):
 class Lifted(Solver):
     """A method whose memory grows with the square of the problem's size, and time with the cube."""
 
-    patience = None  # the relaxation's progress does not show in the residual
+    patience: ClassVar[int | None] = None  # a relaxation's progress does not show in the residual
     remedy = "Use --method auto, whose cost grows in proportion to the data."
 
     @dataclass(frozen=True)

@@ -10,12 +10,15 @@ from prcli.arrays import Array, squared
 from prcli.solvers.lifted.base import Cost, Lifted
 from prcli.solvers.lifted.coherence import coherence_facts
 from prcli.solvers.lifted.dense import DenseModel, Size
-from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian, rank_one_ratio
+from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian, positive_factor, rank_one_ratio
 from prcli.solvers.lifted.sparse import best_sparse_fit
 from prcli.solvers.options import setting
 from prcli.solvers.problem import Problem
 
-_USUAL_ITERATIONS = 1000
+_USUAL_ITERATIONS = 500
+_OVERSHOOT = 1.5  # ADMM's usual over-relaxation, which saves a third of the iterations
+_REVIEW, _IMBALANCE = 10, 4  # how often ρ is reviewed, and the ratio of residuals that doubles it
+_HOPELESS = 1e5  # a rise of ρ which shows that noise has left no semidefinite matrix that fits
 _DEPENDENT = 1e-12  # an eigenvalue of the constraints' Gram matrix, relative to the largest
 
 
@@ -63,7 +66,7 @@ class CPRL(Lifted):
     name = "cprl"
     passes = 3000
     remedy = "Use --method auto with --sparsity K."
-    carried = ("field", "sparse", "duals", "penalty", "leading", "ratio", "rank", "converged")
+    carried = ("field", "sparse", "duals", "penalty", "leading", "ratio", "iterations", "done")
 
     @dataclass(frozen=True)
     class Options(Lifted.Options):
@@ -71,7 +74,7 @@ class CPRL(Lifted):
         noise_bound: float = setting(
             0.0, "ε: the norm of the intensities' noise, over theirs", at_least=0, at_most=0.9
         )
-        penalty: float = setting(30.0, "ADMM's first ρ over 1 + λ, for a field of norm 1", above=0)
+        penalty: float = setting(20.0, "ADMM's first ρ over 1 + λ, for a field of norm 1", above=0)
         accuracy: float = setting(1e-3, "ADMM's relative residuals at its end", above=0)
         refit: bool = setting(True, "Fit the largest coefficients to the data at the end")
 
@@ -80,7 +83,7 @@ class CPRL(Lifted):
         size = Size.of(problem, in_basis=True)
         m, n = size.rows, size.columns
         memory = 48 * m * m + 96 * m * n + 14 * size.item * n * n
-        each = size.product * n * n * (2 * (1 + size.real) * m + 4 * n) + 20 * m * m
+        each = size.product * n * n * (2 * (1 + size.real) * m + 3 * n) + 20 * m * m
         return Cost(memory, 8 * m * m * (m + n) + _USUAL_ITERATIONS * each)
 
     def prepare(self, given_start: bool) -> None:
@@ -92,9 +95,9 @@ class CPRL(Lifted):
             np.zeros((order, order), dtype),
             np.zeros((2, order, order), dtype),
         )
-        self.penalty = self.options.penalty * (1 + self.options.weight)
-        self.leading, self.ratio, self.rank = np.zeros(order, dtype), 0.0, order
-        self.converged = False
+        self.penalty = self._first_penalty = self.options.penalty * (1 + self.options.weight)
+        self.leading, self.ratio = np.zeros(order, dtype), 0.0
+        self.iterations, self.done = 0, False
 
     def advance(self) -> float:
         """Equation 11, with the duals divided by ρ."""
@@ -102,33 +105,35 @@ class CPRL(Lifted):
         shifted = before - self.duals[0]
         shifted[np.diag_indices_from(shifted)] -= 1 / penalty
         copies = np.array([self.constraints.project(shifted), self._cone(before - self.duals[1])])
-        self.duals += copies
+        self.duals += before + _OVERSHOOT * (copies - before)
         self.sparse = _shrunk(self.duals.mean(axis=0), self.options.weight / (2 * penalty))
         self.duals -= self.sparse
-
-        norm = np.linalg.norm
-        primal = norm(copies - self.sparse) / max(norm(copies), 1e-30)
-        dual = math.sqrt(2) * norm(self.sparse - before) / max(norm(self.duals), 1e-30)
-        self.converged = bool(max(primal, dual) < self.options.accuracy)
+        self._review(
+            primal=_relative(copies - self.sparse, copies),
+            dual=math.sqrt(2) * _relative(self.sparse - before, self.duals),
+        )
         return self.adopt(self.model.field(self.leading))
 
     def _cone(self, matrix: Array) -> Array:
         """Project on the semidefinite matrices, and note the leading eigenvector on the way."""
-        from scipy.linalg import eigh
-
-        if 8 * self.rank < len(matrix):  # a few eigenvectors cost half as much as all
-            values, vectors = eigh(matrix, subset_by_value=(0, np.inf), check_finite=False)
-        else:
-            values, vectors = np.linalg.eigh(matrix)
-        factor = vectors[:, values > 0] * np.sqrt(values[values > 0])
-        self.rank, self.ratio = factor.shape[1], rank_one_ratio(values)
-        if self.rank:
-            self.leading = factor[:, -1].copy()
+        factor = positive_factor(matrix)
+        values = squared(factor).sum(axis=0)
+        self.leading, self.ratio = factor[:, -1].copy(), rank_one_ratio(values)
+        factor = factor[:, values > 0]
         return np.asarray(factor @ dagger(factor))
+
+    def _review(self, primal: float, dual: float) -> None:
+        """Equations 15 and 16. Here ρ only rises: when it may also fall, it oscillates."""
+        self.iterations += 1
+        if self.iterations % _REVIEW == 0 and primal > _IMBALANCE * dual:
+            self.penalty *= 2
+            self.duals /= 2
+        infeasible = self.penalty > _HOPELESS * self._first_penalty
+        self.done = max(primal, dual) < self.options.accuracy or infeasible
 
     @property
     def finished(self) -> bool:
-        return self.converged
+        return self.done
 
     def finish(self) -> dict[str, Any]:
         extras = {"rank_one_ratio": self.ratio, **coherence_facts(self.model)}
@@ -137,6 +142,10 @@ class CPRL(Lifted):
         coefficients = best_sparse_fit(self.model, self.leading)
         self.adopt(self.model.field(coefficients))
         return extras | {"sparsity": self.model.sparsity(coefficients)}
+
+
+def _relative(difference: Array, reference: Array) -> float:
+    return float(np.linalg.norm(difference)) / (float(np.linalg.norm(reference)) or 1.0)
 
 
 def _shrunk(matrix: Array, threshold: float) -> Array:

@@ -34,11 +34,11 @@ class Lifting:
 
     def summed(self, values: Array) -> Array:
         """Add up, along the last axis, the values that belong to one measurement."""
-        return np.asarray(values.reshape(*values.shape[:-1], self.parts, -1).sum(axis=-2))
+        return values if self.parts == 1 else values[..., : self.count] + values[..., self.count :]
 
     def spread(self, values: Array) -> Array:
         """Repeat each measurement's value for each of its rows."""
-        return np.tile(values, self.parts)
+        return values if self.parts == 1 else np.concatenate([values, values], axis=-1)
 
     def measure(self, lifted: Array) -> Array:
         return self.summed(np.vecdot(self.rows, self.rows @ lifted).real)

@@ -7,9 +7,8 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.solvers.lifted.dense import DenseModel
-from prcli.solvers.lifted.lifting import Lifting
 
-_MOST_PASSES = 300
+_MOST_PASSES, _MOST_EXCHANGES = 300, 10
 _ROUNDING = 1e-13  # a misfit that data in single precision leave, relative to their energy
 
 
@@ -31,15 +30,14 @@ def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
     """
     rows, columns = model.matrix.shape
     price = 2 * math.log(columns) + math.log(rows)
-    support = np.argsort(-abs(estimate), kind="stable")[:size]
-    values, misfit = fit_on(model, support, estimate[support])
+    support, values, misfit = _pursue(model, estimate, size)
     spare = max(rows - len(support) * (1 if model.prior.real else 2), 1)
     gains = squared(values) * squared(model.matrix[:, support]).sum(axis=0) / 2
     noise = _ROUNDING / spare if model.prior.sparsity else price * max(misfit, _ROUNDING) / spare
     needed = gains >= min(noise, gains.max())
     if not needed.all():
         support = support[needed]
-        values, misfit = fit_on(model, support, values[needed])
+        values, misfit = _fit_on(model, support, values[needed])
     coefficients = np.zeros_like(estimate)
     coefficients[support] = values
     return SparseFit(coefficients, rows * math.log(max(misfit, _ROUNDING)) + price * len(support))
@@ -56,15 +54,39 @@ def best_sparse_fit(model: DenseModel, estimate: Array) -> Array:
     return min(fits, key=lambda fit: fit.score).coefficients
 
 
-def fit_on(model: DenseModel, support: Array, values: Array) -> tuple[Array, float]:
+def _pursue(model: DenseModel, estimate: Array, size: int) -> tuple[Array, Array, float]:
+    """Fit the largest coefficients, and exchange the weakest for others while that fits better."""
+    rows, best = model.lifting.rows, (np.zeros(0, int), estimate[:0], math.inf)
+    powers = np.maximum(squared(rows).sum(axis=0), 1e-30)
+    for _ in range(_MOST_EXCHANGES):
+        support = np.argsort(-squared(estimate) * powers, kind="stable")[:size]
+        if set(support) == set(best[0]):
+            break
+        values, misfit = _fit_on(model, support, estimate[support])
+        if not misfit < best[2]:
+            break
+        best = support, values, misfit
+        waves = rows[:, support] @ values
+        missing = _with_measured_amplitudes(model, waves)[0] - waves
+        estimate = 2 * (missing.conj() @ rows).conj() / powers  # half of a change is in the phases
+        estimate[support] = values
+    return best
+
+
+def _with_measured_amplitudes(model: DenseModel, waves: Array) -> tuple[Array, float]:
+    """Also return the squared misfit of the waves as they were."""
+    moduli = np.sqrt(model.lifting.summed(squared(waves)))
+    ratios = model.lifting.spread(model.amplitudes / np.maximum(moduli, 1e-150))
+    return waves * ratios, float(squared(moduli - model.amplitudes).sum())
+
+
+def _fit_on(model: DenseModel, support: Array, values: Array) -> tuple[Array, float]:
     """Run altmin on some columns. Return their coefficients, and the squared amplitude misfit."""
-    chosen = Lifting(model.lifting.rows[:, support], model.lifting.parts)
-    inverse, misfit = np.linalg.pinv(chosen.rows), math.inf
+    columns = model.lifting.rows[:, support]
+    inverse, misfit = np.linalg.pinv(columns), math.inf
     for _ in range(_MOST_PASSES):
-        waves = chosen.rows @ values
-        moduli = np.sqrt(chosen.summed(squared(waves)))
-        before, misfit = misfit, float(squared(moduli - model.amplitudes).sum())
+        before, (waves, misfit) = misfit, _with_measured_amplitudes(model, columns @ values)
         if misfit >= (1 - 1e-5) * before:
             break
-        values = inverse @ (waves * chosen.spread(model.amplitudes / np.maximum(moduli, 1e-150)))
+        values = inverse @ waves
     return values, misfit
