@@ -48,7 +48,7 @@ class Belief(ABC):
 
     @abstractmethod
     def field_variance(self) -> float:
-        """Return the mean variance of the field's pixels."""
+        """Return the mean variance of the field's pixels, less any that a support shuts out."""
 
     @abstractmethod
     def revise_prior(self, old: Array, new: Array, gamma: float) -> None:

@@ -60,7 +60,7 @@ class FrameBelief(Belief):
         return self.share * ratio * self._lit / self.mean.size
 
     def field_variance(self) -> float:
-        lit = self._lit / self._operator.field_size
+        lit = 1.0 if self._operator.confined else self._lit / self._operator.field_size
         variance = float(np.mean(1 / self._sampled_precision()))
         return self.share * (lit * variance + (1 - lit) / self.prior_gamma)
 

@@ -55,9 +55,11 @@ class MatrixBelief(Belief):
         return self.share * total / self.believed.size
 
     def field_variance(self) -> float:
-        unseen = self.mean.size - len(self._spectrum.values)
+        operator = self._operator
+        seen = int(np.count_nonzero(operator.weights)) if operator.confined else self.mean.size
+        unseen = seen - len(self._spectrum.values)
         total = float(np.sum(1 / self._precisions())) + unseen / self.prior_gamma
-        return self.share * total / self.mean.size
+        return self.share * total / seen
 
     def visit(
         self, frame: int, reach: float, respond: Callable[[Array, slice], tuple[float, ...]]

@@ -9,55 +9,64 @@ from prcli.solvers.problem import Problem
 
 
 def denoise(problem: Problem, guess: Array, variance: float, real: bool) -> tuple[Array, float]:
-    """Return the posterior mean and mean variance. `real` says that the guess's errors are real."""
-    prior = problem.prior
+    """Return the posterior mean and mean variance. `real` says that the guess's errors are real.
+
+    The mean variance is over the pixels that the operator sees.
+    """
+    prior, support = problem.prior, problem.prior.support
     if prior.real and not real:
         variance /= 2
     values = guess.real if prior.real else guess
-    if prior.sparsity and prior.basis:
-        complex_errors = prior.basis == "fourier" or not prior.real
-        mean, variances = _sparse(problem, prior.coefficients(values), variance, complex_errors)
+    inside = guess.size if support is None else int(np.count_nonzero(support))
+    seen = inside if problem.operator.confined else guess.size
+    energy = problem.field_power * seen
+    if prior.basis and prior.sparsity:
+        coefficients = prior.coefficients(values)
+        mean, variances = _spike_and_slab(
+            coefficients, variance, energy, prior.sparsity, guess.size
+        )
         mean = prior.synthesise(mean)
-    elif prior.sparsity:
-        mean, variances = _sparse(problem, values, variance, not prior.real)
+        total = float(variances.mean()) * inside
     else:
-        power = problem.field_power * guess.size / _pixels(problem)
-        shrink = power / (power + variance)
-        mean, variances = shrink * values, np.full(guess.shape, shrink * variance)
-        if prior.nonnegative:
-            mean, variances = _truncated(mean, shrink * variance)
+        count = min(prior.sparsity or inside, inside)
+        mean, variances = _spike_and_slab(
+            values, variance, energy, count, inside, prior.nonnegative
+        )
+        total = float(variances.sum() if support is None else variances[support].sum())
     field = mean.astype(guess.dtype)
     prior.confine(field)
-    if prior.support is not None and not prior.basis:
-        variances = variances * prior.support
-    return field, float(variances.mean())
+    return field, total / seen
 
 
-def _pixels(problem: Problem) -> int:
-    support = problem.prior.support
-    return problem.operator.field_size if support is None else int(support.sum())
+def _spike_and_slab(
+    values: Array, variance: float, energy: float, count: int, size: int, nonnegative: bool = False
+) -> tuple[Array, Array]:
+    """Of `size` values, about `count` are Gaussian and share the energy. The others are zero."""
+    power = energy / count
+    shrink = power / (power + variance)
+    mean, variances = shrink * values, np.broadcast_to(shrink * variance, values.shape)
+    evidence: Array | float = 0.0
+    if nonnegative:
+        mean, variances, evidence = _truncated(mean, shrink * variance)
+    if count == size:
+        return mean, variances
+    ratio = squared(values).astype(float) * shrink / variance - math.log1p(power / variance)
+    evidence += ratio if np.iscomplexobj(values) else ratio / 2
+    present = 1 / (1 + (size - count) / count * np.exp(-np.clip(evidence, -60, 60)))
+    return present * mean, present * (variances + (1 - present) * squared(mean))
 
 
-def _truncated(mean: Array, variance: float) -> tuple[Array, Array]:
-    """Return the moments of a normal law cut off below zero."""
+def _truncated(mean: Array, variance: float) -> tuple[Array, Array, Array]:
+    """Return the moments of a normal law cut off below zero, and the log of twice what is left."""
     from scipy.special import erfcx
 
     deviation = math.sqrt(variance)
-    z = np.clip(mean.astype(float) / deviation, -1e3, 25)
-    hazard = math.sqrt(2 / math.pi) / erfcx(-z / math.sqrt(2))
-    return np.maximum(mean + deviation * hazard, 0), variance * (1 - hazard * (z + hazard)).clip(0)
-
-
-def _sparse(
-    problem: Problem, values: Array, variance: float, complex_errors: bool
-) -> tuple[Array, Array]:
-    """Each value is zero, or with probability sparsity / size is Gaussian."""
-    count = problem.prior.sparsity or values.size
-    density = min(count / (values.size if problem.prior.basis else _pixels(problem)), 1 - 1e-9)
-    power = problem.field_power * values.size / count
-    shrink = power / (power + variance)
-    evidence = squared(values).astype(float) * shrink / variance - math.log1p(power / variance)
-    log_odds = math.log(density / (1 - density)) + evidence * (1 if complex_errors else 0.5)
-    present = 1 / (1 + np.exp(-np.clip(log_odds, -60, 60)))
-    mean = shrink * values
-    return present * mean, present * (shrink * variance + (1 - present) * squared(mean))
+    unclipped = mean.astype(float) / deviation
+    z = np.clip(unclipped, -1e3, 25)
+    scaled_tail = erfcx(-z / math.sqrt(2))
+    hazard = math.sqrt(2 / math.pi) / scaled_tail
+    return (
+        np.maximum(mean + deviation * hazard, 0),
+        variance * (1 - hazard * (z + hazard)).clip(0),
+        np.log(scaled_tail) - np.minimum(unclipped, 25) ** 2 / 2,
+    )

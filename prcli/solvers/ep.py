@@ -16,6 +16,10 @@ from prcli.solvers.starts import gaussian_field
 _LEAST_SHARE = 1e-3  # of a precision, that a cavity or a message keeps
 _NO_BETTER_THAN_RANDOM = 0.55  # a residual
 
+# From few measurements, an honest belief in a sparse field fades to zero and stays there. So the
+# search is bold: it trusts its start, and takes no misfit for noise until the field nearly fits.
+_SPARSE_DAMPING, _SPARSE_LEAST_SHARE, _SPARSE_TRUST, _SPARSE_FOUND = 0.55, 0.02, 3.0, 0.35
+
 
 class ExpectationPropagation(Solver):
     """Keep one Gaussian message a frame, and revise each in the light of all the others.
@@ -45,7 +49,8 @@ class ExpectationPropagation(Solver):
         self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
         self._grouped = replace(problem, data=self.belief.grouped(problem.data))
         steady = len(self.belief.gammas) > 2 and problem.is_generic
-        self._damping = self.options.damping or (1.0 if steady else 0.8)
+        usual = _SPARSE_DAMPING if prior.sparsity else 1.0 if steady else 0.8
+        self._damping = self.options.damping or usual
         self._wave_power = problem.energy / problem.count
         self._rounding = self._wave_power * float(np.finfo(self.operator.dtype).eps) ** 2
         self.noise, self.last_residual, self.steady_passes = 0.0, math.inf, 0
@@ -56,6 +61,8 @@ class ExpectationPropagation(Solver):
         residual = problem.residual(self.field) if given_start else math.inf
         if residual < _NO_BETTER_THAN_RANDOM:
             gamma = 1 / (8 * residual**2 * self._wave_power + self._rounding)
+        elif prior.sparsity:
+            gamma = _SPARSE_TRUST / self._wave_power
         else:
             gamma = _LEAST_SHARE / self._wave_power
             self.field *= 10  # a loud but unsure guess breaks the symmetry
@@ -76,11 +83,13 @@ class ExpectationPropagation(Solver):
         self.belief.store_mean(self.field)
         if self.prior_message is not None:
             self._revise_prior(self.prior_message)
-        if self.options.learn_noise:
+        residual = self.problem.relative(misfit)
+        if self.prior.sparsity and residual > _SPARSE_FOUND:
+            self.noise = 0.0
+        elif self.options.learn_noise:
             noise = max(unexplained / self.problem.count, 0)
             self.noise = min((noise + self.noise) / 2, 2 * noise)  # or it may oscillate
 
-        residual = self.problem.relative(misfit)
         steady = abs(residual - self.last_residual) < 3e-4 * residual
         self.last_residual, self.steady_passes = residual, self.steady_passes + 1 if steady else 0
         return residual
@@ -119,10 +128,14 @@ class ExpectationPropagation(Solver):
         self, cavity: float, variance: float, old_gamma: float
     ) -> tuple[float, float, float]:
         """Return the `keep`, `gain` and `gamma` of the damped message that adds what is new."""
-        taken = self._damping
-        gamma = max(1 / max(variance, 1e-30) - cavity, _LEAST_SHARE * cavity)
+        taken, least = self._damping, _SPARSE_LEAST_SHARE if self.prior.sparsity else _LEAST_SHARE
+        gamma = max(1 / max(variance, 1e-30) - cavity, least * cavity)
+        if self.prior.sparsity:  # precisions leap about, so the surer message counts for more
+            damped = taken * gamma + (1 - taken) * old_gamma
+            taken *= gamma / damped
+        else:
+            damped = (taken / math.sqrt(gamma) + (1 - taken) / math.sqrt(old_gamma)) ** -2
         keep = 1 - taken - taken * old_gamma / cavity
-        damped = (taken / math.sqrt(gamma) + (1 - taken) / math.sqrt(old_gamma)) ** -2
         return keep, taken * (gamma + cavity) / gamma, damped
 
     @property
