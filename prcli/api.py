@@ -51,7 +51,7 @@ def reconstruct(
         intensities = intensities[None]
     if isinstance(init, str) and init not in ("auto", "spectral", "random"):
         raise InputError(f"init is auto, spectral, random or a field, not {init}.")
-    ModelSettings(sparsity=sparsity, basis=basis)
+    ModelSettings(sparsity=sparsity, basis=basis).require_sparsity(method)
     DetectorSettings(origin=origin)
     settings = SolverSettings(
         method=method,

@@ -36,13 +36,17 @@ class ModelSettings:
     def __post_init__(self) -> None:
         if len(self.named) > 1:
             raise InputError(f"{' and '.join(self.named)} are different models. Give one of them.")
-        if self.basis and not self.sparsity:
-            raise InputError("--basis says where the field is sparse, so it needs --sparsity K.")
         if self.basis not in (None, *BASES):
             raise InputError(f"--basis is {' or '.join(BASES)}, not {self.basis}.")
         _require_at_least("wavelets", self.wavelets, 1)
         _require_at_least("sparsity", self.sparsity, 1)
         _require_at_least("shape", min(self.shape or (1,)), 1)
+
+    def require_sparsity(self, method: str = AUTO) -> None:
+        """Refuse a basis with no sparsity, unless the method finds that for itself."""
+        finds_it = any(each.finds_sparsity for each, _ in parse_chain(method))
+        if self.basis and not self.sparsity and not finds_it:
+            raise InputError("--basis says where the field is sparse, so it needs --sparsity K.")
 
     @property
     def named(self) -> list[str]:
@@ -97,6 +101,9 @@ class Settings:
     model: ModelSettings = dataclasses.field(default_factory=ModelSettings)
     detector: DetectorSettings = dataclasses.field(default_factory=DetectorSettings)
     solver: SolverSettings = dataclasses.field(default_factory=SolverSettings)
+
+    def __post_init__(self) -> None:
+        self.model.require_sparsity(self.solver.method)
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":

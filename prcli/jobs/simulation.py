@@ -53,7 +53,7 @@ def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[lis
 
 def _checked(wish: Simulation, maker: Maker) -> Simulation:
     """Refuse the options that would do nothing, and fill in the model's kind."""
-    ModelSettings(sparsity=wish.sparsity, basis=wish.basis)
+    ModelSettings(sparsity=wish.sparsity, basis=wish.basis).require_sparsity()
     for name in sorted({name for each in MAKERS.values() for name in each.takes} - {*maker.takes}):
         if getattr(wish, name) is not None:
             raise InputError(f"--model {wish.model} has no use for --{name.replace('_', '-')}.")

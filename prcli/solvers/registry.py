@@ -21,6 +21,7 @@ class Method:
     cost: str  # of one pass
     use: str
     aliases: tuple[str, ...] = ()
+    finds_sparsity: bool = False  # so --basis needs no --sparsity
 
     def load(self) -> type["Solver"]:
         module, name = self.location.rsplit(".", 1)
@@ -59,9 +60,21 @@ METHODS = (
         "phasecut", "lifted.phasecut.PhaseCut", "all", "m³; 8 fields if large", "Convex; wavelets"
     ),
     Method("phaselift", "lifted.phaselift.PhaseLift", "all", "m³ + n³", "Convex; small fields"),
-    Method("cprl", "lifted.cprl.CPRL", "all", "m n² + n³", "Convex; small, very sparse fields"),
     Method(
-        "greedy-cprl", "lifted.greedy_cprl.GreedyCPRL", "all", "m n + m K²", "Very sparse fields"
+        "cprl",
+        "lifted.cprl.CPRL",
+        "all",
+        "m n² + n³",
+        "Convex; small, very sparse fields",
+        finds_sparsity=True,
+    ),
+    Method(
+        "greedy-cprl",
+        "lifted.greedy_cprl.GreedyCPRL",
+        "all",
+        "m n + m K²",
+        "Very sparse fields",
+        finds_sparsity=True,
     ),
 )
 NAMES = tuple(name for method in METHODS for name in (method.name, *method.aliases))
