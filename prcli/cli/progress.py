@@ -4,14 +4,14 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from prcli.cli import console
 from prcli.watcher import Watcher
 
 _QUIET_SECONDS = 0.5  # a run shorter than this shows no progress, and loads no library for it
-_FIRST_LINE_SECONDS = 5.0
+_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 600.0
 
 
 class _Progress(Watcher):
@@ -26,13 +26,17 @@ class _Progress(Watcher):
     def trial(self, case: str, number: int, trials: int) -> None:
         self._show(f"{case}: trial {number} of {trials}")
 
+    def scans(self, done: int, total: int, verdicts: Mapping[str, int]) -> None:
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
+        self._show(f"{done} of {total} scans" + f" ({counts})" * bool(counts))
+
     def _show(self, state: str) -> None:
         seconds = time.monotonic() - self._start
         if seconds < self._due:
             return
         text = f"{state}, {seconds:.0f} s"
         if not self._live:
-            self._due = 2 * seconds
+            self._due = seconds + min(seconds, _LONGEST_SILENCE)
             console.note(text)
         elif self._status is None:
             from rich.console import Console

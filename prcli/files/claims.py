@@ -17,6 +17,10 @@ class Taken(InputError):
     """Another job is writing under this name."""
 
 
+class Marked(Taken):
+    """Another job has marked this name as its own, but may have died since."""
+
+
 @contextlib.contextmanager
 def claimed(path: Path) -> Iterator[bool]:
     """Hold a name, whatever its suffix. Yield whether the last job to hold it was killed.
@@ -62,7 +66,7 @@ def _acquire_without_locks(path: Path, marker: Path, stack: contextlib.ExitStack
     try:
         marker.touch(exist_ok=False)
     except FileExistsError:
-        raise Taken(f"Another job is writing {path}. If none is running, delete {marker}") from None
+        raise Marked(f"Another job is writing {path}. If there is none, delete {marker}") from None
     stack.callback(_remove, marker)
     return True
 

@@ -133,7 +133,15 @@ def require_writable(paths: list[Path], overwrite: bool) -> None:
 
 
 def require_not_inputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
-    existing = [path for path in paths if path.exists()]
-    for source, path in itertools.product(inputs, existing):
-        if path.samefile(source):
+    sources = set(map(_identity, inputs)) - {None}
+    for path in paths:
+        if _identity(path) in sources:
             raise InputError(f"{path} is an input, and is never replaced. Choose another name.")
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

@@ -52,7 +52,7 @@ class Shelf:
     """Copies of numbered records. Beyond a few, their arrays go to a nameless file in `folder`."""
 
     def __init__(self, folder: Path) -> None:
-        self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)  # noqa: SIM115
+        self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
         self._places: dict[int, tuple[str, int, int]] = {}
 
     def __iter__(self) -> Iterator[int]:

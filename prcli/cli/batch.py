@@ -1,0 +1,136 @@
+"""prcli batch"""
+
+import re
+import shlex
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from prcli.cli import console
+from prcli.cli.options import reconstruction_options
+from prcli.errors import InputError
+from prcli.jobs.settings import Settings
+from prcli.jobs.signals import Signals
+
+if TYPE_CHECKING:
+    from prcli.jobs.batch.running import Batch
+
+_VERDICTS = ("recovered", "uncertain", "failed", "error", "interrupted")
+
+
+def _shard(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)
+    if not found or int(found[1]) > int(found[2]) or not int(found[2]):
+        raise click.BadParameter(f"{text} is not I/N with I at most N, such as 2/8.")
+    return int(found[1]) or int(found[2]), int(found[2])
+
+
+@click.command("batch", short_help="Reconstruct many scans, here or on a cluster.")
+@click.argument("scans", nargs=-1, required=True, metavar="SCAN...")
+@click.option(
+    "--out-dir",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Where the results and summary.csv go.",
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Scans at a time.  [default: what cores and memory allow; 4 with --slurm]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option("--slurm", is_flag=True, help="Submit --jobs workers with sbatch, and run on those.")
+@click.option(
+    "--shard",
+    type=_shard,
+    default="1/1",
+    metavar="I/N",
+    help="Do only every Nth scan, from the Ith. I runs from 1 to N, or from 0 to N-1.",
+)
+@reconstruction_options
+@console.json_option
+@click.pass_context
+def command(context: click.Context, /, scans: tuple[str, ...], **options: Any) -> None:
+    """Reconstruct each SCAN, a file or a folder of frames, with the same options.
+
+    Each gives DIR/<its stem>.h5 with a log and a preview, and a row of DIR/summary.csv. A rerun
+    skips the finished scans and resumes the others; --overwrite does them all again. The exit
+    code is 3 if any scan failed or could not be read.
+
+    \b
+    Example:
+      prcli batch --masks cdp.h5 --out-dir results scan_*.tif
+    """
+    if options["scheduler"] and (options["slurm"] or options["jobs"]):
+        raise InputError("--scheduler brings its own workers. Leave out --slurm and --jobs.")
+    began = time.monotonic()
+    with Signals().listening() as signals:
+        batch, total = _run(scans, options, _line(context.obj or [], scans), signals)
+    _show(batch, total, options["as_json"], time.monotonic() - began)
+
+    if signals.received and batch.fates.total() - batch.verdicts["interrupted"] < total:
+        again = "add --resume" if options["overwrite"] else "repeat the command"
+        console.note(f"Interrupted. To continue, {again}.")
+        context.exit(128 + signals.received)
+    if batch.conflict:
+        others = batch.fates.total() - batch.verdicts.total() - 1
+        console.note(
+            f"Error: {batch.conflict}" + f"\nThe same goes for {others} more." * bool(others)
+        )
+        context.exit(2)
+    accepted = ("recovered",) if options["strict"] else ("recovered", "uncertain")
+    if sum(batch.verdicts[verdict] for verdict in accepted) < total:
+        context.exit(3)
+
+
+def _line(arguments: list[str], scans: tuple[str, ...]) -> str:
+    """Return the command without its scans, of which each result then names its own."""
+    left = list(reversed(arguments))
+    for scan in scans:
+        if scan in left:
+            left.remove(scan)
+    return shlex.join(["prcli", *reversed(left)])
+
+
+def _run(
+    scans: tuple[str, ...], options: dict[str, Any], line: str, signals: Signals
+) -> tuple["Batch", int]:
+    settings = Settings.from_options(options)
+
+    from prcli.cli.progress import showing_progress
+    from prcli.jobs.batch.order import Order
+    from prcli.jobs.batch.planning import Placement, run_batch
+
+    order = Order(
+        settings,
+        options["out_dir"],
+        line,
+        options["checkpoint_every"],
+        options["tiff"],
+        options["overwrite"],
+        resume=options["resume"] or not options["overwrite"],
+    )
+    placement = Placement(*(options[name] for name in ("jobs", "scheduler", "slurm", "shard")))
+    with showing_progress() as watcher:
+        return run_batch(scans, order, placement, watcher, signals)
+
+
+def _show(batch: "Batch", total: int, as_json: bool, seconds: float) -> None:
+    from prcli.files.summary import SUMMARY
+    from prcli.jobs.batch.order import Fate
+
+    summary, skipped = batch.order.folder / SUMMARY, batch.fates[Fate.SKIPPED]
+    counts = {verdict: batch.verdicts[verdict] for verdict in _VERDICTS}
+    left = total - batch.verdicts.total()
+    if as_json:
+        facts = {"scans": total, "verdicts": counts, "skipped": skipped, "not_done": left}
+        console.print_json(facts | {"summary": summary, "seconds": seconds})
+        return
+    earlier = f", {skipped} of them finished before" * bool(skipped)
+    rows = [(name, count) for name, count in (*counts.items(), ("not done", left)) if count]
+    first = ("scans", f"{total}{earlier}, in {seconds:.1f} s")
+    console.print_facts([first, *rows, *[("summary", summary)] * summary.exists()])
