@@ -11,7 +11,7 @@ from prcli import __version__
 from prcli.cli import console
 from prcli.errors import InputError, Interrupted
 
-COMMANDS = ("reconstruct", "batch", "simulate", "compare", "inspect", "methods", "study")
+COMMANDS = ("reconstruct", "batch", "simulate", "compare", "inspect", "report", "methods", "study")
 
 
 class Commands(click.Group):

@@ -1,0 +1,59 @@
+"""What the report's drawings have in common."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.figure import FigureBase
+
+from prcli.arrays import Array
+
+WIDTH = 10.4  # inches
+BLUE, ORANGE, INK, GREY = "#2563a8", "#d9822b", "#1f2630", "#667080"
+
+STYLE: dict[Any, Any] = {
+    "font.size": 8.5,
+    "text.color": INK,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.edgecolor": "#aab1bb",
+    "axes.labelcolor": GREY,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+}
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    height: float  # inches
+    draw: Callable[[FigureBase], None]
+
+
+def picture_height(extent: Sequence[float], columns: int) -> float:
+    """Return the height of a row of such pictures, with their labels."""
+    left, right, bottom, top = extent
+    shape = abs(bottom - top) / abs(right - left)
+    return min(max((WIDTH / columns - 1.1) * shape, 1.0), 4.0) + 0.8
+
+
+def colour_bar(axes: Axes, scale: ScalarMappable) -> Colorbar:
+    bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    bar.outline.set_visible(False)
+    bar.ax.yaxis.set_offset_position("left")
+    return bar
+
+
+def positive_top(arrays: Sequence[Array], share: float = 0.999) -> float:
+    """Return a quantile of the positive, finite values, or 1 if there are none."""
+    values = np.concatenate([array[np.isfinite(array) & (array > 0)] for array in arrays])
+    return float(np.quantile(values, share)) if values.size else 1.0

@@ -1,0 +1,92 @@
+"""The parts of a field that a report shows, and the axes that they stand on."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.result import Result
+
+CHANNELS = ("red", "green", "blue")
+_MOST_PIXELS = 900  # along a side
+_LENGTHS = ((1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
+
+
+@dataclass(frozen=True)
+class View:
+    """A line or a plane: an index into the field, and each remaining axis's name and positions."""
+
+    title: str
+    index: tuple[int | slice, ...]
+    axes: list[tuple[str, Array]]
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        (top, bottom), (left, right) = (_edges(positions) for _, positions in self.axes)
+        return left, right, bottom, top
+
+
+def views_of(result: Result) -> list[View]:
+    """One view for a plain field; one for each channel of a colour one, or each cut of a volume."""
+    colour = bool(result.facts.get("colour"))
+    amplitude = abs(result.field).sum(axis=0) if colour else abs(result.field)
+    box = _occupied(amplitude)
+    axes = _axes(amplitude.shape, box, result.facts.get("field_pixel_size"))
+    views = [View("", tuple(box), axes)]
+    if amplitude.ndim == 3:
+        views = [_cut(amplitude, box, axes, axis) for axis in range(3)]
+    if not colour:
+        return views
+    first = views[0]
+    return [
+        View(", ".join(filter(None, (name, first.title))), (channel, *first.index), first.axes)
+        for channel, name in enumerate(CHANNELS)
+    ]
+
+
+def length_unit(metres: float) -> tuple[float, str]:
+    return next((pair for pair in _LENGTHS if metres >= pair[0]), _LENGTHS[-1])
+
+
+def _profile(amplitude: Array, axis: int) -> Array:
+    others = tuple(other for other in range(amplitude.ndim) if other != axis)
+    return np.asarray(np.nan_to_num(amplitude.sum(axis=others, dtype=float)))
+
+
+def _occupied(amplitude: Array) -> list[slice]:
+    """Leave out empty margins. Pixels are picked at an odd step, which shows a checkerboard."""
+    box = []
+    for axis, length in enumerate(amplitude.shape):
+        filled = np.flatnonzero(_profile(amplitude, axis))
+        first, last = (int(filled[0]), int(filled[-1])) if len(filled) else (0, length)
+        border = max((last - first) // 8, 2)
+        start, stop = max(first - border, 0), min(last + 1 + border, length)
+        step = math.ceil((stop - start) / _MOST_PIXELS) | 1
+        box.append(slice(start, stop, step) if amplitude.ndim > 1 else slice(0, length, 1))
+    return box
+
+
+def _axes(
+    shape: tuple[int, ...], box: list[slice], sizes: list[float] | None
+) -> list[tuple[str, Array]]:
+    names = "zyx"[-len(shape) :]
+    pixels = [np.arange(length)[part] for length, part in zip(shape, box, strict=True)]
+    if not sizes:
+        return [(f"{name} (pixels)", at) for name, at in zip(names, pixels, strict=True)]
+    metres = [(at - n // 2) * size for at, n, size in zip(pixels, shape, sizes, strict=True)]
+    scale, unit = length_unit(max(float(np.ptp(at)) for at in metres) / 2)
+    return [(f"{name} ({unit})", at / scale) for name, at in zip(names, metres, strict=True)]
+
+
+def _cut(amplitude: Array, box: list[slice], axes: list[tuple[str, Array]], axis: int) -> View:
+    """Cut a volume through its centre of mass."""
+    profile = _profile(amplitude, axis)
+    at = round(np.average(np.arange(len(profile)), weights=profile if profile.any() else None))
+    index = (*box[:axis], at, *box[axis + 1 :])
+    return View(f"{'zyx'[axis]} index {at}", index, axes[:axis] + axes[axis + 1 :])
+
+
+def _edges(positions: Array) -> tuple[float, float]:
+    half = float(positions[1] - positions[0]) / 2 if len(positions) > 1 else 0.5
+    return float(positions[0]) - half, float(positions[-1]) + half
