@@ -62,6 +62,15 @@ class Lifted(Solver):
             minutes = round(60 * hours)
             logging.getLogger("prcli").warning(f"{what} may take {minutes} minutes. {cls.remedy}")
 
+    @classmethod
+    def require_support(cls, problem: Problem) -> None:
+        """A convex program would return the mean of all the shifted fields that fit."""
+        if "shift" in problem.operator.ambiguities and problem.prior.support is None:
+            raise InputError(
+                f"{cls.name} cannot find the support of a single pattern."
+                " Give --support FILE, or use --method auto."
+            )
+
     def own_start(self) -> Array:
         return self.problem.new_field()  # a convex problem needs none
 
@@ -82,6 +91,15 @@ class Lifted(Solver):
         self.prior.project(self.field)
         return self.exact_residual()
 
+    def readings(self, columns: Array) -> list[Array]:
+        """List what a lifted matrix may stand for, given its factor's columns, the largest last.
+
+        A real operator sees only the real part of x xᴴ, which has rank two if x is complex.
+        """
+        if len(columns) > 1 and sees_real_part(self.problem) and not self.prior.real:
+            return [columns[-1], columns[-1] + 1j * columns[-2]]
+        return [columns[-1]]
+
 
 class Refined(Lifted):
     """Solves a relaxation, then refines its field by altmin (Waldspurger et al., section 4.7)."""
@@ -93,6 +111,11 @@ class Refined(Lifted):
     class Options(Lifted.Options):
         refine: int = setting(1000, "The most passes of altmin after the relaxation", at_least=0)
 
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        cls.require_support(problem)
+        super().check(problem, options)
+
     def prepare(self, given_start: bool) -> None:
         self.relaxed = self.settled = False
         self.refinements, self.residual = 0, math.inf
@@ -100,6 +123,12 @@ class Refined(Lifted):
     @abstractmethod
     def relax(self) -> Array:
         """Make one iteration on the relaxation, set `relaxed` after the last, return its field."""
+
+    def leading(self, fields: Array) -> Array:
+        """Return the last of a factor's fields, unless a complex reading fits far better."""
+        plain, *others = (each.astype(self.operator.dtype) for each in self.readings(fields))
+        residual = self.problem.residual
+        return others[0] if others and residual(others[0]) < residual(plain) / 3 else plain
 
     def advance(self) -> float:
         if not self.relaxed:
@@ -113,6 +142,11 @@ class Refined(Lifted):
     @property
     def finished(self) -> bool:
         return self.relaxed and (self.settled or self.refinements >= self.options.refine)
+
+
+def sees_real_part(problem: Problem) -> bool:
+    """Say whether the lifted matrix is real: the field is, or its conjugate has the same data."""
+    return problem.prior.real or "conjugate" in problem.operator.ambiguities
 
 
 @functools.cache

@@ -66,7 +66,7 @@ class CPRL(Lifted):
     name = "cprl"
     passes = 3000
     remedy = "Use --method auto with --sparsity K."
-    carried = ("field", "sparse", "duals", "penalty", "leading", "ratio", "iterations", "done")
+    carried = ("field", "sparse", "duals", "penalty", "top", "iterations", "done")
 
     @dataclass(frozen=True)
     class Options(Lifted.Options):
@@ -86,6 +86,11 @@ class CPRL(Lifted):
         each = size.product * n * n * (2 * (1 + size.real) * m + 3 * n) + 20 * m * m
         return Cost(memory, 8 * m * m * (m + n) + _USUAL_ITERATIONS * each)
 
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        cls.require_support(problem)
+        super().check(problem, options)
+
     def prepare(self, given_start: bool) -> None:
         self.model = model = DenseModel(self.problem, in_basis=True)
         distance = self.options.noise_bound * float(np.linalg.norm(model.intensities))
@@ -96,7 +101,7 @@ class CPRL(Lifted):
             np.zeros((2, order, order), dtype),
         )
         self.penalty = self._first_penalty = self.options.penalty * (1 + self.options.weight)
-        self.leading, self.ratio = np.zeros(order, dtype), 0.0
+        self.top = np.zeros((min(order, 2), order), dtype)  # the largest columns of X's factor
         self.iterations, self.done = 0, False
 
     def advance(self) -> float:
@@ -112,14 +117,13 @@ class CPRL(Lifted):
             primal=_relative(copies - self.sparse, copies),
             dual=math.sqrt(2) * _relative(self.sparse - before, self.duals),
         )
-        return self.adopt(self.model.field(self.leading))
+        return self.adopt(self.model.field(self.top[-1]))
 
     def _cone(self, matrix: Array) -> Array:
         """Project on the semidefinite matrices, and note the leading eigenvector on the way."""
         factor = positive_factor(matrix)
-        values = squared(factor).sum(axis=0)
-        self.leading, self.ratio = factor[:, -1].copy(), rank_one_ratio(values)
-        factor = factor[:, values > 0]
+        self.top = factor.T[-2:].copy()
+        factor = factor[:, factor.any(axis=0)]
         return np.asarray(factor @ dagger(factor))
 
     def _review(self, primal: float, dual: float) -> None:
@@ -136,10 +140,11 @@ class CPRL(Lifted):
         return self.done
 
     def finish(self) -> dict[str, Any]:
-        extras = {"rank_one_ratio": self.ratio, **coherence_facts(self.model)}
-        if not self.options.refit or not self.leading.any():
+        ratio = rank_one_ratio(squared(self.top).sum(axis=1))
+        extras = {"rank_one_ratio": ratio, **coherence_facts(self.model)}
+        if not self.options.refit or not self.top.any():
             return extras
-        coefficients = best_sparse_fit(self.model, self.leading)
+        coefficients = best_sparse_fit(self.model, self.readings(self.top))
         self.adopt(self.model.field(coefficients))
         return extras | {"sparsity": self.model.sparsity(coefficients)}
 

@@ -62,10 +62,13 @@ class GreedyCPRL(Lifted):
         factors, objectives = _least_misfit(trials, self.model.intensities, start)
         winner = int(np.argmin(objectives))
         self.chosen[supports[winner]] = True
-        self.leading[supports[winner]] = factors[winner, :, -1]
+        top = np.zeros((min(len(start), 2), len(self.chosen)), factors.dtype)
+        top[:, supports[winner]] = factors[winner].T[-2:]
+        self.leading = top[-1]
 
         size = min(len(held) + 1, self.prior.sparsity or len(self.chosen))
-        fit = sparse_fit(self.model, self.leading, size)
+        fits = (sparse_fit(self.model, estimate, size) for estimate in self.readings(top))
+        fit = min(fits, key=lambda each: each.score)
         self.idle += 1
         if fit.score < self.score - 1:
             self.best, self.score, self.idle = fit.coefficients, fit.score, 0

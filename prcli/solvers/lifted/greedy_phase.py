@@ -32,6 +32,7 @@ class GreedyPhase(Lifted):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        cls.require_support(problem)
         require_redundancy(cls.name, problem)
         super().check(problem, options)
 

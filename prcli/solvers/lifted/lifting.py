@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prcli.arrays import Array, squared
+from prcli.arrays import Array
+
+_ROUNDING = 1e-6  # of factors that were stored in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +22,8 @@ class Lifting:
 
     @classmethod
     def of(cls, matrix: Array, real: bool) -> "Lifting":
-        if not matrix.imag.any():  # then the imaginary part of X is not measured, and stays zero
-            return cls(np.ascontiguousarray(matrix.real))
+        if abs(matrix.imag).max() <= _ROUNDING * abs(matrix.real).max():
+            return cls(np.ascontiguousarray(matrix.real))  # it sees only the real part of X
         return cls(np.vstack([matrix.real, matrix.imag]), 2) if real else cls(matrix)
 
     @property
@@ -49,10 +51,12 @@ class Lifting:
 
     def gram(self) -> Array:
         """Return the m×m matrix of `measure` after `adjoint`."""
-        products = squared(self.rows @ dagger(self.rows))
-        if self.parts == 1:
-            return products
-        return np.asarray(products.reshape((self.parts, self.count) * 2).sum(axis=(0, 2)))
+        products = self.rows @ dagger(self.rows)
+        squares = products.view(float)
+        squares *= squares
+        if np.iscomplexobj(products):
+            return np.asarray(products.real + products.imag)
+        return np.asarray(squares.reshape((self.parts, self.count) * 2).sum(axis=(0, 2)))
 
 
 def dagger(matrix: Array) -> Array:

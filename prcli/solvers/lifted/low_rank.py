@@ -7,7 +7,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.detector import weigh
-from prcli.solvers.lifted.base import Cost
+from prcli.solvers.lifted.base import Cost, sees_real_part
 from prcli.solvers.lifted.cuts import Cut
 from prcli.solvers.lifted.lifting import rank_one_ratio
 from prcli.solvers.problem import Problem
@@ -39,6 +39,8 @@ class LowRankCut(Cut):
             fields *= _BESIDE_START
             fields[0] = start
             self.prior.turn(fields[0])
+        if sees_real_part(problem):
+            fields.imag = 0
         for field in fields:
             self.prior.confine(field)
         self.point = fields.ravel()

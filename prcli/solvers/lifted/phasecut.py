@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.errors import InputError
 from prcli.solvers.altmin import alternate
-from prcli.solvers.lifted.base import Cost, Refined
+from prcli.solvers.lifted.base import Cost, Refined, sees_real_part
 from prcli.solvers.lifted.cuts import BlockCut, Cut, InteriorCut, SpectralCut
 from prcli.solvers.lifted.dense import Size
 from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
@@ -30,12 +30,10 @@ def require_redundancy(name: str, problem: Problem) -> None:
     """With no more equations than unknowns M is zero: every choice of phases fits."""
     size = Size.of(problem)
     if size.rows * (1 + size.real) <= size.columns:
-        remedy = "Give a smaller --support, or use --method cprl if the field is sparse."
-        if problem.operator.far_field and problem.operator.frames == 1:
-            remedy = "Give a --support, or use --method auto, which finds one."
         raise InputError(
             f"{name} needs more measurements than pixels, but there are {size.rows:,} for"
-            f" {size.columns:,}, so any phases fit.\n{remedy}"
+            f" {size.columns:,}, so any phases fit.\n"
+            "Give a tight --support, or use --method cprl if the field is sparse."
         )
 
 
@@ -81,8 +79,8 @@ class PhaseCut(Refined):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
-        require_redundancy(cls.name, problem)
         super().check(problem, options)
+        require_redundancy(cls.name, problem)
 
     def prepare(self, given_start: bool) -> None:
         super().prepare(given_start)
@@ -103,15 +101,15 @@ class PhaseCut(Refined):
         has_phase = (self.operator.natural(self.problem.data).ravel() > 0) & (norms > 0)
         factor *= (has_phase / np.where(has_phase, norms, 1))[:, None]
         gram = dagger(factor) @ factor
-        return fields, factor, *np.linalg.eigh(gram.real if self.prior.real else gram)
+        return fields, factor, *np.linalg.eigh(gram.real if sees_real_part(self.problem) else gram)
 
     def _rounded(self) -> Array:
         fields, _, _, mixtures = self._solution()
         if self.options.rounding == "eigenvector":
-            return np.tensordot(mixtures[:, -1], fields, 1)
+            return self.leading(np.tensordot(mixtures.T[-2:], fields, 1))
         shape = (self.options.samples, len(fields))
         draws = self.rng.standard_normal(shape)
-        if not self.prior.real and not self.operator.is_real:
+        if not sees_real_part(self.problem):
             draws = draws + 1j * self.rng.standard_normal(shape)
         samples = (self._with_phases_of(np.tensordot(draw, fields, 1)) for draw in draws)
         return min(samples, key=self.problem.residual)

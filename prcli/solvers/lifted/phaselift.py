@@ -63,7 +63,7 @@ class PhaseLift(Refined):
             self.relaxed = last or rank_one_ratio(values) < _RANK_ONE
             if not self.relaxed:
                 self._reweight(factor, values[-1])
-        return self.model.field(factor[:, -1])
+        return self.leading(np.array([self.model.field(column) for column in factor.T[-2:]]))
 
     def _reweight(self, factor: Array, largest: float) -> None:
         inverse = self.model.range.inverse

@@ -20,7 +20,8 @@ class SparseFit(NamedTuple):
 def largest_support(model: DenseModel) -> int:
     """Return the most coefficients worth trying: more would fit the data whatever they were."""
     rows, columns = model.matrix.shape
-    return min(columns, max(rows // 4, 1))
+    dense = model.problem.is_determined and not model.prior.sparsity
+    return columns if dense else min(columns, max(rows // 4, 1))
 
 
 def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
@@ -29,9 +30,10 @@ def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
     The score is an information criterion, in which a coefficient pays for having been chosen.
     """
     rows, columns = model.matrix.shape
-    price = 2 * math.log(columns) + math.log(rows)
+    parameters = 2 if np.iscomplexobj(estimate) else 1
+    price = 2 * math.log(columns) + parameters * math.log(rows)
     support, values, misfit = _pursue(model, estimate, size)
-    spare = max(rows - len(support) * (1 if model.prior.real else 2), 1)
+    spare = max(rows - len(support) * parameters, 1)
     gains = squared(values) * squared(model.matrix[:, support]).sum(axis=0) / 2
     noise = _ROUNDING / spare if model.prior.sparsity else price * max(misfit, _ROUNDING) / spare
     needed = gains >= min(noise, gains.max())
@@ -43,14 +45,12 @@ def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
     return SparseFit(coefficients, rows * math.log(max(misfit, _ROUNDING)) + price * len(support))
 
 
-def best_sparse_fit(model: DenseModel, estimate: Array) -> Array:
+def best_sparse_fit(model: DenseModel, estimates: list[Array]) -> Array:
     """Fit as many coefficients as the prior allows or, without one, as the data call for."""
     sizes = {model.prior.sparsity or 0}
     if not model.prior.sparsity:
         sizes = {round(size) for size in np.geomspace(1, largest_support(model), 12)}
-        if model.problem.is_determined:
-            sizes.add(len(estimate))
-    fits = (sparse_fit(model, estimate, size) for size in sorted(sizes))
+    fits = (sparse_fit(model, estimate, size) for estimate in estimates for size in sorted(sizes))
     return min(fits, key=lambda fit: fit.score).coefficients
 
 
