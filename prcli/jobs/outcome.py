@@ -135,7 +135,7 @@ class Outcome:
         }
 
     def _remarks(self) -> tuple[list[str], list[str]]:
-        notes, warnings = [], []
+        notes, warnings = [], [*self.judgement.warnings]
         solution, problem = self.solution, self.solution.problem
         if self.settings.orientation == "auto":
             notes.append(f"Took the orientation {self.reading.orientation}.")
@@ -160,7 +160,7 @@ class Outcome:
             arrays["coefficients"] = prior.coefficients(field)
         if solution.hot is not None and solution.hot.any():
             arrays["hot_pixels"] = np.argwhere(self._as_stored(solution.hot))
-        return arrays | self._shown_frames(recentred)
+        return arrays | self.judgement.arrays | self._shown_frames(recentred)
 
     def _as_stored(self, arranged: Array) -> Array:
         values = self.given.operator.natural(arranged)

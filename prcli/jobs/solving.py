@@ -19,6 +19,7 @@ from prcli.jobs.settings import SolverSettings
 from prcli.kernels.threads import available_cores
 from prcli.operators.base import Operator
 from prcli.quality.alignment import error_of
+from prcli.quality.pattern_verdict import judge_pattern
 from prcli.quality.verdict import Judgement, judge
 from prcli.result import FAILED, RECOVERED, UNCERTAIN, Result
 from prcli.solvers.auto import solve_automatically
@@ -26,6 +27,7 @@ from prcli.solvers.chain import chain_tasks, solve_by_chain
 from prcli.solvers.driver import Driver, Fit
 from prcli.solvers.journal import Journal
 from prcli.solvers.noise import Detector
+from prcli.solvers.patterns.auto import solve_pattern
 from prcli.solvers.prior import Prior
 from prcli.solvers.problem import Problem
 from prcli.solvers.solution import Solution
@@ -69,7 +71,7 @@ def solve(
             solution = _solution(driver, request, problem, detector)
             seconds = driver.seconds
 
-            judgement = judge(driver, problem, solution, detector)
+            judgement = _experts(request)[1](driver, problem, solution, detector)
             if judgement.suspect_input:
                 failed = judgement.verdict == FAILED
                 with driver.aside("looking for a fault"):
@@ -87,6 +89,13 @@ def solve(
             judgement = Judgement(UNCERTAIN, f"It fits, but {doubt}.", noise=judgement.noise)
         outcome = Outcome(settings, driver, reading, problem, solution, judgement, seconds)
         return outcome.result(origin_given=request.origin is not None)
+
+
+def _experts(request: Request) -> tuple[Callable[..., Solution], Callable[..., Judgement]]:
+    """Return the default plan and the judge for this model."""
+    if request.operator.model == "pattern":
+        return solve_pattern, judge_pattern
+    return solve_automatically, judge
 
 
 def _accuracy(request: Request) -> tuple[float, Any]:
@@ -129,6 +138,8 @@ def _reading(
     driver: Driver, request: Request, measurement: Measurement
 ) -> tuple[Reading, str | None]:
     turning = request.settings.orientation == "auto"
+    if turning and request.operator.model == "pattern":
+        raise InputError("--orientation auto needs masks: a single pattern fits any way round.")
     turn = ("none", False) if turning else parse_orientation(request.settings.orientation)
     origin = request.origin if request.operator.far_field else origins.CORNER
     reading = Reading(origin or origins.origin_from_peak(request.intensities), *turn)
@@ -170,7 +181,7 @@ def _solution(driver: Driver, request: Request, problem: Problem, detector: Dete
     if request.start is not None:
         start = _scaled_start(problem, request.start)
     if settings.automatic:
-        return solve_automatically(driver, problem, detector, start, settings.starts or 1)
+        return _experts(request)[0](driver, problem, detector, start, settings.starts or 1)
     problem = replace(problem, max_memory=request.max_memory)
     tasks = chain_tasks(problem, settings.method, settings.set, settings.iterations)
     return solve_by_chain(driver, tasks, start, settings.starts or 1)

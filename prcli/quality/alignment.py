@@ -7,6 +7,7 @@ import numpy as np
 
 from prcli.arrays import Array, aligned, distance, shape_text
 from prcli.errors import InputError
+from prcli.registration import registered
 
 
 def with_fixed_phase(field: Array, real: bool) -> Array:
@@ -26,6 +27,8 @@ def matched(field: Array, truth: Array, ambiguities: Sequence[str] = ()) -> Arra
                 f" {shape_text(truth.shape)}. They must have one shape."
             )
         field = field.reshape(truth.shape)
+    if "shift" in ambiguities:  # which never comes without the twin
+        return registered(field, truth)
     candidates = [field, field.conj()] if "conjugate" in ambiguities else [field]
     return aligned(min(candidates, key=lambda candidate: distance(candidate, truth)), truth)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from prcli.solvers.driver import NON_FINITE, TOLERANCE, Driver, Fit, Task
 from prcli.solvers.options import parse_options
+from prcli.solvers.patterns.chains import after, expected_residual, with_shrinkwrap
 from prcli.solvers.problem import Problem
 from prcli.solvers.recipes import Start
 from prcli.solvers.registry import parse_chain
@@ -17,6 +18,8 @@ def chain_tasks(
 ) -> list[Task]:
     """Turn `--method` and `--set` into tasks, and refuse any that cannot run on this problem."""
     chain = [(method.load(), passes) for method, passes in parse_chain(text)]
+    if problem.operator.model == "pattern":
+        chain = with_shrinkwrap(problem, chain, settings)
     options = parse_options({solver.name: solver.Options for solver, _ in chain}, settings)
     for solver, _ in chain:
         solver.check(problem, options[solver.name])
@@ -31,7 +34,10 @@ def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int 
     fits = [_run(driver, tasks, start)]
     while len(fits) < starts and driver.passes_left >= 1:
         fits.append(_run(driver, tasks, "random"))
-    best, *others = sorted(fits, key=lambda fit: fit.residual)
+    fits.sort(key=lambda fit: fit.residual)
+    if "support" in fits[0].extras:  # a larger support always fits better
+        fits.sort(key=lambda fit: expected_residual(tasks[0].problem, fit))
+    best, *others = fits
     problem, gains = tasks[0].problem, best.extras.pop("gains", None)
     if (found := best.extras.get("sparsity")) and not problem.is_determined:
         # A method that seeks a sparse field is judged by the coefficients that it needed.
@@ -46,6 +52,6 @@ def _run(driver: Driver, tasks: list[Task], start: Start) -> Fit:
     for task in tasks[1:]:
         if fit.stop in (TOLERANCE, NON_FINITE) or driver.passes_left < 1:
             break
-        following = driver.run(replace(task, start=fit.field))
+        following = driver.run(after(task, fit))
         fit = replace(following, extras=fit.extras | following.extras)
     return fit

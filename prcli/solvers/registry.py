@@ -50,6 +50,8 @@ METHODS = (
         "K columns of A",
         "A few strong values; needs --sparsity",
     ),
+    Method("hio", "projections.HybridInputOutput", "all", _PAIR, "One pattern; finds a support"),
+    Method("raar", "projections.RelaxedReflections", "all", _PAIR, "As hio; calmer with noise"),
     Method("kaczmarz", "kaczmarz.Kaczmarz", "all", "A, row by row", "Matrices, little noise"),
     Method("wirtinger", "wirtinger.WirtingerFlow", "all", _PAIR, "A baseline; 8+ masks"),
     Method("block-kaczmarz", "kaczmarz.BlockKaczmarz", "all", _PAIR, "Many frames, little noise"),

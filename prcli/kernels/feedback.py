@@ -1,0 +1,50 @@
+"""The object-side step of HIO, RAAR and error reduction on one pattern.
+
+The wave that comes back is x - y, where y is the iterate x with the measured amplitudes.
+"""
+
+import math
+
+from prcli.arrays import Array
+from prcli.kernels.compile import compiled
+from prcli.kernels.pointwise import ZERO, power, scaled
+
+
+@compiled
+def feed_back(
+    wave: Array,
+    iterate: Array,
+    support: Array,
+    weights: tuple[float, float, float],
+    real: bool,
+    nonnegative: bool,
+) -> tuple[float]:
+    """Set x to y where the prior allows that, and to keep * x + push * y elsewhere.
+
+    The wave is left ready to send. Returns the squared distance of y from what was allowed.
+    """
+    number = wave.real.dtype.type
+    keep, push, scale = number(weights[0]), number(weights[1]), number(weights[2])
+    least, gap = number(0 if nonnegative else -math.inf), number(0)
+    for i in range(wave.size):
+        fitted = iterate[i] - scaled(wave[i], scale)
+        fed = scaled(iterate[i], keep) + scaled(fitted, push)
+        real_free = support[i] & (fitted.real - fed.real >= least)
+        imag_free = support[i] & (not real)
+        value = complex(
+            fitted.real if real_free else fed.real, fitted.imag if imag_free else fed.imag
+        )
+        gap += ZERO if real_free else fitted.real * fitted.real
+        gap += ZERO if imag_free else fitted.imag * fitted.imag
+        iterate[i] = value
+        wave[i] = scaled(value, scale)
+    return (gap,)
+
+
+@compiled
+def fitted_moduli(wave: Array, iterate: Array, kept: Array, scale: float) -> None:
+    """Keep the wave for later, and replace it with abs(y), ready to send."""
+    size = wave.real.dtype.type(scale)
+    for i in range(wave.size):
+        kept[i] = wave[i]
+        wave[i] = size * math.sqrt(power(iterate[i] - scaled(wave[i], size)))

@@ -1,0 +1,171 @@
+"""Whether the field from one pattern is right. See docs/single-patterns.md.
+
+A close fit shows little here: with a support that is a little loose, fields that differ by a
+fifth fit to the noise. The evidence is that starts with different supports reach one field.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import Array, distance
+from prcli.quality.transfer import resolution, transfer_function
+from prcli.quality.verdict import Judgement
+from prcli.registration import registered
+from prcli.result import FAILED, RECOVERED, UNCERTAIN
+from prcli.solvers.driver import NON_FINITE, Driver, Fit, Task
+from prcli.solvers.lbfgs import LBFGS
+from prcli.solvers.noise import Detector
+from prcli.solvers.patterns.auto import WITNESSES, PatternSolution, solve_pattern
+from prcli.solvers.patterns.pattern import Pattern
+from prcli.solvers.patterns.search import ROUND_PASSES, SAME_FIELD
+from prcli.solvers.patterns.shapes import smooth_part
+from prcli.solvers.problem import Problem
+from prcli.solvers.solution import EXACT, Solution
+
+LARGEST_ERROR = 0.2
+_NO_FIT = 0.25  # a residual, less its white noise
+_AS_GOOD = 1.03  # a ratio of scores that tells nothing
+_CHECKING_WORK = 3e9  # pixels times passes that even a short run's check may take
+
+
+def judge_pattern(
+    driver: Driver, given: Problem, solution: Solution, detector: Detector
+) -> Judgement:
+    fit, pattern = solution.fit, Pattern(solution.problem)
+    if fit.stop == NON_FINITE:
+        return Judgement(FAILED, "The iteration overflowed; try a smaller step or --method auto.")
+    with driver.aside("checking"):
+        judgement = _on_its_face(pattern, fit)
+        if not isinstance(solution, PatternSolution):
+            judgement = judgement or _against_a_search(driver, solution, detector)
+        else:
+            judgement = _with_evidence(judgement or _of_search(driver, solution), solution)
+    if judgement.verdict != RECOVERED and not _oversampled(pattern, fit):
+        judgement = replace(judgement, warnings=(_undersampled(pattern),), estimated_error=None)
+    if fit.residual < EXACT:
+        return judgement
+    problem = _on_support(solution.problem, fit.field)
+    return replace(judgement, noise=detector.noise(problem, problem.operator.moduli(fit.field)))
+
+
+def _on_support(problem: Problem, field: Array) -> Problem:
+    prior = replace(problem.prior, real=not field.imag.any(), support=field != 0)
+    return replace(problem, prior=prior)
+
+
+def _oversampled(pattern: Pattern, fit: Fit) -> bool:
+    if pattern.problem.prior.support is not None:
+        return pattern.problem.spare > 0
+    return pattern.looks_oversampled and _on_support(pattern.problem, fit.field).spare > 0
+
+
+def _undersampled(pattern: Pattern) -> str:
+    if pattern.problem.prior.support is not None:
+        return (
+            "The pattern is not oversampled: the support covers half of the measured pixels or"
+            " more. Tighten it, bin less, or move the detector back."
+        )
+    stack = " If these are coded or defocused frames, give --masks or --distances."
+    return (
+        "The pattern is not oversampled, or is mostly noise: a speckle must span two pixels."
+        f" Bin less, or move the detector back.{stack * (pattern.amplitudes.ndim > 1)}"
+    )
+
+
+def _smooth_residual(pattern: Pattern, field: Array) -> float:
+    return pattern.problem.relative(smooth_part(pattern.misfit(field)))
+
+
+def _on_its_face(pattern: Pattern, fit: Fit) -> Judgement | None:
+    """Give the verdicts that need no other start."""
+    unfit = _smooth_residual(pattern, fit.field) > _NO_FIT
+    if unfit or (fit.residual > _NO_FIT and not pattern.looks_oversampled):
+        return Judgement(FAILED, f"A residual of {fit.residual:.2g} is too large for noise.")
+    if sum(length > 1 for length in fit.field.shape) < 2:
+        return Judgement(UNCERTAIN, "In one dimension, very many fields share one pattern.")
+    if not _on_support(pattern.problem, fit.field).is_determined:
+        return Judgement(UNCERTAIN, "The pattern is not oversampled, so wrong fields fit too.")
+    return None
+
+
+def _of_search(driver: Driver, solution: PatternSolution) -> Judgement:
+    search, field = solution.search, solution.fit.field
+    best, agreeing = search.starts[0], len(search.agreeing)
+    for start in search.starts:
+        if start.apart > SAME_FIELD and start.score < max(_AS_GOOD * best.score, EXACT):
+            return Judgement(UNCERTAIN, f"A field that differs by {start.apart:.2g} fits as well.")
+    if agreeing < WITNESSES:
+        return Judgement(
+            UNCERTAIN,
+            f"It fits, but {search.tried} starts do not settle on one field:"
+            " try more --starts, or a prior such as --support or --nonnegative.",
+        )
+    # Starts that fit worse are further off than the best, but one of them may have to speak.
+    peers = [start for start in search.agreeing[1:] if start in search.good]
+    spread = math.sqrt(np.mean([start.apart**2 for start in peers or search.agreeing[1:2]]))
+    pattern = Pattern(solution.problem)
+    error = math.hypot(spread, _smooth_residual(pattern, field), _slack(driver, pattern, field))
+    if error > LARGEST_ERROR:
+        return Judgement(UNCERTAIN, f"Starts agree only to an error of about {error:.2g}.", error)
+    return Judgement(RECOVERED, f"{agreeing} of {search.tried} starts reach this field.", error)
+
+
+def _slack(driver: Driver, pattern: Pattern, field: Array) -> float:
+    """Measure what all starts share: the noise, and whatever the gaps hide.
+
+    Half of what falls on unmeasured pixels is taken from the field, and the misfits get random
+    signs. A refit then comes back only as far as the data compel it.
+    """
+    problem = _on_support(pattern.problem, field)
+    hidden = np.fft.ifftn(np.fft.fftn(field, norm="ortho") * ~pattern.measured, norm="ortho")
+    moduli = problem.operator.moduli(field)
+    signs = 2 * driver.rng().integers(2, size=moduli.shape, dtype=np.int8) - 1
+    resampled = abs(moduli + signs * (problem.amplitudes - moduli))
+    problem = replace(problem, data=np.where(problem.measured, resampled, problem.data))
+    refit = driver.run(Task(LBFGS, problem, field - hidden / 2, limit=200, progress=0.001))
+    return distance(registered(refit.field, field), field)
+
+
+def _with_evidence(judgement: Judgement, solution: PatternSolution) -> Judgement:
+    search = solution.search
+    facts = {
+        "starts_tried": search.tried,
+        "starts_agreeing": len(search.agreeing),
+        "held_out_residual": search.starts[0].held_out,
+        "resolution_pixels": None,
+    }
+    if judgement.verdict == FAILED:
+        return replace(judgement, facts=facts)
+    # Where few starts agree, the function should show that, and so takes in the next best.
+    starts = max(search.agreeing, search.starts[:WITNESSES], key=len)
+    fields = [start.field for start in starts]
+    frequencies, prtf = transfer_function(fields, search.pattern.measured)
+    facts["resolution_pixels"] = resolution(frequencies, prtf)
+    return replace(judgement, facts=facts, arrays={"prtf": prtf, "prtf_frequency": frequencies})
+
+
+def _against_a_search(driver: Driver, solution: Solution, detector: Detector) -> Judgement:
+    """A named method's field is as good as its distance from what independent starts find."""
+    problem, fit = solution.problem, solution.fit
+    affordable = max(_CHECKING_WORK / fit.field.size, 3 * len(driver.rows)) / ROUND_PASSES
+    if affordable < 1:
+        return Judgement(UNCERTAIN, "One run shows too little; --method auto compares several.")
+    found = solve_pattern(driver, problem, detector, rounds=int(math.sqrt(affordable)))
+    judgement = _on_its_face(Pattern(found.problem), found.fit) or _of_search(driver, found)
+    judgement = _with_evidence(judgement, found)
+    apart = distance(registered(fit.field, found.fit.field), found.fit.field)
+    if apart > LARGEST_ERROR and fit.residual > max(2 * found.fit.residual, EXACT):
+        reason = (
+            f"The run stopped at a residual of {fit.residual:.2g}, though"
+            f" {found.fit.residual:.2g} is within reach: use more --iterations or --method auto."
+        )
+        return Judgement(FAILED, reason)
+    if judgement.estimated_error is None:
+        return replace(judgement, verdict=UNCERTAIN)
+    error = math.hypot(judgement.estimated_error, apart)
+    if error > LARGEST_ERROR >= judgement.estimated_error:
+        reason = f"It fits, but lies {apart:.2g} from the field that independent starts reach."
+        return Judgement(UNCERTAIN, reason, error, facts=judgement.facts)
+    return replace(judgement, estimated_error=error)

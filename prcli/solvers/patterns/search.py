@@ -1,0 +1,133 @@
+"""Independent starts on one pattern, in rounds, ranked by pixels that none of them has seen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prcli.arrays import Array, distance
+from prcli.registration import registered
+from prcli.solvers.driver import Driver, Fit, Task
+from prcli.solvers.patterns.chains import expected_residual
+from prcli.solvers.patterns.pattern import Pattern
+from prcli.solvers.patterns.rules import FIRST_ROUND, Rule, rules_of_round
+from prcli.solvers.patterns.shapes import blurred, filled, shrunk
+from prcli.solvers.problem import Problem
+from prcli.solvers.projections import RelaxedReflections
+
+SAME_FIELD, CLOSE = 0.25, 0.12  # how near the best a start agrees: if it is good, and if not
+ROUND_PASSES = 1200  # in the first round; later ones are up to twice as long
+
+_SETTLING = 60
+_NEAR_BEST, _CLOSE_FIT = 1.25, 3e-3  # a ratio of scores, and a score that makes any start good
+_KEPT = 8
+_FEW_PIXELS = 1 << 16  # below this, Python's lock leaves a second thread nothing to gain
+_SETTLE = RelaxedReflections.Options(beta=0.7, shrinkwrap="background", blur=0.5, every=10)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """`score` is the residual to be expected on new data; `apart` the distance from the best."""
+
+    fit: Fit
+    score: float
+    held_out: float
+    real: bool
+    field: Array  # brought onto the best start
+    apart: float = 0.0
+
+
+class Search:
+    """`starts` are the best so far, best first."""
+
+    def __init__(self, driver: Driver, problem: Problem) -> None:
+        self.driver = driver
+        self.pattern = Pattern(replace(problem, prior=replace(problem.prior, sparsity=None)))
+        self._held = self.pattern.held_out(driver.rng()) & self._can_spare_pixels(problem)
+        self._problem = self.pattern.problem.without(self.pattern.arranged(self._held))
+        # Few threads take a start each. Many do better to share the tiles of one start.
+        operator, threads = problem.operator, problem.operator.threads
+        alone = threads >= 2 * len(FIRST_ROUND) or operator.field_size < _FEW_PIXELS
+        self._together = 1 if alone else threads
+        self._operators = [
+            operator if self._together == 1 else operator.prepared(operator.dtype, 1)
+            for _ in FIRST_ROUND
+        ]
+        self.starts: list[Start] = []
+        self.rounds = self.tried = 0
+
+    @staticmethod
+    def _can_spare_pixels(problem: Problem) -> bool:
+        return problem.prior.support is None or problem.spare > 0.2 * problem.count
+
+    @property
+    def good(self) -> list[Start]:
+        """The starts that predict the data about as well as the best."""
+        most = max(_NEAR_BEST * self.starts[0].score, _CLOSE_FIT)
+        return [start for start in self.starts if start.score <= most]
+
+    @property
+    def agreeing(self) -> list[Start]:
+        good = self.good
+        return [s for s in self.starts if s.apart <= (SAME_FIELD if s in good else CLOSE)]
+
+    def run_round(self, given: Array | None = None) -> None:
+        """Search by each rule, then let every start settle on all that rises above background."""
+        rules = rules_of_round(self.rounds)
+        total = min(ROUND_PASSES * min(1 + self.rounds / 2, 2), 0.9 * self.driver.passes_left)
+        passes = int(total / len(rules))
+        settling = min(_SETTLING, passes // 5)
+        tasks = [self._task(rule, place, passes - settling) for place, rule in enumerate(rules)]
+        if given is not None:
+            tasks[-1] = replace(tasks[-1], start=given)
+        fits = self.driver.run_all(tasks, self._together)
+
+        nonnegative = self._problem.prior.nonnegative
+        for place, (task, fit) in enumerate(zip(tasks, fits, strict=True)):
+            prior = replace(task.problem.prior, nonnegative=nonnegative)
+            problem = replace(task.problem, prior=prior)
+            tasks[place] = Task(RelaxedReflections, problem, fit.field, _SETTLE, settling)
+        fits = self.driver.run_all(tasks, self._together)
+        self._rank([self._scored(fit, task.problem) for fit, task in zip(fits, tasks, strict=True)])
+        self.rounds, self.tried = self.rounds + 1, self.tried + len(rules)
+
+    def _task(self, rule: Rule, place: int, passes: int) -> Task:
+        pattern, bound = self.pattern, self._problem.prior.support
+        core = self._core() if rule.by_area or rule.reach is None else None
+        if core is not None and rule.reach is None:
+            support = filled(core)
+        else:
+            support = shrunk(pattern.first_support, rule.reach or 1) if bound is None else bound
+        start = pattern.start(support, self.driver.rng(), rule.flat)
+        prior = rule.prior(self._problem.prior, pattern.is_centrosymmetric)
+        problem = replace(self._problem, operator=self._operators[place], prior=prior)
+        fixed = bound is not None and place % 2 == 1 - self.rounds % 2
+        options = rule.options(passes, 1.0 if core is None else float(core.mean()), fixed)
+        return Task(rule.solver, problem, start, options, max(passes, 1))
+
+    def _core(self) -> Array:
+        strength = blurred(abs(self.starts[0].field), 1.0)
+        return np.asarray(strength >= 0.1 * strength.max())
+
+    def _scored(self, fit: Fit, problem: Problem) -> Start:
+        """Join two estimates of the misfit on new data, of which each alone is unsteady.
+
+        One is measured on the held-out pixels, and the other inferred from those that were seen.
+        """
+        expected = held_out = expected_residual(problem, fit)
+        if self._held.any():
+            misfit = self.pattern.misfit(fit.field)[self._held]
+            held_out = problem.relative(float(np.mean(misfit**2)) * problem.count)
+        return Start(fit, math.sqrt(expected * held_out), held_out, problem.prior.real, fit.field)
+
+    def _rank(self, new: Sequence[Start]) -> None:
+        ranked = sorted([*self.starts, *new], key=lambda start: start.score)[:_KEPT]
+        best = ranked[0].fit.field
+        placed = self.starts if self.starts and ranked[0] is self.starts[0] else []
+        self.starts = [start if start in placed else _placed(start, best) for start in ranked]
+
+
+def _placed(start: Start, best: Array) -> Start:
+    field = best if start.fit.field is best else registered(start.fit.field, best)
+    return replace(start, field=field, apart=distance(field, best))

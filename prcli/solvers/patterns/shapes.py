@@ -1,0 +1,50 @@
+"""Blurs, fills and scales arrays of one to three periodic axes."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+
+
+def blurred(values: Array, blur: float) -> Array:
+    spectrum = np.fft.rfftn(values, norm="ortho")
+    spectrum *= gaussian_response(values.shape, blur, values.dtype)[..., : spectrum.shape[-1]]
+    return np.fft.irfftn(spectrum, values.shape, range(values.ndim), norm="ortho")
+
+
+def gaussian_response(shape: Shape, blur: float, dtype: Any) -> Array:
+    """The DFT of the discrete Gaussian, which stays positive in space however narrow it is."""
+    lines = [np.exp(blur**2 * (np.cos(2 * np.pi * np.fft.fftfreq(n)) - 1)) for n in shape]
+    return np.asarray(functools.reduce(np.multiply.outer, [line.astype(dtype) for line in lines]))
+
+
+def filled(support: Array) -> Array:
+    """Add the pixels that have the support on both sides along every axis."""
+    enclosed = np.ones_like(support)
+    for axis in range(support.ndim):
+        for turn in (slice(None), slice(None, None, -1)):
+            view = (*(slice(None),) * axis, turn)
+            enclosed &= np.logical_or.accumulate(support[view], axis)[view]
+    return enclosed
+
+
+def shrunk(support: Array, factor: float) -> Array:
+    """Scale a support about the middle of its array."""
+    for axis, length in enumerate(support.shape):
+        source = np.rint((np.arange(length) - length // 2) / factor).astype(int) + length // 2
+        inside = ((source >= 0) & (source < length)).reshape(-1, *(1,) * (support.ndim - axis - 1))
+        support = support.take(source, axis, mode="clip") & inside
+    return support
+
+
+def mirrored(pattern: Array) -> Array:
+    """Return the values at the negative frequencies."""
+    return np.roll(np.flip(pattern), 1, tuple(range(pattern.ndim)))
+
+
+def smooth_part(values: Array) -> float:
+    """Return the sum of squares that neighbours share, to which white noise adds nothing."""
+    products = [np.sum(values * np.roll(values, 1, at), dtype=float) for at in range(values.ndim)]
+    return max(float(np.mean(products)), 0.0)

@@ -1,0 +1,128 @@
+"""Hybrid input-output, relaxed averaged alternating reflections, and error reduction."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.errors import InputError
+from prcli.operators.pattern import SinglePattern
+from prcli.registration import centring_shift
+from prcli.solvers.base import Solver
+from prcli.solvers.iterates import PatternIterate, WaveIterate
+from prcli.solvers.options import setting
+from prcli.solvers.patterns.pattern import Pattern
+from prcli.solvers.patterns.shapes import shrunk
+from prcli.solvers.patterns.shrinkwrap import Shrinkwrap, ShrinkwrapOptions
+from prcli.solvers.problem import Problem
+
+_REACH = 0.65  # of the autocorrelation, which is twice as wide as the object
+
+
+class Projections(Solver):
+    """Where the prior allows it, z becomes y; elsewhere it becomes keep * z + push * y."""
+
+    patience: Any = None  # the residual rises and falls while these methods search
+    iterate: PatternIterate | WaveIterate
+
+    @property
+    @abstractmethod
+    def feedback(self) -> tuple[float, float]:
+        """Return keep and push."""
+
+    @property
+    def field(self) -> Array:
+        return self.iterate.field
+
+    @field.setter
+    def field(self, start: Array) -> None:
+        self._start = start
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        if options.shrinkwrap not in ("auto", "off") and problem.operator.model != "pattern":
+            raise InputError("--set shrinkwrap is for a single pattern. Here, give --support.")
+
+    def own_start(self) -> Array:
+        if not isinstance(self.operator, SinglePattern) or self.prior.support is not None:
+            return super().own_start()
+        pattern = Pattern(self.problem)
+        return pattern.start(shrunk(pattern.first_support, _REACH), self.rng, flat=True)
+
+    def prepare(self, given_start: bool) -> None:
+        start = self._start
+        del self._start
+        self.prior.turn(start)
+        if isinstance(self.operator, SinglePattern) and not self.prior.sparsity:
+            self.iterate = PatternIterate(self.problem, start, self._shrinkwrap(start, given_start))
+        else:
+            self.iterate = WaveIterate(self.problem, start)
+        self.carried = tuple(f"iterate.{name}" for name in self.iterate.carried)
+
+    def _shrinkwrap(self, start: Array, given: bool) -> Shrinkwrap:
+        """A start brings its support along: where it is not zero."""
+        first, bound = np.asarray(start != 0), self.prior.support
+        inherited = bool(0 < first.mean() < 0.45)
+        if not inherited:
+            first = Pattern(self.problem).first_support if bound is None else bound
+            if bound is None:
+                start[...] = np.roll(start, centring_shift(start), tuple(range(start.ndim)))
+        return Shrinkwrap(self.options, first, bound, inherited and given)
+
+    def step(self) -> float:
+        return self.iterate.update(*self.feedback)
+
+    def finish(self) -> dict[str, Any]:
+        if isinstance(self.iterate, WaveIterate):
+            return {}
+        values, support = self.iterate.values, self.iterate.wrap.support
+        if self.prior.support is None:
+            shift, axes = centring_shift(support), tuple(range(support.ndim))
+            values[:] = np.roll(values.reshape(support.shape), shift, axes).reshape(-1)
+            support[...] = np.roll(support, shift, axes)
+        return {"support": support}
+
+
+class HybridInputOutput(Projections):
+    """Fienup (1982): where y breaks the prior, z becomes z - beta y.
+
+    With --nonnegative, this is the projection form of Bauschke, Combettes and Luke (2003).
+    """
+
+    name = "hio"
+
+    @dataclass(frozen=True)
+    class Options(ShrinkwrapOptions):
+        beta: float = setting(0.9, "The feedback", above=0, at_most=1)
+
+    @property
+    def feedback(self) -> tuple[float, float]:
+        return 1.0, -self.options.beta
+
+
+class RelaxedReflections(Projections):
+    """Luke (2005): z becomes beta (R_S R_M z + z) / 2 + (1 - beta) y, the R being reflections."""
+
+    name = "raar"
+
+    @dataclass(frozen=True)
+    class Options(ShrinkwrapOptions):
+        beta: float = setting(0.9, "The relaxation", above=0, at_most=1)
+
+    @property
+    def feedback(self) -> tuple[float, float]:
+        return self.options.beta, 1 - 2 * self.options.beta
+
+
+class ErrorReduction(Projections):
+    """What `er` is on a single pattern: the steps of altmin, with a support that may change."""
+
+    name = "er"
+    patience = 50
+    Options = ShrinkwrapOptions
+
+    @property
+    def feedback(self) -> tuple[float, float]:
+        return 0.0, 0.0
