@@ -137,7 +137,7 @@ class Measurement:
     def better_power(self, driver: Driver, reading: Reading, residual: float) -> float | None:
         """Find whether the data fit clearly better once they are squared, or rooted."""
         readings = [replace(reading, power=power) for power in (1.0, 2.0, 0.5)]
-        winner = race(driver, readings, self.problem, lead=0.45)
+        winner = race(driver, readings, self.problem, lead=0.45, most=0.18)
         if winner is None or winner[0].power == 1:
             return None
         # The square of a peaked pattern is little but its peak, which is easy to fit.

@@ -235,19 +235,22 @@ class FrameOperator(Operator):
 
     @functools.cached_property
     def coherence(self) -> float:
-        """The largest autocorrelation, over shifts, of one factor times another's conjugate.
-
-        It is near 1 for factors that are equal, smooth, periodic or disjoint. A patch stands for
-        the whole, and a few frames for many.
-        """
+        """A patch stands for the whole of each factor, and a few frames for many."""
         side = math.ceil(_COHERENCE_PIXELS ** (1 / len(self.field_shape)))
         patch = [slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in self.field_shape]
         chosen = self.factors.reshape(self.data_shape)[(slice(_COHERENCE_FRAMES), *patch)]
-        worst = 0.0 if self.frames > 1 else 1.0
-        for first, second in itertools.combinations(chosen, 2):
-            shifts = abs(np.fft.ifftn(abs(np.fft.fftn(first * second.conj())) ** 2)).ravel()
-            worst = max(worst, float(shifts[1:].max(initial=0) / shifts[0]) if shifts[0] else 1.0)
-        return worst
+        pairs = itertools.combinations(chosen, 2)
+        return max(itertools.starmap(_pair_coherence, pairs), default=1.0)
+
+
+def _pair_coherence(first: Array, second: Array) -> float:
+    """Near 1 if the factors are disjoint, equal but for a tilt, or differ in a regular way."""
+    product = first * second.conj()
+    if not product.any():
+        return 1.0
+    alike = squared(np.fft.fftn(product)).max() / (squared(first).sum() * squared(second).sum())
+    shifts = abs(np.fft.ifftn(squared(np.fft.fftn(np.sign(product))))).ravel()
+    return float(max(alike, shifts[1:].max(initial=0) / shifts[0]))
 
 
 def beside(row: Array, loop: Any) -> Visit:

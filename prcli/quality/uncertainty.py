@@ -66,4 +66,4 @@ def resampled_error(
     misfits = (problem.amplitudes - moduli) * (2 * signs - 1).astype(moduli.dtype)
     data = np.where(problem.measured, abs(moduli + misfits), problem.data)
     refit = driver.run(Task(LBFGS, replace(problem, data=data), field, limit=300))
-    return distance(refit.field, field) * math.sqrt(1 + problem.unknowns / problem.spare)
+    return distance(refit.field, field) * math.sqrt(problem.overfit)

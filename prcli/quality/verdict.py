@@ -178,5 +178,5 @@ def _looks_misread(best: Optimum, verdict: str) -> bool:
     if best.noise is None or best.residual < CLOSE:
         return False
     # Roots of intensities vary less than intensities do, whatever the noise.
-    measured, fitted = (np.std(values) / max(np.mean(values), 1e-30) for values in best.pairs)
+    measured, fitted = (values.std() / (abs(values.mean()) + 1e-30) for values in best.pairs)
     return verdict == FAILED or best.unexplained or bool(measured < 0.9 * fitted)

@@ -9,7 +9,7 @@ from prcli.arrays import Array, distance
 from prcli.solvers.driver import Driver
 from prcli.solvers.problem import Problem
 from prcli.solvers.recipes import attempts_allowed, recipes
-from prcli.solvers.solution import EXACT, Solution
+from prcli.solvers.solution import CLOSE, EXACT, Solution
 
 _HELD_OUT = 0.02
 _SAME_FIELD, _NEVER_SAME = 0.02, 0.3
@@ -29,6 +29,10 @@ class Witnesses:
     def heard_enough(self) -> bool:
         return self.agreeing >= self.needed or self.rival is not None or self.better is not None
 
+    def facts(self) -> dict[str, float | None]:
+        counts = {"starts_tried": self.asked, "starts_agreeing": self.agreeing}
+        return {**counts, "held_out_misfit": self.unpredicted}
+
     def hear(self, solution: Solution, field: Array, residual: float, error: float) -> bool:
         """Weigh one start against the solution, and say whether it agrees."""
         self.asked += 1
@@ -36,7 +40,7 @@ class Witnesses:
         if apart <= min(max(_SAME_FIELD, 1.5 * error, 1.5 * min(own, 0.05)), _NEVER_SAME):
             self.agreeing, self.spread = self.agreeing + 1, max(self.spread, apart)
             return True
-        if own > EXACT and residual < 0.7 * own:
+        if own > 3 * CLOSE and residual < 0.7 * own:
             self.better = residual
         elif residual < max(1.15 * own, EXACT):
             self.rival = apart

@@ -1,7 +1,7 @@
 """How noisy the data are: from what the user says, from the values, and from a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from prcli.solvers.problem import Problem
 _SAMPLE = 1 << 17
 _OFFSETS = np.logspace(-4, 2, 19)  # read variance over gain, in mean intensities
 _COUNTING_OFFSET = 0.02  # photons: keeps the likelihood of an ideal counter smooth at zero
+_LOW_COUNT_DEVIANCE = 1.2  # the most that a right fit has a pixel, at about one photon
 _STRUCTURED = 0.08  # a correlation between the misfits of neighbouring pixels
 
 
@@ -29,9 +30,10 @@ class Noise:
     counting: bool = False  # the data are whole photons, of a known size
     explains: bool = False
     structured: bool = False
+    excess: float = 1.0  # by how much the misfit, though within chance, is above the known level
 
     def variance(self, intensities: Array) -> Array:
-        return np.asarray(self.gain * intensities + self.read)
+        return np.asarray(self.excess * (self.gain * intensities + self.read))
 
 
 class Pairs(NamedTuple):
@@ -65,13 +67,12 @@ class Detector:
     def noise(self, problem: Problem, moduli: Array) -> Noise:
         """Estimate the noise from the misfit of a field whose waves have these moduli."""
         pairs, mean = Pairs.of(problem, moduli), problem.energy / problem.count
-        spare = max(problem.count - problem.unknowns, 1)
-        overfit = problem.count / spare
+        spare, overfit = max(problem.spare, 1), problem.overfit
         if self.photon:
             counting = Noise(self.photon, _COUNTING_OFFSET * self.photon**2, True, True)
             excess = overfit * _mean_deviance(pairs, counting)
-            if 0.4 < excess < 1.25 + 5 * math.sqrt(2 / spare):
-                return counting
+            if 0.4 < excess < _LOW_COUNT_DEVIANCE + 4 * math.sqrt(2 / spare):
+                return replace(counting, excess=max(excess / _LOW_COUNT_DEVIANCE, 1))
         else:
             excess = math.inf
 

@@ -119,6 +119,11 @@ class Problem:
         return self.count // (2 if mirrored else 1) - self.unknowns
 
     @property
+    def overfit(self) -> float:
+        """How much larger the noise's variance is than the misfit that a best fit leaves."""
+        return 1 + self.unknowns / max(self.spare, 1)
+
+    @property
     def is_determined(self) -> bool:
         """Whether there are enough measurements for a fit to mean anything."""
         return self.spare >= _MARGIN * self.unknowns + 6
@@ -134,8 +139,7 @@ class Problem:
 
     def unexplained(self, residual: float) -> float:
         """Return the share of the data's variation that a best fit with this residual leaves."""
-        overfit = 1 + self.unknowns / max(self.spare, 1)
-        return overfit * residual**2 * self.energy / max(float(self.scatter.sum()), 1e-30)
+        return self.overfit * residual**2 * self.energy / max(float(self.scatter.sum()), 1e-30)
 
     def misfits(self, field: Array) -> Array:
         """Return, for each frame, the two sums of amplitude_misfit."""

@@ -1,5 +1,6 @@
 """Finds which of several readings of the data can be fitted, by a few passes on each."""
 
+import math
 import statistics
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -19,10 +20,12 @@ def race(
     entrants: Sequence[Entrant],
     pose: Callable[[Entrant], Problem],
     lead: float = 0.75,
+    most: float = math.inf,
 ) -> tuple[Entrant, Fit] | None:
     """Return the entrant whose misfit is below `lead` times the others', if there is one.
 
-    Misfits count against the data's own variation. Earlier entrants win ties.
+    Misfits count against the data's own variation, and may be `most` of it at most.
+    Earlier entrants win ties.
     """
     for passes, early_lead in _HEATS:
         scores: list[float] = []
@@ -31,11 +34,11 @@ def race(
             fit = driver.run(Task(ExpectationPropagation, problem, limit=passes, tolerance=_FITS))
             if fit.residual <= _FITS:
                 return entrant, fit
-            score = fit.residual**2 * problem.energy / max(problem.scatter.sum(), 1e-30)
+            score = problem.unexplained(fit.residual)
             if not scores or score < 0.95 * min(scores):
                 leader = entrant, fit
             scores.append(score)
         best, *rest = sorted(scores)
-        if rest and best < min(early_lead or lead, lead) * statistics.median_low(rest):
+        if rest and best < min(min(early_lead or lead, lead) * statistics.median_low(rest), most):
             return leader
     return None

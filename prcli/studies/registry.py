@@ -31,6 +31,7 @@ class Study:
 
 STUDIES = (
     Study("altmin-decay", "altmin.decay", 20, "AltMin, Fig. 3b: the error falls geometrically"),
+    Study("verdict", "verdict.verdicts", 600, "How often prcli's verdict is right"),
 )
 
 

@@ -1,0 +1,155 @@
+"""Random problems, faults and methods on which the verdict is tried."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, Shape, squared
+from prcli.operators.base import Operator
+from prcli.operators.filters import FilterBank
+from prcli.operators.masks import CodedDiffraction
+from prcli.operators.matrix import Matrix
+from prcli.operators.wavelets import CauchyWavelets
+from prcli.simulate.masks import random_masks
+from prcli.simulate.matrices import gaussian_matrix, random_filters
+from prcli.simulate.objects import diatom
+from prcli.simulate.signals import gaussian_signal, sparse_signal
+
+Rng = np.random.Generator
+_GENERAL = ("ep", "lbfgs", "altmin", "block-kaczmarz", "wirtinger", "raar")
+_LIFTED = ("phasecut", "greedy-phase", "phaselift")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`draw` makes the operator. Where that is random, a second call makes a wrong one."""
+
+    draw: Callable[[], Operator]
+    truth: Array
+    options: dict[str, Any] = field(default_factory=dict)
+    methods: tuple[str, ...] = _GENERAL
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    model: str
+    fault: str
+    intensities: Array
+    operator: Operator
+    truth: Array
+    options: dict[str, Any]
+
+
+def _shape(rng: Rng) -> Shape:
+    return int(rng.integers(20, 41)), int(rng.integers(20, 41))
+
+
+def _object(rng: Rng, shape: Shape, real: bool) -> Array:
+    if rng.random() < 0.5:
+        return gaussian_signal(shape, rng, real)
+    return abs(diatom(shape)) if real else diatom(shape)
+
+
+def _masks(rng: Rng) -> Experiment:
+    shape, real = _shape(rng), bool(rng.random() < 0.2)
+    kind, count = rng.choice(["octanary", "phase", "gaussian", "binary"]), int(rng.integers(1, 9))
+    return Experiment(
+        lambda: CodedDiffraction(random_masks(kind, (count, *shape), rng)),
+        _object(rng, shape, real),
+        {"real": real},
+    )
+
+
+def _awkward_masks(rng: Rng) -> Experiment:
+    """Masks of large blocks, masks used twice, or frames that are oversampled."""
+    shape, count, flaw = (24, 28), int(rng.integers(1, 9)), rng.integers(3)
+
+    def draw() -> Operator:
+        masks = random_masks("phase", (count, *shape), rng)
+        if flaw == 0:
+            return CodedDiffraction(masks[:, ::4, ::4].repeat(4, 1).repeat(4, 2))
+        if flaw == 1:
+            return CodedDiffraction(masks[np.arange(count) // 2])
+        return CodedDiffraction(masks[: count // 2 + 1], (48, 56))
+
+    return Experiment(draw, _object(rng, shape, False))
+
+
+def _matrix(rng: Rng) -> Experiment:
+    size, real = int(rng.integers(12, 33)), bool(rng.random() < 0.3)
+    rows = round(size * rng.uniform(1, 8))
+    return Experiment(
+        lambda: Matrix(gaussian_matrix(rows, size, rng, real)),
+        gaussian_signal((size,), rng, real),
+        {"real": real},
+        (*_GENERAL, *_LIFTED, "kaczmarz", "altmin-resampled"),
+    )
+
+
+def _sparse(rng: Rng) -> Experiment:
+    count, rows = int(rng.integers(2, 5)), int(rng.integers(12, 80))
+    return Experiment(
+        lambda: Matrix(gaussian_matrix(rows, 32, rng)),
+        sparse_signal((32,), count, rng),
+        {"sparsity": count},
+        ("ep", "sparse-altmin", "cprl"),
+    )
+
+
+def _filters(rng: Rng) -> Experiment:
+    shape, count = (int(rng.integers(100, 400)),), int(rng.integers(1, 9))
+    return Experiment(
+        lambda: FilterBank(random_filters(count, shape, rng)), gaussian_signal(shape, rng)
+    )
+
+
+def _wavelets(rng: Rng) -> Experiment:
+    truth = gaussian_signal((32,), rng, real=True)
+    return Experiment(lambda: CauchyWavelets((32,), 4), truth, {"real": True})
+
+
+def _fourier_line(rng: Rng) -> Experiment:
+    size = int(rng.integers(8, 40))
+    operator = CodedDiffraction(np.ones((1, size)), (4 * size,))
+    return Experiment(lambda: operator, gaussian_signal((size,), rng))
+
+
+_MODELS = {
+    "masks": (_masks, 48),
+    "awkward masks": (_awkward_masks, 9),
+    "matrix": (_matrix, 12),
+    "sparse": (_sparse, 5),
+    "filters": (_filters, 7),
+    "wavelets": (_wavelets, 3),
+    "1-D Fourier": (_fourier_line, 2),
+}
+_FAULTS = {"none": 60, "wrong operator": 10, "shuffled frames": 10, "early stop": 20}
+
+
+def _weighted(rng: Rng, weights: dict[str, int]) -> str:
+    return str(rng.choice(list(weights), p=np.divide([*weights.values()], sum(weights.values()))))
+
+
+def random_case(rng: Rng) -> Case:
+    model = _weighted(rng, {name: weight for name, (_, weight) in _MODELS.items()})
+    experiment, fault = _MODELS[model][0](rng), _weighted(rng, _FAULTS)
+    operator, truth = experiment.draw(), experiment.truth
+    intensities = squared(operator.forward(truth)).astype(float)
+    if rng.random() < 0.7:
+        exposure = 10 ** rng.uniform(0, 4) / intensities.mean()
+        gain = rng.choice([1, 7.3])
+        intensities = gain * rng.poisson(exposure * intensities)
+        truth = truth * np.sqrt(gain * exposure)
+
+    method = "auto" if rng.random() < 0.45 else str(rng.choice(experiment.methods))
+    options = experiment.options | {"method": method, "seed": int(rng.integers(1 << 30))}
+    if fault == "wrong operator":
+        operator = experiment.draw()
+    elif fault == "shuffled frames" and len(intensities) > 1:
+        some = rng.permutation(len(intensities))[: rng.integers(2, len(intensities) + 1)]
+        intensities[some] = intensities[np.roll(some, 1)]
+    elif fault == "early stop":
+        options["iterations"] = int(rng.integers(1, 16))
+    return Case(model, fault, intensities, operator, truth, options)
