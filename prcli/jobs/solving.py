@@ -70,6 +70,8 @@ def solve(
         try:
             solution = _solution(driver, request, problem, detector)
             seconds = driver.seconds
+            if (found := solution.problem.prior.sparsity) != problem.prior.sparsity:
+                problem = replace(problem, prior=replace(problem.prior, sparsity=found))
 
             judgement = _experts(request)[1](driver, problem, solution, detector)
             if judgement.suspect_input:

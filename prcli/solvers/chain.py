@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from prcli.arrays import distance
 from prcli.solvers.driver import NON_FINITE, TOLERANCE, Driver, Fit, Task
 from prcli.solvers.options import parse_options
 from prcli.solvers.patterns.chains import after, expected_residual, with_shrinkwrap
@@ -39,12 +40,20 @@ def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int 
         fits.sort(key=lambda fit: expected_residual(tasks[0].problem, fit))
     best, *others = fits
     problem, gains = tasks[0].problem, best.extras.pop("gains", None)
-    if (found := best.extras.get("sparsity")) and not problem.is_determined:
-        # A method that seeks a sparse field is judged by the coefficients that it needed.
-        problem = replace(problem, prior=replace(problem.prior, sparsity=found))
+    problem = _with_sparsity_found(problem, best)
     if gains is None:
         return Solution(problem, best, tuple(others))
     return Solution(problem, best, tuple(others)).with_gains(gains)
+
+
+def _with_sparsity_found(problem: Problem, fit: Fit) -> Problem:
+    """Where data are too few for a dense field, count only the coefficients that a method kept."""
+    if "sparsity" not in fit.extras or problem.is_determined:
+        return problem
+    prior, sparse = replace(problem.prior, sparsity=fit.extras["sparsity"]), fit.field.copy()
+    prior.project(sparse)
+    unchanged = distance(sparse, fit.field) < 1e-5  # a later link may have filled the field in
+    return replace(problem, prior=prior) if unchanged else problem
 
 
 def _run(driver: Driver, tasks: list[Task], start: Start) -> Fit:
