@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint man bench
+
+demo: .venv/base
+	$(BIN)/prcli reconstruct --masks sample_data/cdp.h5 sample_data/intensities.tif -o sample_recon.h5 --overwrite
+	$(BIN)/prcli compare sample_recon.h5 sample_data/truth.h5 --max-error 1e-4
+
+test: .venv/dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+man: .venv/dev
+	$(BIN)/python man/generate.py
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+.venv/dev .venv/bench: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[$(@F)]'
+	@touch $@

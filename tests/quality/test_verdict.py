@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+from cases import coded, diffract, draw_masks, error, normal
+
+import prcli
+from prcli.detector.orientation import TURNS
+
+
+def solve(masks, intensities, *method, **options):
+    return prcli.reconstruct(intensities, prcli.CodedDiffraction(masks), *method, **options)
+
+
+@pytest.mark.parametrize("frames", [[0], [0, 1], [0, 1, 0, 1, 0, 1]])
+def test_two_masks_never_recover_a_complex_field_however_often_they_are_used(frames, rng):
+    masks, _, intensities = coded(rng, 2, (15, 18))
+    result = solve(masks[frames], intensities[frames])
+    assert result.residual < 0.05
+    assert (result.verdict, result.estimated_error) == ("uncertain", None)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_one_dimensional_fourier_data_are_never_recovered(as_matrix, rng):
+    operator = prcli.CodedDiffraction(np.ones((1, 24)), (128,))
+    operator = prcli.Matrix(operator.dense()) if as_matrix else operator
+    field = normal(rng, 24)
+    intensities = abs(operator.forward(field)) ** 2
+    for start in ("auto", field):
+        assert prcli.reconstruct(intensities, operator, init=start).verdict == "uncertain"
+
+
+def test_one_oversampled_mask_leaves_a_twin(rng):
+    masks, field = draw_masks(rng, 1, (9, 11), "phase"), normal(rng, 9, 11)
+    operator = prcli.CodedDiffraction(masks, (27, 33))
+    result = prcli.reconstruct(abs(operator.forward(field)) ** 2, operator, init=field)
+    assert result.verdict == "uncertain"
+    assert "twin" in result.reason
+
+
+@pytest.mark.parametrize("photons", [None, 30])
+@pytest.mark.parametrize("count", [4, 6, 12])
+def test_other_masks_and_swapped_frames_fail(count, photons, rng):
+    masks, _, intensities = coded(rng, count, photons=photons)
+    swapped = intensities[[1, 0, *range(2, count)]]
+    assert solve(draw_masks(rng, count, (31, 36)), intensities).verdict == "failed"
+    assert solve(masks, swapped).verdict == "failed"
+
+
+def test_an_early_stop_fails_when_far_and_knows_its_error_when_near(rng):
+    masks, field, intensities = coded(rng, 8)
+    assert solve(masks, intensities, "altmin", iterations=2, init="random").verdict == "failed"
+    near = solve(masks, intensities, "altmin", iterations=12)
+    assert (near.verdict, near.facts["stop"]) == ("recovered", "limit")
+    assert near.estimated_error == pytest.approx(error(near.field, field), rel=0.05)
+
+
+def test_too_few_photons_leave_it_uncertain(rng):
+    masks, field, counts = coded(rng, 6, photons=1)
+    result = solve(masks, counts)
+    assert result.verdict == "uncertain"
+    assert result.estimated_error == pytest.approx(error(result.field, field), rel=0.25)
+
+
+def test_unlit_pixels_are_reported_until_a_support_excludes_them(rng):
+    masks, field, _ = coded(rng, 5)
+    masks[:, :4] = 0
+    result = solve(masks, diffract(masks, field))
+    assert (result.verdict, result.facts["unlit_pixels"]) == ("uncertain", 4 * 36)
+    assert solve(masks, diffract(masks, field), support=masks[0] != 0).verdict == "recovered"
+
+
+def test_each_pixels_deviation_is_the_spread_of_its_error(rng):
+    masks, field, counts = coded(rng, 6, (61, 64), photons=300)
+    result = solve(masks, counts)
+    turn = np.exp(1j * np.angle(np.vdot(result.field, field)))
+    scores = abs(result.field * turn - field) / result.arrays["uncertainty"]
+    dim = result.arrays["uncertainty"] > np.median(result.arrays["uncertainty"])
+    for pixels in (dim, ~dim):
+        assert np.mean(scores[pixels] ** 2) == pytest.approx(1, abs=0.15)
+
+
+def stored_so_that(turn, frames):
+    """Return the frames that `turn` puts right."""
+    return {
+        "none": frames,
+        "flip-rows": frames[:, ::-1],
+        "flip-columns": frames[:, :, ::-1],
+        "rotate-180": frames[:, ::-1, ::-1],
+        "transpose": frames.swapaxes(1, 2),
+        "rotate-90": np.rot90(frames, -1, (1, 2)),
+        "rotate-270": np.rot90(frames, 1, (1, 2)),
+        "anti-transpose": frames[:, ::-1, ::-1].swapaxes(1, 2),
+    }[turn]
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize("name", [*TURNS, "conjugate"])
+def test_every_orientation_is_found_and_named(name, centred, rng):
+    masks, field, frames = coded(rng, 5, (32, 32), photons=1e4)
+    frames = np.fft.fftshift(frames, (1, 2)) if centred else frames
+    masks, frames = (
+        (masks.conj(), frames) if name == "conjugate" else (masks, stored_so_that(name, frames))
+    )
+    result = solve(masks, frames, orientation="auto", origin="auto")
+    assert (result.verdict, result.facts["orientation"]) == ("recovered", name)
+    assert error(result.field, field) < 0.01
+    if name != "none" and centred:
+        assert solve(masks, frames, origin="auto").reason.endswith(f"--orientation {name}.")
+
+
+def test_a_half_turn_that_cannot_be_told_from_conjugation_is_uncertain(rng):
+    masks, _, frames = coded(rng, 5, (31, 33))
+    frames = np.fft.fftshift(frames, (1, 2))[:, ::-1, ::-1]
+    result = solve(masks, frames, orientation="auto", origin="center")
+    assert result.verdict == "uncertain"
+    assert "--orientation conjugate" in result.reason
+
+
+@pytest.mark.parametrize("photons", [None, 100])
+@pytest.mark.parametrize("count", [4, 8])
+def test_amplitudes_taken_for_intensities_are_named(count, photons, rng):
+    masks, _, intensities = coded(rng, count, photons=photons)
+    result = solve(masks, np.sqrt(intensities))
+    assert result.verdict == "failed"
+    assert "add --amplitudes" in result.reason
+
+
+@pytest.mark.parametrize("flaw", ["imaginary part", "light outside", "background", "saturation"])
+def test_a_model_that_is_somewhat_wrong_does_not_hide_its_error(flaw, rng):
+    masks, field, _ = coded(rng, 12, real=True)
+    support = rng.random(field.shape) > 0.02
+    field = field + 0.15j * rng.normal(size=field.shape) * (flaw == "imaginary part")
+    frames = diffract(masks, field)
+    frames = {"background": frames + 0.35, "saturation": frames.clip(0, 1.8)}.get(flaw, frames)
+    result = solve(masks, frames, real=True, support=support if flaw == "light outside" else None)
+    assert error(result.field, field) > 0.08
+    assert (
+        result.verdict != "recovered" or error(result.field, field) < 1.5 * result.estimated_error
+    )

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from cases import coded, diffract, draw_masks, error, normal, smooth_field
+
+import prcli
+
+
+def solve(masks, intensities, *method, **options):
+    operator = prcli.CodedDiffraction(masks, intensities.shape[1:])
+    return prcli.reconstruct(intensities, operator, *method, **options)
+
+
+@pytest.mark.parametrize("origin", ["corner", "center"])
+@pytest.mark.parametrize(
+    ("kind", "count", "real", "scale"),
+    [
+        ("octanary", 3, False, 1),
+        ("phase", 3, False, 1e-9),
+        ("gaussian", 3, False, 1e6),
+        ("binary", 4, False, 1),
+        ("octanary", 2, True, 1),
+    ],
+)
+def test_the_fewest_masks_are_enough(kind, count, real, scale, origin, rng):
+    masks, field, intensities = coded(rng, count, (63, 67), kind, real)
+    if origin == "center":
+        intensities = np.fft.fftshift(intensities, (1, 2))
+    result = solve(masks, (scale**2 * intensities).astype(np.float32), real=real, origin="auto")
+    assert (result.verdict, result.facts["origin"]) == ("recovered", origin)
+    assert error(result.field, scale * field) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("shape", "frame_shape"), [((301,), (301,)), ((9, 10, 11), (9, 10, 11)), ((20, 27), (41, 50))]
+)
+@pytest.mark.parametrize("scale", [1e-12, 1e9])
+def test_any_dimension_padding_and_scale_of_the_masks(shape, frame_shape, scale, rng):
+    masks, field = scale * draw_masks(rng, 4, shape), smooth_field(rng, shape)
+    frames = np.fft.fftshift(diffract(masks, field, frame_shape), range(1, masks.ndim))
+    assert error(solve(masks, frames, origin="auto").field, field) < 1e-4
+
+
+def test_double_precision_reaches_its_tolerance(rng):
+    masks, field, intensities = coded(rng, 3)
+    result = solve(masks, intensities, precision="double", tol=1e-11)
+    assert result.field.dtype == np.complex128
+    assert error(result.field, field) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["auto", "ep", "lbfgs", "altmin", "block-kaczmarz", "wirtinger"])
+def test_every_solver_leaves_out_unmeasured_pixels_and_keeps_the_prior(method, rng):
+    masks, support = draw_masks(rng, 8, (21, 26)), rng.random((21, 26)) < 0.7
+    field = smooth_field(rng, (21, 26), real=True) * support
+    intensities = np.where(rng.random(masks.shape) < 0.15, np.nan, diffract(masks, field))
+    result = solve(masks, intensities, method, nonnegative=True, support=support)
+    assert (result.verdict, result.facts["stop"]) == ("recovered", "tolerance")
+    assert np.linalg.norm(result.field - field) < 1e-4 * np.linalg.norm(field)
+    assert not result.field[~support].any()
+    assert not result.field.imag.any()
+
+
+@pytest.mark.parametrize("gain", [1, 7.3])
+@pytest.mark.parametrize("photons", [10, 100, 1e4])
+def test_noisy_data_end_at_maximum_likelihood_with_a_true_error_bar(photons, gain, rng):
+    masks, field, counts = coded(rng, 6, (45, 52), photons=photons)
+    options = {"likelihood": "poisson", "offset": 1e-7}
+    best = error(solve(masks, counts, "lbfgs", init=field, options=options).field, field)
+    result = solve(masks, gain * counts)
+    reached = error(result.field, field * gain**0.5)
+    assert reached < 1.02 * best
+    assert result.estimated_error == pytest.approx(reached, rel=0.1)
+    assert result.facts["gain"] == pytest.approx(gain)
+    assert (result.verdict, result.facts["stop"]) == ("recovered", "stall")
+    assert (result.facts["hot_pixels"], result.facts["exposures"]) == (0, None)
+    assert result.iterations < 100
+
+
+def test_read_noise_and_an_unknown_gain_are_estimated(rng):
+    masks, field, counts = coded(rng, 6, (45, 52), photons=200)
+    result = solve(masks, 3.1 * counts + 25 * rng.normal(size=counts.shape))
+    assert result.facts["gain"] == pytest.approx(3.1, rel=0.25)
+    assert result.facts["read_noise"] == pytest.approx(25, rel=0.4)
+    assert result.estimated_error == pytest.approx(error(result.field, field * 3.1**0.5), rel=0.1)
+
+
+@pytest.mark.parametrize("brightness", [20, 5000])
+def test_hot_pixels_are_found_and_do_no_harm(brightness, rng):
+    masks, field, counts = coded(rng, 6, (45, 52), photons=100)
+    hot = rng.random(counts.shape) < 0.001
+    result = solve(masks, np.where(hot, 100 * brightness, counts))
+    assert np.array_equal(result.arrays["hot_pixels"], np.argwhere(hot))
+    assert error(result.field, field) < 1.05 * error(solve(masks, counts).field, field)
+
+
+@pytest.mark.parametrize("spread", [0.2, 0.9])
+def test_unequal_exposures_are_found_and_do_no_harm(spread, rng):
+    masks, field, counts = coded(rng, 6, (45, 52), photons=1000)
+    exposures = 1 + spread * rng.permutation(np.linspace(-1, 1, 6))
+    result = solve(masks, rng.poisson(diffract(masks, field) * exposures[:, None, None]))
+    np.testing.assert_allclose(result.facts["exposures"], exposures, atol=0.01)
+    assert error(result.field, field) < (1 + spread) * error(solve(masks, counts).field, field)
+    assert result.verdict == "recovered"
+
+
+def test_a_seed_repeats_on_any_threads_and_the_truth_does_not_steer(rng):
+    masks, field, counts = coded(rng, 4, (190, 200), photons=1000)
+    first = solve(masks, counts, threads=1, iterations=12)
+    second = solve(masks, counts, threads=2, iterations=12, truth=normal(rng, 190, 200))
+    assert np.array_equal(first.field, second.field)
+    assert not np.array_equal(first.field, solve(masks, counts, seed=1, iterations=12).field)
+    assert first.iterations == 12
+    assert error(first.field, field) < 0.5

@@ -1,0 +1,36 @@
+import numpy as np
+from cases import coded, error
+from scipy.linalg import eigh
+
+from prcli import CodedDiffraction
+from prcli.solvers.problem import Problem
+from prcli.solvers.starts import improved_spectral_start, spectral_start
+
+
+def direction(vector):
+    return vector.ravel() / np.linalg.norm(vector)
+
+
+def test_both_spectral_starts_are_the_eigenvectors_that_they_claim(rng):
+    masks, _, intensities = coded(rng, 24, (4, 5))
+    problem = Problem.of(CodedDiffraction(masks), intensities)
+    matrix = problem.operator.dense()
+
+    def weighted(weights):
+        return matrix.conj().T @ (weights.reshape(-1, 1) * matrix)
+
+    plain = eigh(weighted(intensities))[1][:, -1]
+    assert error(direction(spectral_start(problem, rng)), plain) < 1e-2
+    relative = intensities / intensities.mean(axis=(1, 2), keepdims=True)
+    improved = eigh(weighted((relative - 1) / (relative + 0.5)), matrix.conj().T @ matrix)[1][:, -1]
+    assert error(direction(improved_spectral_start(problem, rng)), direction(improved)) < 1e-4
+
+
+def test_the_improved_start_works_where_the_plain_one_locks_onto_pixels(rng):
+    masks, field, intensities = coded(rng, 6, (90, 101))
+    problem = Problem.of(CodedDiffraction(masks), intensities)
+    errors = [
+        error(start(problem, rng) * problem.field_unit, field)
+        for start in (improved_spectral_start, spectral_start)
+    ]
+    assert errors[0] < 0.5 < 1 < errors[1]
