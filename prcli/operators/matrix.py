@@ -19,7 +19,7 @@ from prcli.operators.row_belief import RowBelief
 
 _SMALL = 400  # rows or columns, up to which an eigendecomposition takes no time worth saving
 _TILE_BYTES = 1 << 22  # of rows, which are still in cache when the adjoint follows
-_PROBES = 8
+_PROBES, _SAMPLE_ROWS = 8, 1024
 _ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients, and its cost
 _COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
 
@@ -185,9 +185,7 @@ class Matrix(Operator):
     @functools.cached_property
     def weights(self) -> Array:
         """The diagonal of AᴴA."""
-        parts = self.matrix.view(real_type(self.dtype))
-        weights: Array = np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1)
-        return weights
+        return _column_norms(self.matrix)
 
     @functools.cached_property
     def _inverse_diagonal(self) -> Array:
@@ -227,13 +225,16 @@ class Matrix(Operator):
         lit = np.flatnonzero(self.weights)
         if len(lit) < 3:
             return 1.0
+        some = self.matrix
+        if len(some) > _SAMPLE_ROWS:
+            some = some[np.sort(rng.choice(len(some), _SAMPLE_ROWS, replace=False))]
         triples = np.array([rng.choice(lit, 3, replace=False) for _ in range(_PROBES)])
-        first, second, third = (self.matrix[:, columns].T for columns in triples.T)
+        first, second, third = (some[:, columns].T for columns in triples.T)
         products = first.conj() * second * third.conj()
         sizes = np.linalg.norm(products, axis=1, keepdims=True)
         if not sizes.all():
             return 1.0
-        columns = squared((products / sizes) @ self.matrix)[:, lit] / self.weights[lit]
+        columns = squared((products / sizes) @ some) / np.maximum(_column_norms(some), 1e-30)
 
         # A few dozen columns are enough to tell whether two rows are alike.
         rows = self.matrix[:, lit[:: math.ceil(len(lit) / 64)]]
@@ -246,3 +247,9 @@ class Matrix(Operator):
     def twins(self, field: Array) -> Iterator[Array]:
         """A real matrix treats a field and its conjugate alike."""
         yield field.conj()
+
+
+def _column_norms(matrix: Array) -> Array:
+    """Return their squares, without a copy of the matrix."""
+    parts = matrix.view(real_type(matrix.dtype))
+    return np.asarray(np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1))

@@ -11,6 +11,8 @@ from prcli.solvers.recipes import Start, attempts_allowed, recipes
 from prcli.solvers.refine import mended, polished
 from prcli.solvers.solution import CLOSE, EXACT, Solution
 
+_SPARSE_AGREEMENT = 0.15  # a residual
+
 
 def solve_automatically(
     driver: Driver, problem: Problem, detector: Detector, start: Start = None, starts: int = 1
@@ -42,7 +44,9 @@ def _convincing(solution: Solution, detector: Detector) -> bool:
     problem, fit = solution.problem, solution.fit
     if fit.stop == TOLERANCE or fit.residual < EXACT:
         return True
-    if any(distance(other.field, fit.field) < fit.residual for other in solution.others):
+    # A sparse search has few false minima, and often meets one of them twice.
+    telling = not problem.prior.sparsity or fit.residual < _SPARSE_AGREEMENT
+    if telling and any(distance(each.field, fit.field) < fit.residual for each in solution.others):
         return True
     if fit.residual < CLOSE and problem.is_generic and problem.spare > 100:
         return True

@@ -5,31 +5,63 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from prcli.arrays import Array
 from prcli.solvers.driver import TOLERANCE, Driver, Fit, Task
 from prcli.solvers.ep import ExpectationPropagation
 from prcli.solvers.lbfgs import LBFGS
+from prcli.solvers.modes import ModeSearch
 from prcli.solvers.problem import Problem
 
 Start = Array | str | None
 Recipe = Callable[[Driver, Problem, Start], Fit]
 
 _WORK = 2e6  # measurements, times attempts, that a hard problem is worth
+_CHEAP_ROW = 200  # entries of a matrix's row that cost as much as one pixel of a frame
+_MOST_FOR_MODES = 1 << 17  # measurements, of which the search makes thousands of passes
 
 
 def recipes(problem: Problem) -> Iterator[Recipe]:
     """Yield attempts without end. Each is independent of those before it."""
-    if problem.operator.is_real and problem.operator.model != "masks" and not problem.prior.real:
-        yield _as_real
-    for damping in itertools.cycle((0.0, 0.7, 0.85)):
-        yield functools.partial(_propagate, damping=damping)
-        if damping == 0.7:
-            yield _descend
+    own = itertools.cycle(_suited(problem))
+    if not _may_be_real(problem):
+        return own
+    real = (functools.partial(_as_real, recipe) for recipe in recipes(_with_real_prior(problem)))
+    return itertools.chain.from_iterable(zip(real, own, strict=True))
+
+
+def _suited(problem: Problem) -> list[Recipe]:
+    def damped(*dampings: float) -> list[Recipe]:
+        return [functools.partial(_propagate, damping=damping) for damping in dampings]
+
+    if problem.prior.sparsity:
+        return damped(0.0, 0.0, 0.45, 0.65)
+    if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_MODES:
+        return [_search_modes, _search_modes, _search_modes, *damped(0.0)]
+    return [*damped(0.0, 0.7), _descend, *damped(0.85)]
 
 
 def attempts_allowed(problem: Problem) -> int:
     """Small problems fail by chance more often, and cost little to try again."""
-    return int(min(max(_WORK / (50 * problem.operator.data_size), 3), 12))
+    operator, most = problem.operator, 30 if problem.prior.sparsity else 12
+    dearer = max(operator.field_size / _CHEAP_ROW, 1) if operator.model == "matrix" else 1
+    return int(min(max(_WORK / (50 * dearer * operator.data_size), 3), most))
+
+
+def _has_smooth_filters(problem: Problem) -> bool:
+    return problem.operator.model in ("filters", "wavelets") and not problem.is_generic
+
+
+def _may_be_real(problem: Problem) -> bool:
+    """Such operators usually measure a real field, which a complex fit approaches only slowly."""
+    operator = problem.operator
+    real = operator.model in ("matrix", "filters") and operator.is_real
+    return not problem.prior.real and (real or _has_smooth_filters(problem))
+
+
+def _with_real_prior(problem: Problem) -> Problem:
+    return replace(problem, prior=replace(problem.prior, real=True))
 
 
 def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -> Fit:
@@ -43,7 +75,14 @@ def _descend(driver: Driver, problem: Problem, start: Start) -> Fit:
     return driver.run(Task(LBFGS, problem, start, progress=0.02 if problem.is_generic else 0.005))
 
 
-def _as_real(driver: Driver, problem: Problem, start: Start) -> Fit:
-    """A real operator usually measures a real field, which a complex fit approaches only slowly."""
-    real = replace(problem, prior=replace(problem.prior, real=True))
-    return next(recipes(real))(driver, real, start)
+def _search_modes(driver: Driver, problem: Problem, start: Start) -> Fit:
+    if isinstance(start, np.ndarray):  # the search would lose what a good start knows
+        return _descend(driver, problem, start)
+    fit = driver.run(Task(ModeSearch, problem, start, progress=0.05))
+    return fit if driver.passes_left < 1 else _descend(driver, problem, fit.field)
+
+
+def _as_real(recipe: Recipe, driver: Driver, problem: Problem, start: Start) -> Fit:
+    if isinstance(start, np.ndarray):  # the user's start may well be complex
+        return _suited(problem)[0](driver, problem, start)
+    return recipe(driver, _with_real_prior(problem), start)
