@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prcli.arrays import Array, real_type
+from prcli.arrays import Array, real_type, squared
 from prcli.kernels.rows import project_on_rows
 
 _RANK_TOLERANCE = 1e-11  # of the largest eigenvalue of AᴴA, which is found in double precision
 _EVEN = 1.5  # the ratio within which the squared norms of rows, or of columns, count as equal
 _LEFT, _SLOW = 0.02, 0.75  # of a probe of unit variance: a norm, and a share kept in a pass
-_MOST_GRADIENTS = 100
+_SAMPLE_ROWS, _MOST_GRADIENTS = 256, 100
 
 
 class Spectrum(NamedTuple):
@@ -75,18 +75,24 @@ def conjugate_gradients(apply: Callable[[Array], Array], target: Array, toleranc
 def looks_random(matrix: Array, weights: Array, apply_gram: Callable[[Array], Array]) -> bool:
     """Say whether the entries could be independent, of mean zero and one variance.
 
-    Rows and lit columns then have equal norms, and the eigenvalues of AᴴA have a relative variance
-    of columns / rows, which one random vector measures.
+    Rows and lit columns then have equal norms, a row's sum is about as large as its norm, and the
+    eigenvalues of AᴴA have a relative variance of columns / rows, which one random vector measures.
     """
     lit = weights > 0
     rows, columns = len(matrix), int(lit.sum())
-    parts = matrix.view(real_type(matrix.dtype))[:: math.ceil(rows / 256)]
-    for norms, terms in ((weights[lit], rows), (np.einsum("ij,ij->i", parts, parts), columns)):
-        if not norms.max() < (_EVEN + 12 / math.sqrt(terms)) * norms.min():
-            return False
+    some = matrix[:: math.ceil(rows / _SAMPLE_ROWS)]
+    norms = squared(some).sum(axis=1)
+    if not (_even(weights[lit], rows) and _even(norms, columns)):
+        return False
+    if squared(some.sum(axis=1)).sum() > 2 * norms.sum():
+        return False
     probe = _probe(lit, matrix.dtype)
     spread = np.linalg.norm(apply_gram(probe) / weights[lit].mean() - probe) ** 2 / columns
     return bool(1 / _EVEN < spread * rows / columns < _EVEN)
+
+
+def _even(sums: Array, terms: int) -> bool:
+    return bool(sums.max() < (_EVEN + 12 / math.sqrt(terms)) * sums.min())
 
 
 def sees_every_direction(matrix: Array, weights: Array) -> bool:
