@@ -7,8 +7,10 @@ if TYPE_CHECKING:
     from prcli.api import reconstruct
     from prcli.errors import InputError
     from prcli.operators.filters import FilterBank
+    from prcli.operators.masked_near_field import MaskedNearField
     from prcli.operators.masks import CodedDiffraction
     from prcli.operators.matrix import Matrix
+    from prcli.operators.near_field import NearField
     from prcli.operators.pattern import SinglePattern
     from prcli.operators.wavelets import CauchyWavelets
     from prcli.result import Result
@@ -19,7 +21,9 @@ __all__ = [
     "CodedDiffraction",
     "FilterBank",
     "InputError",
+    "MaskedNearField",
     "Matrix",
+    "NearField",
     "Result",
     "SinglePattern",
     "reconstruct",
@@ -31,7 +35,9 @@ _HOMES = {
     "CodedDiffraction": "operators.masks",
     "FilterBank": "operators.filters",
     "InputError": "errors",
+    "MaskedNearField": "operators.masked_near_field",
     "Matrix": "operators.matrix",
+    "NearField": "operators.near_field",
     "Result": "result",
     "SinglePattern": "operators.pattern",
     "reconstruct": "api",

@@ -47,7 +47,7 @@ def reconstruct(
     intensities = np.asarray(intensities)
     if intensities.dtype.kind not in "biuf":
         raise InputError(f"Intensities are real numbers, not {intensities.dtype}.")
-    if (1, *intensities.shape) == operator.data_shape:
+    if operator.frames == 1 and intensities.ndim == len(operator.data_shape) - 1:
         intensities = intensities[None]
     if isinstance(init, str) and init not in ("auto", "spectral", "random"):
         raise InputError(f"init is auto, spectral, random or a field, not {init}.")

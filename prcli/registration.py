@@ -1,4 +1,4 @@
-"""Brings a field onto another, over what one far-field pattern cannot see: shift, twin and phase."""
+"""Brings a field onto another, over what a single pattern cannot see: shift, twin and phase."""
 
 import math
 

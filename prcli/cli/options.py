@@ -8,6 +8,7 @@ import click
 
 from prcli.cli.config import config_option
 from prcli.cli.detector_options import Command, detector_options, pixels
+from prcli.cli.geometry_options import geometry_options, length
 from prcli.detector.orientation import TURNS
 from prcli.jobs.settings import BASES, NOISES, PRECISIONS
 from prcli.solvers.registry import NAMES
@@ -33,6 +34,20 @@ _MODEL = (
     click.option("--shape", type=pixels, metavar="H,W", help="The field's shape, for --matrix."),
     click.option("--filters", metavar="FILE", help="Frequency responses, in DFT order."),
     click.option("--wavelets", type=int, metavar="J", help="J Cauchy wavelets and a low-pass."),
+    geometry_options,
+    click.option(
+        "--detector-distance",
+        type=length,
+        metavar="D",
+        help="Far field: from the sample. With the wavelength and pixel size, it gives the scale.",
+    ),
+    click.option(
+        "--padding",
+        type=int,
+        default=0,
+        metavar="N",
+        help="Near field: the field is not periodic, and goes on N pixels beyond each edge.",
+    ),
     click.option("--real", is_flag=True, help="The field is real."),
     click.option("--nonnegative", is_flag=True, help="The field is real and not negative."),
     click.option("--support", metavar="FILE", help="The field is zero where this is."),

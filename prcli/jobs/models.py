@@ -10,6 +10,7 @@ from prcli.arrays import Array, Shape, shape_text
 from prcli.errors import InputError
 from prcli.files.reading import Loaded, find_operator, read_array, stored_shape
 from prcli.jobs.frames import Expected, Frames
+from prcli.jobs.geometry import near_field
 from prcli.jobs.settings import ModelSettings, Settings
 from prcli.operators.base import Operator
 from prcli.operators.filters import FilterBank
@@ -34,6 +35,8 @@ def with_stored_operator(settings: Settings, inputs: Sequence[str]) -> Settings:
     """Where no option names a model, take the one that is stored beside the intensities."""
     if settings.model.named or len(inputs) != 1 or not (found := find_operator(inputs[0])):
         return settings
+    if settings.model.distances and found[0] != "masks":
+        return settings
     return replace(settings, model=replace(settings.model, **dict([found])))  # type: ignore[arg-type]
 
 
@@ -43,6 +46,8 @@ def load_model(settings: Settings) -> Model:
         raise InputError("--phase-masks says how to read --masks FILE, which is missing.")
     if model.shape and not model.matrix:
         raise InputError("--shape is for --matrix. Other models give the field's shape themselves.")
+    if model.distances:
+        return _near_field(settings, model.distances)
     if model.masks:
         return _masks(read_array(model.masks, "masks", limit), model)
     if model.matrix:
@@ -82,11 +87,15 @@ def stack_model(
         return Expected("stack", len(stack), stack.shape[1:], far_field, source, lit)
 
     def build(frames: Frames, shape: Shape) -> Operator:
-        stack = values[None] if len(shape) > values.ndim else values
-        return make(stack if frames.selected is None else stack[frames.selected], shape[1:])
+        return make(_chosen(values, frames, shape), shape[1:])
 
     _require_usable(loaded)
     return Model(expected, build, loaded.files, loaded.notes)
+
+
+def _chosen(values: Array, frames: Frames, shape: Shape) -> Array:
+    stack = values[None] if len(shape) > values.ndim else values
+    return stack if frames.selected is None else stack[frames.selected]
 
 
 def _is_lone(shape: Shape, inputs: Sequence[str]) -> bool:
@@ -124,6 +133,20 @@ def _masks(loaded: Loaded, settings: ModelSettings) -> Model:
             " frames and at most three more."
         )
     return stack_model(mask_values(loaded, settings), "mask", True, CodedDiffraction)
+
+
+def _near_field(settings: Settings, distances: tuple[float, ...]) -> Model:
+    if not settings.model.masks:
+        count = len(distances) if len(distances) > 1 else None
+        expected = Expected("stack", count, None, False, f"--distances has {count} distances")
+        return Model(lambda _: expected, lambda frames, shape: near_field(settings, frames, shape))
+    loaded = read_array(settings.model.masks, "masks", settings.detector.max_memory)
+    loaded = mask_values(loaded, settings.model)
+
+    def build(frames: Frames, shape: Shape) -> Operator:
+        return near_field(settings, frames, shape, _chosen(loaded.values, frames, shape))
+
+    return replace(stack_model(loaded, "mask", False, CodedDiffraction), build=build)
 
 
 def _filters(loaded: Loaded) -> Model:

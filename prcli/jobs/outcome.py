@@ -11,6 +11,7 @@ from prcli.detector import origin as origins
 from prcli.jobs.readings import Reading
 from prcli.jobs.settings import SolverSettings
 from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.operators.filters import FilterBank
 from prcli.quality.alignment import with_fixed_phase
 from prcli.quality.verdict import Judgement
 from prcli.result import FAILED, RECOVERED, Result
@@ -52,7 +53,7 @@ class Outcome:
             clue = "the pattern" if self.reading.origin else "the field's spectrum"
             notes.append(f"Zero frequency is at the {origin}, judging by {clue}.")
 
-        field = with_fixed_phase(field, prior.real)
+        field = with_fixed_phase(operator.visible(field), prior.real)
         field = self._in_user_units(field)
         residual = self._residual()
         return Result(
@@ -135,7 +136,7 @@ class Outcome:
         }
 
     def _remarks(self) -> tuple[list[str], list[str]]:
-        notes, warnings = [], [*self.judgement.warnings]
+        notes, warnings = [], [*self.given.operator.warnings, *self.judgement.warnings]
         solution, problem = self.solution, self.solution.problem
         if self.settings.orientation == "auto":
             notes.append(f"Took the orientation {self.reading.orientation}.")
@@ -145,7 +146,7 @@ class Outcome:
             low, high = np.sort(solution.gains**2)[[0, -1]]
             notes.append(f"The frames' exposures differ: {low:.3f} to {high:.3f} of their mean.")
         if problem.unlit and not problem.prior.sparsity:
-            what = "frequencies" if problem.operator.model in ("filters", "wavelets") else "pixels"
+            what = "frequencies" if isinstance(problem.operator, FilterBank) else "pixels"
             warnings.append(f"No frame lights {problem.unlit:,} {what}; they are left at zero.")
         return notes, warnings
 
@@ -155,7 +156,7 @@ class Outcome:
         if self.judgement.deviation is not None:
             arrays["uncertainty"] = self._in_user_units(self.judgement.deviation)
         if prior.support is not None:
-            arrays.setdefault("support", prior.support)
+            arrays.setdefault("support", self.given.operator.visible(prior.support))
         if prior.basis:
             arrays["coefficients"] = prior.coefficients(field)
         if solution.hot is not None and solution.hot.any():

@@ -11,6 +11,7 @@ from prcli.files.outputs import Outputs
 from prcli.files.provenance import Provenance
 from prcli.jobs.channels import joined
 from prcli.jobs.checkpoints import Checkpoints
+from prcli.jobs.geometry import field_pixel_size, with_lengths
 from prcli.jobs.interruption import unstarted
 from prcli.jobs.resuming import Earlier, earlier_work
 from prcli.jobs.setup import Setup
@@ -46,6 +47,7 @@ def reconstruct_files(
         return completed_outputs(outputs, provenance), earlier
 
     requests = list(setup.requests(inputs, frames))
+    pixel_size = field_pixel_size(setup.settings, frames, requests[0].operator)
     journal = Checkpoints(
         outputs.checkpoint, provenance, caller.checkpoint_every, caller.signals, caller.watcher
     )
@@ -56,7 +58,7 @@ def reconstruct_files(
             result = _solved(requests, caller.watcher, journal)
             result = replace(
                 result,
-                facts=result.facts | setup.geometry(frames, requests[0].operator),
+                facts=with_lengths(result.facts, pixel_size),
                 notes=(*setup.model.notes, *frames.notes, *result.notes),
                 warnings=(*frames.warnings, *result.warnings),
             )

@@ -14,6 +14,7 @@ from prcli.solvers.registry import AUTO, parse_chain
 BASES = ("fourier", "dct")
 NOISES = ("auto", "poisson", "gaussian", "none")
 PRECISIONS = ("auto", "single", "double")
+_ELECTRONVOLT_METRES = 1.239841984e-6  # h c
 NAMED_STARTS = ("auto", "spectral", "random")
 
 
@@ -27,6 +28,12 @@ class ModelSettings:
     shape: tuple[int, ...] | None = None
     filters: str | None = None
     wavelets: int | None = None
+    distances: tuple[float, ...] | None = None
+    wavelength: float | None = None
+    energy: float | None = None  # eV
+    pixel_size: float | None = None
+    detector_distance: float | None = None
+    padding: int = 0
     support: str | None = None
     real: bool = False
     nonnegative: bool = False
@@ -39,6 +46,7 @@ class ModelSettings:
         if self.basis not in (None, *BASES):
             raise InputError(f"--basis is {' or '.join(BASES)}, not {self.basis}.")
         _require_at_least("wavelets", self.wavelets, 1)
+        self._check_geometry()
         _require_at_least("sparsity", self.sparsity, 1)
         _require_at_least("shape", min(self.shape or (1,)), 1)
 
@@ -47,6 +55,24 @@ class ModelSettings:
         finds_it = any(each.finds_sparsity for each, _ in parse_chain(method))
         if self.basis and not self.sparsity and not finds_it:
             raise InputError("--basis says where the field is sparse, so it needs --sparsity K.")
+
+    def _check_geometry(self) -> None:
+        for name in ("wavelength", "energy", "pixel_size", "detector_distance"):
+            if (value := getattr(self, name)) is not None and value <= 0:
+                raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}.")
+        _require_at_least("padding", self.padding, 0)
+        if self.wavelength and self.energy:
+            raise InputError("--wavelength and --energy say the same thing. Give one of them.")
+        if self.padding and not self.distances:
+            raise InputError("--padding is for the near field, so it needs --distances.")
+        if self.distances and self.named not in ([], ["--masks"]):
+            raise InputError(f"--distances and {self.named[0]} are different models. Give one.")
+        if self.distances and self.detector_distance:
+            raise InputError("--detector-distance is for the far field, --distances for the near.")
+
+    @property
+    def given_wavelength(self) -> float | None:
+        return _ELECTRONVOLT_METRES / self.energy if self.energy else self.wavelength
 
     @property
     def named(self) -> list[str]:

@@ -14,6 +14,7 @@ from prcli.files.provenance import checksum
 from prcli.files.reading import Loaded, read_array
 from prcli.jobs.frames import Frames, load_frames
 from prcli.jobs.models import Model, load_model, load_prior, with_stored_operator
+from prcli.jobs.padding import visible_shape
 from prcli.jobs.settings import NAMED_STARTS, Settings
 from prcli.jobs.solving import Request
 from prcli.operators.base import Operator
@@ -139,16 +140,6 @@ class Setup:
             values = values[channel]
         return _shaped(values, operator, loaded.name)
 
-    def geometry(self, frames: Frames, operator: Operator) -> dict[str, object]:
-        """Return the field's pixel size along each axis, in metres, where the set-up gives it."""
-        known = frames.geometry
-        sizes = None
-        if known.wavelength and known.distance and known.pixel_size and operator.far_field:
-            span = known.wavelength * known.distance / known.pixel_size
-            shape = operator.data_shape[1:]
-            sizes = [span / length for length in shape] if len(shape) < 3 else None
-        return {"field_pixel_size": sizes}
-
 
 def _transposed(shape: Shape) -> Shape:
     return (*shape[:-2], shape[-1], shape[-2])
@@ -156,7 +147,7 @@ def _transposed(shape: Shape) -> Shape:
 
 def _shaped(values: Array, operator: Operator, name: str | None) -> Array:
     """Files lose axes of length 1, and the field of a matrix may be stored flat or as a picture."""
-    shape = operator.field_shape
+    shape = visible_shape(operator)
     loose = values.shape == tuple(n for n in shape if n > 1) or operator.model == "matrix"
     if values.shape != shape and not (loose and values.size == operator.field_size):
         raise InputError(

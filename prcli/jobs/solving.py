@@ -14,6 +14,7 @@ from prcli.detector.orientation import parse_orientation
 from prcli.errors import InputError, Interrupted
 from prcli.jobs.interruption import UNJUDGED, best_so_far
 from prcli.jobs.outcome import Outcome
+from prcli.jobs.padding import padded_field, padded_frames
 from prcli.jobs.readings import Measurement, Reading
 from prcli.jobs.settings import SolverSettings
 from prcli.kernels.threads import available_cores
@@ -57,7 +58,7 @@ class Request:
 def solve(
     request: Request, watcher: Watcher | None = None, journal: Journal | None = None
 ) -> Result:
-    settings = request.settings
+    settings, request = request.settings, _padded(request)
     tolerance, dtype = _accuracy(request)
     threads = settings.threads or available_cores()
     driver = Driver(tolerance, settings.iterations, settings.seed, watcher, journal=journal)
@@ -91,6 +92,16 @@ def solve(
             judgement = Judgement(UNCERTAIN, f"It fits, but {doubt}.", noise=judgement.noise)
         outcome = Outcome(settings, driver, reading, problem, solution, judgement, seconds)
         return outcome.result(origin_given=request.origin is not None)
+
+
+def _padded(request: Request) -> Request:
+    operator, prior = request.operator, request.prior
+    return replace(
+        request,
+        intensities=padded_frames(request.intensities, operator),
+        prior=replace(prior, support=padded_field(prior.support, operator)),
+        start=padded_field(request.start, operator),
+    )
 
 
 def _experts(request: Request) -> tuple[Callable[..., Solution], Callable[..., Judgement]]:
@@ -168,13 +179,14 @@ def _scorer(
     if request.truth is None:
         return None
     truths = [np.asarray(request.truth, complex) / problem.field_unit]
-    error_of(problem.new_field(), truths[0])  # refuses a wrong shape before the run
+    visible = problem.operator.visible
+    error_of(visible(problem.new_field()), truths[0])  # refuses a wrong shape before the run
     if reading.origin is None:
         shape = problem.operator.data_shape[1:]
         truth = truths[0].reshape(problem.operator.field_shape)
         truths.append(origins.shifted_spectrum(truth, shape, tuple(n // 2 for n in shape)))
     ambiguities = problem.operator.ambiguities
-    return lambda field: tuple(error_of(field, truth, ambiguities) for truth in truths)
+    return lambda field: tuple(error_of(visible(field), truth, ambiguities) for truth in truths)
 
 
 def _solution(driver: Driver, request: Request, problem: Problem, detector: Detector) -> Solution:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from prcli.arrays import Array, Shape, shape_text
+from prcli.arrays import Array, Shape, distance, shape_text
 from prcli.errors import InputError
 from prcli.operators.belief import Belief
 
@@ -37,6 +37,8 @@ class Operator(ABC):
     dtype: np.dtype[Any]
     threads = 1
     confined = False  # whether `restricted` has folded a support in
+    padding = 0  # pixels on each side of a frame that the detector does not see
+    warnings: tuple[str, ...] = ()  # about the set-up, for the result
     scale = 1.0  # the operator that this one was prepared from, divided by this one
 
     @abstractmethod
@@ -132,6 +134,9 @@ class Operator(ABC):
         """Apply a fixed, cheap stand-in for `solve_gram`."""
         self.solve_gram(field, real)
 
+    def lengthen(self, step: Array, at: Array) -> None:  # noqa: B027
+        """Stretch a preconditioned step along whatever the data barely see, at this field."""
+
     @abstractmethod
     def belief(self, real: bool) -> Belief:
         """Return an empty belief about the field, for expectation propagation."""
@@ -163,6 +168,17 @@ class Operator(ABC):
     def ambiguities(self) -> tuple[str, ...]:
         """Name what can be done to any field without changing its data."""
         return ("phase", "conjugate") if self.is_real and not self.far_field else ("phase",)
+
+    def visible(self, field: Array) -> Array:
+        """View the part of a field that is asked for, which leaves out any padding."""
+        return field
+
+    def distance(self, field: Array, reference: Array) -> float:
+        return distance(self.visible(field), self.visible(reference))
+
+    def unlit_brightness(self, field: Array) -> float:
+        """Guess how bright the unlit part of a field is, compared with the rest."""
+        return 1.0
 
     def twins(self, field: Array) -> Iterator[Array]:
         """Yield other fields that a symmetry of this kind of model may leave with the same data."""

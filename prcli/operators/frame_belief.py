@@ -75,7 +75,7 @@ class FrameBelief(Belief):
 
         engine.at_object(send, receive=absorb is not None, send=True)
         self._pending = None
-        return engine.at_detector(respond)
+        return self._operator.at_detector(frame, respond)
 
     def revise(self, frame: int, keep: float, gain: float, gamma: float) -> None:
         factor, message = self._operator.factors[frame], self.messages[frame]

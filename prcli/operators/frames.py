@@ -88,14 +88,14 @@ class FrameOperator(Operator):
         waves = np.empty_like(self.factors)
         for frame, row in enumerate(waves):
             self.send(frame, unknown)
-            self.engine.at_detector(copy_into(row), send=False)
+            self.at_detector(frame, copy_into(row), send=False)
         return np.ascontiguousarray(self.natural(waves))
 
     def adjoint(self, waves: Array) -> Array:
         total = np.zeros_like(self.factors[0])
         arranged = self.arrange(self._checked(waves, self.data_shape, "waves"), self.dtype)
         for frame, row in enumerate(arranged):
-            self.engine.at_detector(copy_from(row), receive=False)
+            self.at_detector(frame, copy_from(row), receive=False)
             self.engine.at_object(self._collector(frame, total, 1.0), receive=True, send=False)
         field = np.empty(self.field_shape, self.dtype)
         self.to_field(total, field)
@@ -106,7 +106,7 @@ class FrameOperator(Operator):
         moduli = np.empty(self.factors[frames].shape, real_type(self.dtype))
         for frame, row in zip(range(self.frames)[frames], moduli, strict=True):
             self.send(frame, unknown)
-            self.engine.at_detector(beside(row, store_moduli), send=False)
+            self.at_detector(frame, beside(row, store_moduli), send=False)
         return moduli
 
     def sweep(
@@ -123,7 +123,7 @@ class FrameOperator(Operator):
         sums, collect = [], None
         for frame, gain in enumerate(np.ones(self.frames) if gains is None else gains):
             self.send(frame, unknown, float(gain), after=collect)
-            sums.append(self.engine.at_detector(beside(data[frame], respond), send=out is not None))
+            sums.append(self.at_detector(frame, beside(data[frame], respond), send=out is not None))
             if out is not None:
                 collect = self._collector(frame, total, float(gain))
         if out is not None and collect is not None:
@@ -151,7 +151,7 @@ class FrameOperator(Operator):
         pixel, total = np.zeros_like(self.spares)
         for row, frame, at in zip(rows, *np.divmod(places, len(pixel)), strict=True):
             pixel[at], total[:] = 1, 0
-            self.engine.at_detector(copy_from(pixel), receive=False)
+            self.at_detector(frame, copy_from(pixel), receive=False)
             self.engine.at_object(self._collector(frame, total, 1.0), receive=True, send=False)
             self.to_field(total, row)
             pixel[at] = 0
@@ -181,7 +181,7 @@ class FrameOperator(Operator):
             pointwise.collect_divided(wave, factor[part], unknown[part], scale, floor)
 
         self.send(frame, unknown)
-        misfit = self.engine.at_detector(beside(data, amplitude_gradient))[0]
+        misfit = self.at_detector(frame, beside(data, amplitude_gradient))[0]
         self.engine.at_object(divide, receive=True, send=False)
         self.to_field(unknown, field)
         return misfit
@@ -198,6 +198,12 @@ class FrameOperator(Operator):
             pointwise.illuminate(wave, factor[part], unknown[part], scale)
 
         self.engine.at_object(visit, receive=after is not None, send=True)
+
+    def at_detector(
+        self, frame: int, visit: Visit, *, receive: bool = True, send: bool = True
+    ) -> Sums:
+        """Visit a frame's wave at the detector, which a model may put behind further optics."""
+        return self.engine.at_detector(visit, receive=receive, send=send)
 
     def _collector(self, frame: int, total: Array, gain: float) -> Visit:
         factor, scale = self.factors[frame], gain * self.engine.scale

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, aligned, distance, squared
+from prcli.arrays import Array, aligned, squared
 from prcli.quality import uncertainty
 from prcli.solvers.driver import Driver, Task
 from prcli.solvers.lbfgs import LBFGS
@@ -31,7 +31,7 @@ class Optimum:
             nearby = driver.run(Task(LBFGS, solution.problem, solution.fit.field, limit=300))
             solution = mended(driver, given, replace(solution, fit=nearby), detector)
             solution = polished(driver, solution, detector)
-            self.shortfall = distance(self.written.field, solution.fit.field)
+            self.shortfall = given.operator.distance(self.written.field, solution.fit.field)
         self.solution, self.problem, self.noise = solution, solution.problem, solution.noise
         self.field, self.residual = solution.fit.field, solution.fit.residual
 
@@ -89,10 +89,12 @@ class Optimum:
 
     @property
     def unlit_error(self) -> float:
-        """Unlit pixels are taken to be as bright as the rest."""
         problem = self.problem
         lit = problem.unknowns / (1 if problem.prior.real else 2)
-        return 0.0 if problem.prior.sparsity else math.sqrt(problem.unlit / (problem.unlit + lit))
+        if problem.prior.sparsity or not problem.unlit:
+            return 0.0
+        unlit = problem.unlit * problem.operator.unlit_brightness(self.field)
+        return math.sqrt(unlit / (unlit + lit))
 
     def resample(self) -> None:
         """Measure the noise's effect by refitting, where the formula for it does not hold."""

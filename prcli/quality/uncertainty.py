@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, distance
+from prcli.arrays import Array
 from prcli.solvers.driver import Driver, Task
 from prcli.solvers.lbfgs import LBFGS
 from prcli.solvers.noise import Noise, Pairs
@@ -66,4 +66,4 @@ def resampled_error(
     misfits = (problem.amplitudes - moduli) * (2 * signs - 1).astype(moduli.dtype)
     data = np.where(problem.measured, abs(moduli + misfits), problem.data)
     refit = driver.run(Task(LBFGS, replace(problem, data=data), field, limit=300))
-    return distance(refit.field, field) * math.sqrt(problem.overfit)
+    return problem.operator.distance(refit.field, field) * math.sqrt(problem.overfit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prcli.arrays import Array, distance
+from prcli.arrays import Array
 from prcli.solvers.driver import Driver
 from prcli.solvers.problem import Problem
 from prcli.solvers.recipes import attempts_allowed, recipes
@@ -36,7 +36,8 @@ class Witnesses:
     def hear(self, solution: Solution, field: Array, residual: float, error: float) -> bool:
         """Weigh one start against the solution, and say whether it agrees."""
         self.asked += 1
-        apart, own = distance(field, solution.fit.field), solution.fit.residual
+        apart = solution.problem.operator.distance(field, solution.fit.field)
+        own = solution.fit.residual
         if apart <= min(max(_SAME_FIELD, 1.5 * error, 1.5 * min(own, 0.05)), _NEVER_SAME):
             self.agreeing, self.spread = self.agreeing + 1, max(self.spread, apart)
             return True

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import replace
 
-from prcli.arrays import distance
 from prcli.solvers.driver import TOLERANCE, Driver
 from prcli.solvers.noise import Detector
 from prcli.solvers.problem import Problem
@@ -45,6 +44,7 @@ def _convincing(solution: Solution, detector: Detector) -> bool:
     if fit.stop == TOLERANCE or fit.residual < EXACT:
         return True
     # A sparse search has few false minima, and often meets one of them twice.
+    distance = problem.operator.distance
     telling = not problem.prior.sparsity or fit.residual < _SPARSE_AGREEMENT
     if telling and any(distance(each.field, fit.field) < fit.residual for each in solution.others):
         return True

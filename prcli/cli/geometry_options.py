@@ -1,0 +1,60 @@
+"""The options that give lengths and energies, which carry units."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import click
+
+from prcli.cli.detector_options import Command
+
+_METRES = {"": 1, "m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "A": 1e-10}
+_ELECTRONVOLTS = {"eV": 1, "keV": 1e3, "ev": 1, "kev": 1e3, "KeV": 1e3}
+_SPELLINGS = str.maketrans("\u00b5\u03bc\u00c5\u212b\u2212", "uuAA-")
+
+
+def _quantity(text: str, units: Mapping[str, float], kind: str) -> float:
+    found = re.fullmatch(r"\s*(.*?[\d.])\s*([a-zA-Z]*)\s*", str(text).translate(_SPELLINGS))
+    try:
+        value = float(found[1]) * units[found[2]] if found else math.nan
+    except (KeyError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise click.BadParameter(f"{text} is not {kind}.")
+    return value
+
+
+def length(text: str) -> float:
+    return _quantity(text, _METRES, "a length: metres, or with cm, mm, um, nm, A or pm")
+
+
+def lengths(text: str) -> tuple[float, ...]:
+    parts = text.split(",")
+    values = tuple(map(length, parts))
+    bare = [not part.strip()[-1].isalpha() for part, z in zip(parts, values, strict=True) if z]
+    if any(bare) and not all(bare):
+        raise click.BadParameter(f"in {text}, only some lengths have a unit. Give each its own.")
+    return values
+
+
+def energy(text: str) -> float:
+    return _quantity(text, _ELECTRONVOLTS, "an energy with its unit, such as 9keV or 530eV")
+
+
+_OPTIONS = (
+    click.option(
+        "--distances",
+        type=lengths,
+        metavar="Z1,Z2,...",
+        help="Near field: each frame's distance, or one for all, as in -5mm,0,5mm.",
+    ),
+    click.option("--wavelength", type=length, metavar="W", help="As in 650nm or 1.38A."),
+    click.option("--energy", type=energy, metavar="E", help="The photons', as in 9keV."),
+    click.option("--pixel-size", type=length, metavar="P", help="The detector's, before --bin."),
+)
+
+
+def geometry_options(command: Command) -> Command:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command

@@ -1,0 +1,31 @@
+"""Near-field propagation on the frame engine: to the spectrum, through a filter, and back."""
+
+from prcli.arrays import Array
+from prcli.kernels.compile import compiled
+from prcli.kernels.engine import FrameEngine, Sums, Visit
+
+
+@compiled
+def filter_spectrum(wave: Array, response: Array, scale: float, conjugate: bool) -> None:
+    """wave *= scale * response, or its conjugate"""
+    number = wave.real.dtype.type
+    size, signed = number(scale), number(-scale if conjugate else scale)
+    for i in range(wave.size):
+        wave[i] *= complex(response[i].real * size, response[i].imag * signed)
+
+
+def filtering(engine: FrameEngine, response: Array, scale: float, conjugate: bool = False) -> None:
+    """Filter what the engine holds. The response is flat, in the detector's order."""
+    engine.at_detector(lambda wave, part: filter_spectrum(wave, response[part], scale, conjugate))
+
+
+def at_near_detector(
+    engine: FrameEngine, response: Array, visit: Visit, receive: bool, send: bool
+) -> Sums:
+    """Do what `at_detector` does, for a detector behind a filter. Its frames are not transposed."""
+    if receive:
+        filtering(engine, response, engine.scale)
+    sums = engine.at_object(visit, receive=receive, send=send)
+    if send:
+        filtering(engine, response, engine.scale, conjugate=True)
+    return sums

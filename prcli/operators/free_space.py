@@ -1,0 +1,84 @@
+"""Propagation over a distance by the angular spectrum."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from prcli.arrays import Array, Shape, shape_text
+from prcli.errors import InputError
+
+_FADED = 0.01  # an evanescent wave below this counts as lost: undoing it would only raise noise
+_STEEPEST = 0.9  # a sine; light near grazing goes any distance sideways, and carries little
+
+
+@dataclass(frozen=True)
+class FreeSpace:
+    """A periodic grid and the light on it. Lengths are in any one unit."""
+
+    shape: Shape
+    wavelength: float
+    pixel_sizes: tuple[float, ...]
+
+    @classmethod
+    def of(
+        cls, shape: Shape, wavelength: float, pixel_size: float | Sequence[float], padding: int
+    ) -> "FreeSpace":
+        if not 1 <= len(shape) <= 2 or min(shape) < 1:
+            raise InputError(f"A near-field frame has one or two axes, not {shape_text(shape)}.")
+        sizes = np.atleast_1d(np.asarray(pixel_size, float))
+        if len(sizes) not in (1, len(shape)) or padding < 0:
+            raise InputError("Give one pixel size or one for each axis, and no negative padding.")
+        if not all(0 < length < math.inf for length in (wavelength, *sizes)):
+            raise InputError("The wavelength and the pixel size must be above zero.")
+        sizes = np.broadcast_to(sizes, len(shape))
+        if wavelength > max(sizes * shape):
+            raise InputError(
+                f"A wavelength of {wavelength:g} is longer than the whole frame,"
+                f" {max(sizes * shape):g}. Check the units of --wavelength and --pixel-size."
+            )
+        return cls(tuple(n + 2 * padding for n in shape), wavelength, tuple(sizes.tolist()))
+
+    def phase_lag(self) -> Array:
+        """Return kz - k for each frequency, in DFT order. It is complex for evanescent waves."""
+        axes = map(np.fft.fftfreq, self.shape, self.pixel_sizes)
+        grid = np.meshgrid(*axes, indexing="ij", sparse=True)
+        sines = sum((self.wavelength * axis) ** 2 for axis in grid)
+        # This form keeps its digits for X-rays, where kz and k share ten of them.
+        return np.asarray(-2 * np.pi / self.wavelength * sines / (1 + np.emath.sqrt(1 - sines)))
+
+    def responses(self, distances: Array) -> Array:
+        """Return exp(i kz z) for each z. Evanescent waves fade in either direction."""
+        lag = self.phase_lag()
+        responses = np.empty((len(distances), *self.shape), complex)
+        for response, distance in zip(responses, distances, strict=True):
+            carrier = 2 * np.pi * math.fmod(distance / self.wavelength, 1)
+            response[...] = np.exp(1j * (carrier + lag.real * distance) - lag.imag * abs(distance))
+            response[abs(response) < _FADED] = 0
+        return responses
+
+    def spread(self, distance: float) -> Array:
+        """Return how many pixels the finest detail moves sideways, along each axis."""
+        sizes = np.array(self.pixel_sizes)
+        sines = np.minimum(self.wavelength / (2 * sizes), _STEEPEST)
+        return np.asarray(abs(distance) * np.tan(np.arcsin(sines)) / sizes)
+
+    def sampling_warnings(self, distances: Array, padding: int) -> tuple[str, ...]:
+        """Beyond half of the grid, the propagator's phase turns by more than π between samples."""
+        spread = self.spread(float(abs(distances).max()))
+        excess = math.ceil(max(spread - np.divide(self.shape, 2)))
+        if excess <= 0:
+            return ()
+        return (
+            f"The sampling cannot carry this distance: fine detail moves {max(spread):.0f} pixels"
+            f" sideways, on a grid of {shape_text(self.shape)}, and wraps round. Unless the field"
+            f" is periodic or smooth, check the units, or give --padding {padding + excess}.",
+        )
+
+
+def checked_distances(distances: float | Sequence[float]) -> Array:
+    values = np.atleast_1d(np.asarray(distances, float))
+    if values.ndim > 1 or not values.size or not np.isfinite(values).all():
+        raise InputError("The distances must be one or more finite numbers.")
+    return values
