@@ -1,7 +1,7 @@
 """One trial of a study: the command's own solvers, without the cost of a verdict."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -96,3 +96,9 @@ class Trial:
             np.array([error for row in driver.rows for error in row.errors]),
             fit.extras,
         )
+
+
+def median_curve(logs: Sequence[Array], passes: int) -> list[float]:
+    """Return the median of several runs' logs at each pass. A run that has ended stays put."""
+    padded = [np.pad(log, (0, passes - len(log)), "edge") for log in logs]
+    return [float(value) for value in np.median(padded, axis=0)]
