@@ -7,6 +7,8 @@ from prcli.kernels.detector import intensity_gradient
 from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 
+_MANY_FRAMES = 12  # they light the field evenly enough for a longer step to be stable
+
 
 class WirtingerFlow(Solver):
     """Descend the gradient of the squared intensity misfit, with a step that starts small.
@@ -22,11 +24,14 @@ class WirtingerFlow(Solver):
 
     @dataclass(frozen=True)
     class Options(Solver.Options):
-        step: float = setting(0.2, "Largest step (μ max)", above=0)
+        step: float = setting(
+            0.0, "Largest step (μ max); 0 is 0.2, or 0.3 from 12 frames on", at_least=0
+        )
         ramp: float = setting(330.0, "Passes over which the step grows (τ0)", above=0)
 
     def prepare(self, given_start: bool) -> None:
         self.done = 0
+        self._largest = self.options.step or (0.3 if self.operator.frames >= _MANY_FRAMES else 0.2)
         self._gradient = self.problem.new_field()
         coverage = self.problem.count / self.operator.data_size
         mean_intensity = self.problem.energy / self.problem.count
@@ -36,7 +41,7 @@ class WirtingerFlow(Solver):
         self.done += 1
         data = self.problem.data
         sums = self.operator.sweep(self.field, data, intensity_gradient, self._gradient)
-        size = min(1 - math.exp(-self.done / self.options.ramp), self.options.step)
+        size = min(1 - math.exp(-self.done / self.options.ramp), self._largest)
         self._gradient *= size * self._unit
         self.field -= self._gradient
         self.prior.project(self.field)
