@@ -104,7 +104,7 @@ class Lifted(Solver):
 class Refined(Lifted):
     """Solves a relaxation, then refines its field by altmin (Waldspurger et al., section 4.7)."""
 
-    passes = 3000
+    passes = 10000
     carried: tuple[str, ...] = ("field", "relaxed", "refinements", "residual", "settled")
 
     @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from prcli.solvers.lifted.lifting import dagger, positive_factor
 from prcli.solvers.problem import Problem
 
 _NEGLIGIBLE = 1e-14  # an eigenvalue, relative to the largest
+_DARK = 1e-2  # of the mean intensity: the least that the spectral shortcut divides by
 _MOST_SWEEPS = 500
 _SETTLED = 1e-3  # the relative fall of the objective in a sweep
 
@@ -72,15 +73,6 @@ class _DenseCut(Cut):
         columns = self.inverse @ factor[:, values >= _NEGLIGIBLE * values[-1]]
         return np.array([self.model.field(column) for column in columns.T])
 
-    def phase_problem(self) -> tuple[Array, Array]:
-        """Return M, and the matrix that takes phases to the coordinates of their field."""
-        amplitudes = self.basis.spread(self.model.amplitudes)
-        weighted = amplitudes[:, None] * self.basis.rows
-        fit = dagger(weighted) / (1 + self.ridge)[:, None]
-        costs = -weighted @ fit
-        costs[np.diag_indices_from(costs)] += amplitudes**2
-        return costs, fit
-
 
 class InteriorCut(_DenseCut):
     """Eliminating W leaves the minimum of ‖b - √diag(A X Aᴴ)‖² over X = Y Yᴴ, which is only n×n."""
@@ -121,7 +113,11 @@ class BlockCut(_DenseCut):
         return Cost(memory, _MOST_SWEEPS * 2 * size.item * order**3)  # memory sets the pace
 
     def begin(self) -> None:
-        self.costs, self.fit = self.phase_problem()
+        amplitudes = self.basis.spread(self.model.amplitudes)
+        weighted = amplitudes[:, None] * self.basis.rows
+        self.fit = dagger(weighted) / (1 + self.ridge)[:, None]  # takes W to Y
+        self.costs = -weighted @ self.fit  # M
+        self.costs[np.diag_indices_from(self.costs)] += amplitudes**2
         self.phases = np.eye(len(self.costs), dtype=self.costs.dtype) / self.basis.parts
         self.value, self.sweeps = np.inf, 0
 
@@ -151,28 +147,27 @@ class BlockCut(_DenseCut):
 
 
 class SpectralCut(_DenseCut):
-    """The shortcut of section 3.4: the phases of the lowest eigenvector of M, and no relaxation."""
+    """The shortcut of section 3.4: the phases of a lowest eigenvector of M, and no relaxation.
+
+    Every A x / b is a null vector of M, so an arbitrary one is only a random start. This takes
+    the one that is lowest for M - γ diag(b²) as γ vanishes, a shift that no phases can change.
+    """
 
     carried = ("done", "point")
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        size = Size.of(problem)
-        order = size.rows * (1 + size.real)
-        return Cost(size.item * order * (3 * order + 8 * size.columns), 2 * size.product * order**3)
+        return DenseModel.cost(Size.of(problem))
 
     def begin(self) -> None:
         self.point = np.zeros(self.basis.rows.shape[1], self.basis.rows.dtype)
 
     def step(self) -> Array:
-        from scipy.linalg import eigh
-
-        costs, fit = self.phase_problem()
-        dark = np.flatnonzero(self.basis.spread(self.model.amplitudes) == 0)
-        costs[dark, dark] = 1  # a phase that nothing depends on would be a null vector
-        lowest = eigh(costs, subset_by_index=(0, 0), overwrite_a=True)[1][:, 0]
-        sizes = self.basis.spread(np.sqrt(self.basis.summed(squared(lowest))))
-        self.point, self.done = fit @ (lowest / np.where(sizes, sizes, 1)), True
+        amplitudes = self.model.amplitudes
+        weights = 1 / np.maximum(amplitudes**2, _DARK / len(amplitudes))
+        lowest = np.linalg.eigh(self.basis.adjoint(weights))[1][:, 0]
+        waves = self.model.with_measured_amplitudes(self.basis.rows @ lowest)[0]
+        self.point, self.done = dagger(self.basis.rows) @ waves, True
         return self.estimate()
 
     def lifted(self) -> Array:

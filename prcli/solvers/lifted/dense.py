@@ -8,6 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.solvers.lifted.base import Cost
 from prcli.solvers.lifted.lifting import Lifting, dagger
 from prcli.solvers.problem import Problem
 
@@ -70,6 +71,18 @@ class DenseModel:
         roots = roots[measured][lit] / math.sqrt(problem.energy)
         self.amplitudes, self.intensities = roots.clip(0), roots * abs(roots)
         self.lifting = Lifting.of(self.matrix, self.prior.real)
+
+    @staticmethod
+    def cost(size: Size) -> Cost:
+        """Estimate what the matrix and its `range` take."""
+        m, n, _ = size
+        return Cost(128 * m * n + 64 * n * min(n, 2 * m), 40 * m * n * min(n, 2 * m))
+
+    def with_measured_amplitudes(self, waves: Array) -> tuple[Array, float]:
+        """Rescale waves in the rows of `lifting`. Also return their squared misfit before that."""
+        moduli = np.sqrt(self.lifting.summed(squared(waves)))
+        ratios = self.lifting.spread(self.amplitudes / np.maximum(moduli, 1e-150))
+        return waves * ratios, float(squared(moduli - self.amplitudes).sum())
 
     def field(self, unknowns: Array) -> Array:
         values = np.zeros(self.problem.operator.field_shape, complex)

@@ -27,8 +27,9 @@ class GreedyPhase(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
-        m, n, _ = Size.of(problem)
-        return Cost(128 * m * n + 64 * n * n, 40 * m * n * n + 100 * m * n * cls.passes)
+        size = Size.of(problem)
+        memory, operations = DenseModel.cost(size)
+        return Cost(memory, operations + 100 * size.rows * size.columns * cls.passes)
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:

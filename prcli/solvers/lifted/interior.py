@@ -10,7 +10,7 @@ from prcli.solvers.lifted.dense import Size
 from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian
 
 _GAP = 1e-12  # of the data's energy; rounding leaves nothing to gain below it
-_MOST_ITERATIONS, _USUAL_ITERATIONS = 80, 35
+_MOST_ITERATIONS, _USUAL_ITERATIONS = 80, 20
 _TO_BOUNDARY = 0.9
 _FLAT = 1e-12  # the least curvature that a loss is given
 

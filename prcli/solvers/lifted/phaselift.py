@@ -49,14 +49,14 @@ class PhaseLift(Refined):
         weight = 0 if self.options.form == "weak" else self.options.trace
         self.program.start(weight * dagger(inverse) @ inverse)
 
-    def _factor(self) -> Array:
+    def factor(self) -> Array:
         """Return the eigenvectors of X, each times the root of its eigenvalue, the largest last."""
         factor = self.model.range.inverse @ self.program.factor
         return np.asarray(factor @ np.linalg.eigh(dagger(factor) @ factor)[1])
 
     def relax(self) -> Array:
         self.program.step()
-        factor = self._factor()
+        factor = self.factor()
         if self.program.done:
             values = squared(factor).sum(axis=0)
             last = self.options.form != "reweighted" or self.rounds >= self.options.rounds
@@ -73,4 +73,4 @@ class PhaseLift(Refined):
         self.rounds += 1
 
     def finish(self) -> dict[str, Any]:
-        return {"rank_one_ratio": rank_one_ratio(squared(self._factor()).sum(axis=0))}
+        return {"rank_one_ratio": rank_one_ratio(squared(self.factor()).sum(axis=0))}

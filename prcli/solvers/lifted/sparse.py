@@ -67,17 +67,10 @@ def _pursue(model: DenseModel, estimate: Array, size: int) -> tuple[Array, Array
             break
         best = support, values, misfit
         waves = rows[:, support] @ values
-        missing = _with_measured_amplitudes(model, waves)[0] - waves
+        missing = model.with_measured_amplitudes(waves)[0] - waves
         estimate = 2 * (missing.conj() @ rows).conj() / powers  # half of a change is in the phases
         estimate[support] = values
     return best
-
-
-def _with_measured_amplitudes(model: DenseModel, waves: Array) -> tuple[Array, float]:
-    """Also return the squared misfit of the waves as they were."""
-    moduli = np.sqrt(model.lifting.summed(squared(waves)))
-    ratios = model.lifting.spread(model.amplitudes / np.maximum(moduli, 1e-150))
-    return waves * ratios, float(squared(moduli - model.amplitudes).sum())
 
 
 def _fit_on(model: DenseModel, support: Array, values: Array) -> tuple[Array, float]:
@@ -85,7 +78,7 @@ def _fit_on(model: DenseModel, support: Array, values: Array) -> tuple[Array, fl
     columns = model.lifting.rows[:, support]
     inverse, misfit = np.linalg.pinv(columns), math.inf
     for _ in range(_MOST_PASSES):
-        before, (waves, misfit) = misfit, _with_measured_amplitudes(model, columns @ values)
+        before, (waves, misfit) = misfit, model.with_measured_amplitudes(columns @ values)
         if misfit >= (1 - 1e-5) * before:
             break
         values = inverse @ waves

@@ -22,6 +22,7 @@ def with_shrinkwrap(problem: Problem, chain: Chain, settings: Mapping[str, Any])
     if not known or "shrinkwrap" in settings or any(issubclass(s, Projections) for s, _ in chain):
         chain = [(ErrorReduction if solver is AltMin else solver, n) for solver, n in chain]
     if not known and not issubclass(first := chain[0][0], Projections):
+        first.check(problem, first.Options())  # a method that no chain can help says so itself
         raise InputError(
             f"{first.name} cannot find the support of a single pattern. Give --support, or"
             f" --method hio:500,{first.name}.\nIf these are coded frames, give --masks."
