@@ -160,7 +160,12 @@ def _wavelets(scales: int) -> Model:
         bank, kept = CauchyWavelets(shape[1:], scales), frames.selected
         return bank if kept is None else FilterBank(bank.factors[kept])
 
-    return Model(lambda _: Expected("stack", scales + 1, None, False, source), build)
+    def expected(inputs: Sequence[str]) -> Expected:
+        stored = stored_shape(inputs)
+        length = (max(stored),) if len(stored) == 2 else None  # so it is not taken for one frame
+        return Expected("stack", scales + 1, length, False, source)
+
+    return Model(expected, build)
 
 
 def _matrix(loaded: Loaded, settings: ModelSettings) -> Model:
