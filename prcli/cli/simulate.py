@@ -8,9 +8,10 @@ import click
 
 from prcli.cli import console
 from prcli.cli.detector_options import pixels
+from prcli.cli.geometry_options import geometry_options
 from prcli.jobs.settings import BASES
 
-_MODELS = ("masks", "matrix", "filters", "wavelets")
+_MODELS = ("masks", "matrix", "filters", "wavelets", "pattern", "near-field")
 _POSITIVE = click.FloatRange(0, 1e15, min_open=True)
 
 
@@ -20,8 +21,8 @@ _POSITIVE = click.FloatRange(0, 1e15, min_open=True)
 @click.option("--object", metavar="FILE", help="An image or field.  [default: a built-in one]")
 @click.option(
     "--signal",
-    type=click.Choice(["diatom", "gaussian", "sinusoids", "scan-line"]),
-    help="The built-in object.  [default: diatom; gaussian with --sparsity]",
+    type=click.Choice(["diatom", "gaussian", "sinusoids", "scan-line", "cluster", "disc", "rod"]),
+    help="The built-in object.  [default: diatom; gaussian with --sparsity; a pattern's cluster]",
 )
 @click.option("--shape", type=pixels, metavar="H,W", help="The built-in object's 1 to 3 sizes.")
 @click.option("--real", is_flag=True, help="Make the object real.")
@@ -37,10 +38,13 @@ _POSITIVE = click.FloatRange(0, 1e15, min_open=True)
     "--kind",
     metavar="NAME",
     help="Masks: octanary, phase, gaussian, binary (0/1, the first one open). Matrix: gaussian,"
-    " real, or stacked unitary or orthogonal. Filters: gaussian, real.  [default: the first]",
+    " real, or stacked unitary or orthogonal. Filters: gaussian, real."
+    " Near field: open, or masks of any kind.  [default: the first]",
 )
 @click.option("--pad", type=click.IntRange(1), help="Make frames this many times larger.")
 @click.option("--origin", type=click.Choice(["corner", "center"]), help="Of far-field frames.")
+@click.option("--beamstop", type=_POSITIVE, metavar="R", help="A pattern's, as a radius in pixels.")
+@geometry_options
 @click.option("--photons", type=_POSITIVE, help="Poisson noise, with this mean count a pixel.")
 @click.option(
     "--gaussian-noise", type=_POSITIVE, help="Gaussian noise, as a share of the mean intensity."

@@ -35,6 +35,11 @@ class Simulation:
     kind: str | None = None
     pad: int | None = None
     origin: str | None = None
+    beamstop: float | None = None
+    distances: tuple[float, ...] | None = None
+    wavelength: float | None = None
+    energy: float | None = None
+    pixel_size: float | None = None
     photons: float | None = None
     gaussian_noise: float | None = None
     relative_noise: float | None = None
@@ -49,6 +54,7 @@ class Instrument:
     operator: Operator
     arrays: dict[tuple[str, str], Array]
     options: list[str]
+    unmeasured: Array | bool = False  # marks pixels of a frame
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,9 @@ class Maker:
     shape: Shape  # of the built-in object, by default
     takes: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()  # the default first
+    signal: str | None = None  # the built-in object, by default
+    origin: str | None = None
+    isolate: Callable[[Simulation, Array], Array] | None = None  # for a model that needs a support
 
 
 def _masks(wish: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Instrument:

@@ -13,15 +13,17 @@ from prcli.files.datasets import write_dataset
 from prcli.files.images import write_tiff
 from prcli.files.outputs import require_not_inputs, require_writable
 from prcli.files.reading import read_array
-from prcli.jobs.instruments import FILTERS, MASKS, MATRIX, WAVELETS, Maker, Simulation
+from prcli.jobs.imaging_instruments import NEAR_FIELD, PATTERN
+from prcli.jobs.instruments import FILTERS, MASKS, MATRIX, WAVELETS, Instrument, Maker, Simulation
 from prcli.jobs.settings import ModelSettings
-from prcli.operators.base import Operator
 from prcli.simulate import noise
 from prcli.simulate.objects import diatom
+from prcli.simulate.particles import KINDS, particle
 from prcli.simulate.signals import SIGNALS, sparse_signal
 from prcli.solvers.prior import Prior
 
 MAKERS = {"masks": MASKS, "matrix": MATRIX, "filters": FILTERS, "wavelets": WAVELETS}
+MAKERS |= {"pattern": PATTERN, "near-field": NEAR_FIELD}
 
 
 def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[list[Path], list[str]]:
@@ -29,8 +31,11 @@ def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[lis
     rng, maker = np.random.default_rng(wish.seed), MAKERS[wish.model]
     wish = _checked(wish, maker)
     channels, sources = _object(wish, wish.shape or maker.shape, rng)
+    channels = maker.isolate(wish, channels) if maker.isolate else channels
     instrument = maker.build(wish, channels.shape[1:], folder, rng)
-    channels, intensities = _measure(instrument.operator, channels, wish, rng)
+    if maker.isolate:
+        instrument.arrays["support.h5", "support"] = channels.any(axis=0).astype(np.uint8)
+    channels, intensities = _measure(instrument, channels, wish, rng)
 
     colour = len(channels) == 3
     data = folder / ("intensities.h5" if colour else "intensities.tif")
@@ -65,7 +70,9 @@ def _checked(wish: Simulation, maker: Maker) -> Simulation:
     for name in ("shape", "signal"):
         if wish.object and getattr(wish, name):
             raise InputError(f"--{name} describes a built-in object. Leave out it or --object.")
-    return replace(wish, kind=wish.kind or next(iter(maker.kinds), None))
+    signal = wish.signal or (None if wish.object or wish.sparsity else maker.signal)
+    kind = wish.kind or next(iter(maker.kinds), None)
+    return replace(wish, kind=kind, signal=signal, origin=wish.origin or maker.origin)
 
 
 def _object(
@@ -91,6 +98,8 @@ def _built_in(wish: Simulation, shape: Shape, prior: Prior, rng: np.random.Gener
         paired = wish.real and wish.basis == "fourier"  # each frequency brings its negative
         count = max(wish.sparsity // 2, 1) if paired else wish.sparsity
         return prior.synthesise(sparse_signal(shape, count, rng, wish.real and not paired))
+    if wish.signal in KINDS:
+        return particle(wish.signal, shape, rng, wish.real)
     if wish.signal in SIGNALS:
         return SIGNALS[wish.signal](shape, rng, wish.real)
     return abs(diatom(shape)) if wish.real else diatom(shape)
@@ -107,10 +116,10 @@ def _read(spec: str) -> tuple[Array, tuple[Path, ...]]:
 
 
 def _measure(
-    operator: Operator, channels: Array, wish: Simulation, rng: np.random.Generator
+    instrument: Instrument, channels: Array, wish: Simulation, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the field, scaled to give the photons asked for, and what the detector records."""
-    channels = channels.astype(np.complex64)
+    operator, channels = instrument.operator, channels.astype(np.complex64)
     intensities = np.stack([_intensities(operator.forward(each), wish, rng) for each in channels])
     if wish.photons:
         exposure = wish.photons / intensities.mean()
@@ -118,9 +127,10 @@ def _measure(
         intensities = noise.photon_counts(intensities * exposure, rng)
     if wish.gaussian_noise:
         intensities = noise.with_gaussian_noise(intensities, wish.gaussian_noise, rng)
+    in_range = 1e-25 < intensities.max() < 1e30
+    intensities = np.where(instrument.unmeasured, np.nan, intensities)
     if wish.origin == "center":
         intensities = np.fft.fftshift(intensities, tuple(range(2, intensities.ndim)))
-    in_range = 1e-25 < intensities.max() < 1e30
     return channels, intensities.astype(np.float32 if in_range else np.float64)
 
 

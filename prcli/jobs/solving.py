@@ -125,8 +125,8 @@ def _accuracy(request: Request) -> tuple[float, Any]:
 
 
 def _uses_blas(operator: Operator) -> bool:
-    """Idle BLAS threads spin, on the cores that the frame engine needs."""
-    return operator.model == "matrix" or operator.data_size * operator.field_size <= _SMALL
+    """Idle BLAS threads spin on the frame engine's cores, and small products wait for them."""
+    return operator.model == "matrix" and operator.data_size * operator.field_size > _SMALL // 4
 
 
 def _measurement(request: Request, dtype: Any, threads: int) -> Measurement:
@@ -211,7 +211,9 @@ def _remedy(
 ) -> str | None:
     """Name the option that would fit, if a few passes find one."""
     if failed and (better := measured.better_orientation(driver, reading)):
-        return f"the frames fit with --orientation {better.orientation}"
+        near = better.conjugate and request.operator.phase_curvature() is not None
+        other = ", or with the signs of --distances reversed" * near
+        return f"the frames fit with --orientation {better.orientation}{other}"
     power = measured.better_power(driver, reading, fit.residual)
     if power == 2:
         remedy = "square them" if request.amplitudes else "add --amplitudes"

@@ -1,5 +1,7 @@
 """Near-field propagation on the frame engine: to the spectrum, through a filter, and back."""
 
+import numpy as np
+
 from prcli.arrays import Array
 from prcli.kernels.compile import compiled
 from prcli.kernels.engine import FrameEngine, Sums, Visit
@@ -14,7 +16,7 @@ def filter_spectrum(wave: Array, response: Array, scale: float, conjugate: bool)
         wave[i] *= complex(response[i].real * size, response[i].imag * signed)
 
 
-def filtering(engine: FrameEngine, response: Array, scale: float, conjugate: bool = False) -> None:
+def _filter(engine: FrameEngine, response: Array, scale: float, conjugate: bool = False) -> None:
     """Filter what the engine holds. The response is flat, in the detector's order."""
     engine.at_detector(lambda wave, part: filter_spectrum(wave, response[part], scale, conjugate))
 
@@ -24,8 +26,17 @@ def at_near_detector(
 ) -> Sums:
     """Do what `at_detector` does, for a detector behind a filter. Its frames are not transposed."""
     if receive:
-        filtering(engine, response, engine.scale)
+        _filter(engine, response, engine.scale)
     sums = engine.at_object(visit, receive=receive, send=send)
     if send:
-        filtering(engine, response, engine.scale, conjugate=True)
+        _filter(engine, response, engine.scale, conjugate=True)
     return sums
+
+
+def filtered(engine: FrameEngine, values: Array, response: Array) -> Array:
+    """Return IDFT(response * DFT(values))."""
+    source, result = values.reshape(-1), np.empty_like(response)
+    engine.at_object(lambda wave, part: np.copyto(wave, source[part]), receive=False, send=True)
+    _filter(engine, response, engine.scale**2)
+    engine.at_object(lambda wave, part: np.copyto(result[part], wave), receive=True, send=False)
+    return result.reshape(values.shape)

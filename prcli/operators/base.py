@@ -134,8 +134,12 @@ class Operator(ABC):
         """Apply a fixed, cheap stand-in for `solve_gram`."""
         self.solve_gram(field, real)
 
-    def lengthen(self, step: Array, at: Array) -> None:  # noqa: B027
-        """Stretch a preconditioned step along whatever the data barely see, at this field."""
+    def phase_curvature(self) -> Array | None:
+        """Where slow ripples of the phase barely show: how much, for each frequency in DFT order.
+
+        It is the loss's curvature, relative to that along a ripple of the amplitude.
+        """
+        return None
 
     @abstractmethod
     def belief(self, real: bool) -> Belief:

@@ -10,6 +10,7 @@ from prcli.arrays import Array, Shape, shape_text
 from prcli.errors import InputError
 
 _FADED = 0.01  # an evanescent wave below this counts as lost: undoing it would only raise noise
+_RIPPLE, _RIPPLE_CYCLES = 0.5, 2.0  # radians, and cycles a frame
 _STEEPEST = 0.9  # a sine; light near grazing goes any distance sideways, and carries little
 
 
@@ -82,3 +83,11 @@ def checked_distances(distances: float | Sequence[float]) -> Array:
     if values.ndim > 1 or not values.size or not np.isfinite(values).all():
         raise InputError("The distances must be one or more finite numbers.")
     return values
+
+
+def ripple(shape: Shape, rng: np.random.Generator) -> Array:
+    """Return a smooth random phase factor, so that starts differ where the data say least."""
+    axes = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij", sparse=True)
+    smooth = np.exp(-sum((axis / _RIPPLE_CYCLES) ** 2 for axis in axes))
+    phase = np.fft.ifftn(np.fft.fftn(rng.standard_normal(shape)) * smooth).real
+    return np.asarray(np.exp(1j * _RIPPLE * phase / np.sqrt(np.mean(phase**2))))

@@ -10,10 +10,10 @@ from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.kernels.engine import Sums, Visit
 from prcli.kernels.propagation import at_near_detector
-from prcli.operators.free_space import FreeSpace, checked_distances
+from prcli.operators.free_space import FreeSpace, checked_distances, ripple
 from prcli.operators.masks import CodedDiffraction
 
-_MIXED = 0.5  # of the frame: light that spreads less couples only neighbours
+_MIXED = 0.25  # of the frame: light that spreads less couples only neighbours
 
 
 class MaskedNearField(CodedDiffraction):
@@ -63,10 +63,28 @@ class MaskedNearField(CodedDiffraction):
     def natural(self, arranged: Array) -> Array:
         return arranged.reshape(-1, *self.frame_shape)
 
+    @property
+    def _spread(self) -> Array:
+        return self.space.spread(float(np.median(abs(self.distances))))
+
     @functools.cached_property
     def coherence(self) -> float:
-        spread = self.space.spread(float(np.median(abs(self.distances))))
-        return super().coherence if min(spread / self.field_shape) > _MIXED / 2 else 1.0
+        return super().coherence if min(self._spread / self.field_shape) > _MIXED else 1.0
+
+    def phase_curvature(self) -> Array | None:
+        """A detector pixel compares the phases of the pixels whose light it gets."""
+        if not self._spread.any():
+            return None
+        axes = np.meshgrid(*map(np.fft.fftfreq, self.field_shape), indexing="ij", sparse=True)
+        turns = [2 * np.pi * axis * n for axis, n in zip(axes, self._spread, strict=True)]
+        return np.asarray(sum(turn**2 for turn in turns) / 6)
+
+    def natural_start(self, data: Array, rng: np.random.Generator) -> Array | None:
+        """Where only neighbours are coupled, a rough start would leave vortices behind."""
+        if self.coherence < 1:
+            return None
+        power = np.sum(data.clip(0) ** 2, dtype=float) / (self.mean_weight * self.field_size)
+        return np.asarray(np.sqrt(power) * ripple(self.field_shape, rng), self.dtype)
 
     @functools.cached_property
     def is_real(self) -> bool:

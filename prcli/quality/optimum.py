@@ -13,6 +13,7 @@ from prcli.solvers.lbfgs import LBFGS
 from prcli.solvers.noise import Detector, Pairs
 from prcli.solvers.problem import Problem
 from prcli.solvers.refine import mended, polished
+from prcli.solvers.smooth_phase import descent
 from prcli.solvers.solution import EXACT, Solution
 
 
@@ -28,7 +29,8 @@ class Optimum:
         self.driver, self.written = driver, solution.fit
         self.shortfall = 0.0  # from the written field to the optimum
         if solution.fit.residual >= EXACT and solution.noise is None:
-            nearby = driver.run(Task(LBFGS, solution.problem, solution.fit.field, limit=300))
+            task = Task(descent(given), solution.problem, solution.fit.field, limit=300)
+            nearby = driver.run(task)
             solution = mended(driver, given, replace(solution, fit=nearby), detector)
             solution = polished(driver, solution, detector)
             self.shortfall = given.operator.distance(self.written.field, solution.fit.field)

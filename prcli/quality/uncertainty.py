@@ -7,9 +7,9 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.solvers.driver import Driver, Task
-from prcli.solvers.lbfgs import LBFGS
 from prcli.solvers.noise import Noise, Pairs
 from prcli.solvers.problem import Problem
+from prcli.solvers.smooth_phase import descent
 
 
 def pixel_variances(problem: Problem, precisions: Array) -> Array:
@@ -65,5 +65,5 @@ def resampled_error(
         signs = rng.integers(2, size=moduli.shape, dtype=np.int8)
     misfits = (problem.amplitudes - moduli) * (2 * signs - 1).astype(moduli.dtype)
     data = np.where(problem.measured, abs(moduli + misfits), problem.data)
-    refit = driver.run(Task(LBFGS, replace(problem, data=data), field, limit=300))
+    refit = driver.run(Task(descent(problem), replace(problem, data=data), field, limit=300))
     return problem.operator.distance(refit.field, field) * math.sqrt(problem.overfit)

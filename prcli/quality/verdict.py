@@ -136,7 +136,8 @@ def _dissent(best: Optimum, witnesses: Witnesses) -> Judgement | None:
     if witnesses.better is not None:
         return Judgement(FAILED, f"Another start reaches a residual of {witnesses.better:.2g}.")
     divided = witnesses.rival is not None or not witnesses.agreeing
-    if divided and best.unexplained and best.problem.is_generic and best.residual > 0.1:
+    unique = best.problem.is_generic or best.problem.operator.phase_curvature() is not None
+    if divided and best.unexplained and unique and best.residual > 0.1:
         reason = f"Independent starts disagree, so a residual of {best.residual:.2g} is no noise."
         return Judgement(FAILED, reason)
     if witnesses.rival is not None:

@@ -90,8 +90,6 @@ class LBFGS(Solver):
         field = self._field_of(vector)
         if self._kept is None:
             self.operator.precondition(field, self.prior.real)
-            if not self.prior.real:
-                self.operator.lengthen(field, at=self.field)
         else:
             field /= self.operator.mean_weight
         self._keep_feasible(field, at=self.field, outwards=1)

@@ -10,9 +10,9 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.solvers.driver import TOLERANCE, Driver, Fit, Task
 from prcli.solvers.ep import ExpectationPropagation
-from prcli.solvers.lbfgs import LBFGS
 from prcli.solvers.modes import ModeSearch
 from prcli.solvers.problem import Problem
+from prcli.solvers.smooth_phase import SmoothPhase, descent
 
 Start = Array | str | None
 Recipe = Callable[[Driver, Problem, Start], Fit]
@@ -37,6 +37,8 @@ def _suited(problem: Problem) -> list[Recipe]:
 
     if problem.prior.sparsity:
         return damped(0.0, 0.0, 0.45, 0.65)
+    if descent(problem) is SmoothPhase:  # ep is for fields as rough as speckle
+        return [_descend, _descend, *damped(0.0, 0.7)]
     if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_MODES:
         return [_search_modes, _search_modes, _search_modes, *damped(0.0)]
     return [*damped(0.0, 0.7), _descend, *damped(0.85)]
@@ -72,7 +74,8 @@ def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -
 
 
 def _descend(driver: Driver, problem: Problem, start: Start) -> Fit:
-    return driver.run(Task(LBFGS, problem, start, progress=0.02 if problem.is_generic else 0.005))
+    progress = 0.02 if problem.is_generic or problem.operator.padding else 0.005
+    return driver.run(Task(descent(problem), problem, start, progress=progress))
 
 
 def _search_modes(driver: Driver, problem: Problem, start: Start) -> Fit:

@@ -11,6 +11,7 @@ from prcli.solvers.lbfgs import LBFGS
 from prcli.solvers.noise import Detector, Noise
 from prcli.solvers.problem import Problem
 from prcli.solvers.recipes import recipes
+from prcli.solvers.smooth_phase import descent
 from prcli.solvers.solution import EXACT, Solution
 
 _ROUNDS = 5
@@ -80,7 +81,9 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
             break
         # A field that is far off creeps on for hundreds of passes, and gains nothing by it.
         progress = 2e-4 if noise.explains or noise.structured else 2e-3
-        fit = driver.run(Task(LBFGS, problem, fit.field, options, 500, progress=progress))
+        fit = driver.run(
+            Task(descent(problem), problem, fit.field, options, 500, progress=progress)
+        )
         used = options
     cut_short = driver.passes_left < 1
     return replace(solution, fit=fit, noise=None if cut_short else noise)

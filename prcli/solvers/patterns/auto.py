@@ -10,6 +10,7 @@ from prcli.solvers.lbfgs import LBFGS
 from prcli.solvers.noise import Detector
 from prcli.solvers.patterns.pattern import Pattern
 from prcli.solvers.patterns.search import CLOSE, Search
+from prcli.solvers.patterns.shapes import blurred
 from prcli.solvers.problem import Problem
 from prcli.solvers.projections import ErrorReduction
 from prcli.solvers.solution import Solution
@@ -17,6 +18,7 @@ from prcli.solvers.solution import Solution
 WITNESSES = 3  # agreeing starts that make evidence
 
 _MOST_ROUNDS, _REFINEMENTS = 6, 8
+_SPECK = 0.4  # of the peak, times the residual
 _REDRAW = ErrorReduction.Options(shrinkwrap="background", contrast=3.5, blur=0.3, every=1)
 
 
@@ -79,12 +81,19 @@ def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
     before = np.inf
     for _ in range(_REFINEMENTS):
         fit = driver.run(Task(ErrorReduction, problem, field, _REDRAW, 2))
-        support = fit.extras["support"]
+        support = _without_specks(fit)
         if driver.passes_left < 1:
-            break
+            return fit
         confined = replace(problem, prior=replace(problem.prior, support=support))
         fit = driver.run(Task(LBFGS, confined, fit.field, limit=150, progress=0.02))
         if fit.stop == TOLERANCE or fit.residual > 0.9 * before or driver.passes_left < 1:
             break
         field, before = fit.field, fit.residual
     return replace(fit, extras={"support": support})
+
+
+def _without_specks(fit: Fit) -> Array:
+    """Drop lone faint pixels: where the model is off, they only soak up the misfit."""
+    strength = blurred(abs(fit.field), 1.0)
+    least = min(_SPECK * fit.residual, 0.05) * strength.max()
+    return np.asarray(fit.extras["support"] & (strength >= least))
