@@ -43,18 +43,17 @@ class Provenance:
     def differences(self, other: "Provenance") -> list[str]:
         """Name the options that differ, or else DATA. Files count by content, not by name."""
         own, others = self._choices(), other._choices()
-        names = [name for name in own | others if own.get(name) != others.get(name)]
+        # An option that only one of them has was added by a newer version.
+        names = [name for name in own if own[name] != others.get(name, own[name])]
         if options := [f"--{name.replace('_', '-')}" for name in names if name not in _RESOURCES]:
             return options
         return [DATA] if self._data() != other._data() else []
 
     def _choices(self) -> dict[str, Any]:
-        """An option that is off counts as absent, so that newer versions may add options."""
         settings = json.loads(json.dumps(self.settings))  # as they come back from a file
         return {
             name: self._content(value) if isinstance(value, str) else value
             for name, value in settings.items()
-            if value is not None and value is not False
         }
 
     def _content(self, text: str) -> object:

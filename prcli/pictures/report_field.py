@@ -144,4 +144,4 @@ def _coefficients(figure: FigureBase, result: Result) -> None:
     magnitudes, axes = abs(result.arrays["coefficients"]).ravel(), figure.subplots()
     at = np.flatnonzero(magnitudes > 1e-5 * magnitudes.max())
     axes.vlines(at, 0, magnitudes[at], color=BLUE)
-    axes.set(xlabel="index", xlim=(-1, magnitudes.size), ylim=(0, None))
+    axes.set(title="Coefficients", xlabel="index", xlim=(-1, magnitudes.size), ylim=(0, None))

@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import logging
 import shutil
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,9 +15,10 @@ from prcli.errors import InputError, MachineError
 from prcli.jobs.batch.pools import Pool
 from prcli.watcher import Watcher
 
-_CONNECTION_SECONDS = 5
+_CONNECTION_SECONDS, _REFILL_SECONDS = 5, 1
 _WINDOW = 1024
 _NOWHERE = "127.0.0.1:0"  # for the web servers that Dask starts even with no dashboard
+_NO_DASHBOARD = ("--no-dashboard", f"--dashboard-address={_NOWHERE}")
 _SAME_PRCLI = f"The scheduler and the workers need prcli {__version__} installed."
 
 
@@ -49,39 +51,57 @@ def slurm_cluster(
     def own(name: str) -> Any:
         return dask.config.get(f"jobqueue.slurm.{name}")
 
-    with (
-        _quietly(),
-        dask.config.set({"distributed.scheduler.http.routes": []}),
-        jobqueue.SLURMCluster(
+    with _quietly(), contextlib.ExitStack() as stack:
+        cluster = jobqueue.SLURMCluster(
             cores=1,
             processes=1,
             job_cpu=threads,
             memory=own("memory") or memory,
             log_directory=own("log-directory") or str(logs),
-            worker_extra_args=[
-                "--no-dashboard",
-                f"--dashboard-address={_NOWHERE}",
-                *own("worker-extra-args"),
-            ],
+            worker_extra_args=[*_NO_DASHBOARD, *own("worker-extra-args")],
             scheduler_options={"dashboard": False, "dashboard_address": _NOWHERE}
             | own("scheduler-options"),
-        ) as cluster,
-    ):
+        )
+        stack.callback(_close, cluster)
         try:
-            cluster.scale(jobs=jobs)
-            cluster.sync(_submitted, cluster)
+            cluster.sync(_submit, cluster, jobs)
         except (OSError, RuntimeError, ValueError) as error:
             said = " ".join(str(error).rpartition("stderr:")[2].split())
             raise InputError(f"sbatch refused the workers' jobs: {said}") from error
-        cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
-        watcher.note(f"Submitted {jobs} SLURM job{'s' * (jobs > 1)}. Scans begin as they start.")
+        stack.enter_context(_replacing_jobs(cluster, jobs))
+        watcher.note(f"Submitted {jobs} SLURM job{'s' * (jobs > 1)}, whose logs go to {logs}.")
         client = _optional("distributed", "--slurm").Client(cluster, set_as_default=False)
-        with contextlib.closing(client):
-            yield _pool(client, cluster.scheduler_address)
+        stack.callback(client.close)
+        yield _pool(client, cluster.scheduler_address)
 
 
-async def _submitted(cluster: Any) -> None:
+async def _submit(cluster: Any, jobs: int) -> None:
+    """Both steps run in the cluster's loop, or else sbatch's refusal would be raised unseen."""
+    await cluster.scale(jobs=jobs)
     await cluster
+
+
+@contextlib.contextmanager
+def _replacing_jobs(cluster: Any, jobs: int) -> Iterator[None]:
+    """Dask resubmits a job that has ended, at its time limit say, only when told to scale."""
+    over = threading.Event()
+
+    def keep_up() -> None:
+        while not over.wait(_REFILL_SECONDS):
+            cluster.scale(jobs=jobs)
+
+    thread = threading.Thread(target=keep_up, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+
+
+def _close(cluster: Any) -> None:
+    with contextlib.suppress(AssertionError):  # Dask's complaint about jobs that were refused
+        cluster.close()
 
 
 def _pool(client: Any, address: str) -> Pool:

@@ -1,0 +1,84 @@
+import errno
+import fcntl
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from cases import coded, save
+
+from prcli.files.claims import Marked, Taken, claimed
+from prcli.files.result import read_summary
+
+PRCLI = [sys.executable, "-m", "prcli"]
+
+
+@pytest.fixture
+def command(prcli, rng):
+    masks, _, intensities = coded(rng, 5)
+    return ["reconstruct", "--masks", save("masks.h5", masks), save("scan.tif", intensities)]
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("limit", [0, 3000, 30000])
+def test_a_disk_that_fills_leaves_the_earlier_result(prcli, command, limit):
+    prcli(*command)
+    before, limits = contents(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+    try:
+        failed = prcli(*command, "--overwrite", "--seed", 1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert failed.code == 1 and "Cannot write scan_recon.h5" in failed.err
+    assert contents() == before
+
+
+def test_a_read_only_folder_is_named_before_any_work(prcli, command, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda _, mode: not mode & os.W_OK)  # root may write anywhere
+    for arguments in (command, ["batch", *command[1:], "--out-dir", "."]):
+        refused = prcli(*arguments)
+        assert refused.code == 2 and "read-only" in refused.err
+
+
+def test_closed_pipes_do_not_cost_the_result(command):
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*PRCLI, *command], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert done.returncode == 1
+    assert read_summary(Path("scan_recon.h5"))["verdict"] == "recovered"
+
+
+def test_a_name_in_use_is_refused_or_passed_over(prcli, command):
+    with claimed(Path("scan_recon.cxi")):  # it shares the log and the preview
+        refused = prcli(*command, "-o", "scan_recon.h5", "--overwrite")
+        assert refused.code == 2 and "Another job" in refused.err
+        assert prcli(*command, "--json").json["output"] == "scan_recon_2.h5"
+    assert not list(Path().glob(".*"))
+
+
+def test_what_a_killed_job_left_is_cleared_but_not_a_users_file(prcli, command):
+    Path("x.csv").write_text("mine")
+    Path(".x.lock").touch()
+    assert prcli(*command, "-o", "x.h5", "--resume").code == 2
+    for name in (".x.lock", ".x.h5.0123456789ab.partial"):
+        Path(name).touch()
+    assert prcli(*command, "-o", "x.h5").code == 0
+    assert not list(Path().glob(".*"))
+
+
+def test_names_are_held_where_the_file_system_has_no_locks(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "")
+
+    with claimed(tmp_path / "x.h5"), pytest.raises(Taken), claimed(tmp_path / "x.h5"):
+        pass
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    with claimed(tmp_path / "x.h5"), pytest.raises(Marked), claimed(tmp_path / "x.h5"):
+        pass
+    assert not list(tmp_path.iterdir())
