@@ -73,6 +73,11 @@ class BlockKaczmarz(Solver):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        if problem.operator.model == "wavelets":
+            raise InputError(
+                f"{cls.name} divides by each filter, and wavelets are near zero at most"
+                " frequencies. Use --method auto or phasecut."
+            )
         if options.block and len(problem.operator.data_shape) > 1:  # each block costs a whole frame
             steps = problem.operator.data_size // options.block
             require_few_steps(problem, f"--set block={options.block}", steps, "larger blocks")

@@ -151,6 +151,11 @@ def test_a_refusal_says_what_to_use(method, count, shape, more, advice):
         prcli.reconstruct(masks, CodedDiffraction(masks), method, **more)
 
 
+def test_block_kaczmarz_refuses_to_divide_by_wavelets():
+    with pytest.raises(InputError, match="Use --method auto"):
+        prcli.reconstruct(np.ones((3, 16)), CauchyWavelets(16, 2), "block-kaczmarz")
+
+
 @pytest.mark.parametrize(
     "name", ["ep", "altmin-resampled", "sparse-altmin", "kaczmarz", "block-kaczmarz", "modes"]
 )
