@@ -19,7 +19,7 @@ from prcli.operators.row_belief import RowBelief
 
 _SMALL = 400  # rows or columns, up to which an eigendecomposition takes no time worth saving
 _TILE_BYTES = 1 << 22  # of rows, which are still in cache when the adjoint follows
-_PROBES, _SAMPLE_ROWS = 8, 1024
+_PROBES, _SAMPLE_ROWS = 8, 256
 _ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients, and its cost
 _COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
 
@@ -237,7 +237,7 @@ class Matrix(Operator):
         columns = squared((products / sizes) @ some) / np.maximum(_column_norms(some), 1e-30)
 
         # A few dozen columns are enough to tell whether two rows are alike.
-        rows = self.matrix[:, lit[:: math.ceil(len(lit) / 64)]]
+        rows = self.matrix.take(lit[:: math.ceil(len(lit) / 64)], axis=1)
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
         chosen = rng.choice(len(rows), min(4 * _PROBES, len(rows)), replace=False)
         alike = squared(rows[chosen].conj() @ rows.T)
