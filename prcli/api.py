@@ -8,8 +8,9 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.detector.settings import DetectorSettings
 from prcli.errors import InputError
+from prcli.jobs.request import Request
 from prcli.jobs.settings import ModelSettings, SolverSettings
-from prcli.jobs.solving import Request, solve
+from prcli.jobs.solving import solve
 from prcli.operators.base import Operator
 from prcli.result import Result
 from prcli.solvers.prior import Prior

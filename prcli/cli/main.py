@@ -1,5 +1,6 @@
 """The entry point: finds the command, and turns faults into messages and exit codes."""
 
+import gc
 import importlib
 import os
 import sys
@@ -72,4 +73,9 @@ def _fail(message: str, code: int, arguments: list[str]) -> int:
 
 
 def main() -> NoReturn:
-    sys.exit(run(sys.argv[1:]))
+    # Importing Numba makes a great many lasting objects. Searching them for cycles, during the
+    # imports and again at exit, would take longer than a small reconstruction does.
+    gc.set_threshold(200_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

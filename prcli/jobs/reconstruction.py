@@ -13,10 +13,11 @@ from prcli.jobs.channels import joined
 from prcli.jobs.checkpoints import Checkpoints
 from prcli.jobs.geometry import field_pixel_size, with_lengths
 from prcli.jobs.interruption import unstarted
+from prcli.jobs.request import Request
 from prcli.jobs.resuming import Earlier, earlier_work
 from prcli.jobs.setup import Setup
 from prcli.jobs.signals import Signals
-from prcli.jobs.solving import Request, solve
+from prcli.jobs.solving import solve
 from prcli.jobs.writing import completed_outputs, write_outputs
 from prcli.result import INTERRUPTED, Result
 from prcli.solvers.journal import Journal

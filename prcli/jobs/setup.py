@@ -15,8 +15,8 @@ from prcli.files.reading import Loaded, read_array
 from prcli.jobs.frames import Frames, load_frames
 from prcli.jobs.models import Model, load_model, load_prior, with_stored_operator
 from prcli.jobs.padding import visible_shape
+from prcli.jobs.request import Request
 from prcli.jobs.settings import NAMED_STARTS, Settings
-from prcli.jobs.solving import Request
 from prcli.operators.base import Operator
 from prcli.solvers.prior import Prior
 

@@ -9,12 +9,16 @@ import numpy as np
 from prcli.arrays import Array, Shape, squared
 from prcli.operators.base import Operator
 from prcli.operators.filters import FilterBank
+from prcli.operators.masked_near_field import MaskedNearField
 from prcli.operators.masks import CodedDiffraction
 from prcli.operators.matrix import Matrix
+from prcli.operators.near_field import NearField
+from prcli.operators.pattern import SinglePattern
 from prcli.operators.wavelets import CauchyWavelets
 from prcli.simulate.masks import random_masks
 from prcli.simulate.matrices import gaussian_matrix, random_filters
 from prcli.simulate.objects import diatom
+from prcli.simulate.particles import KINDS, particle
 from prcli.simulate.signals import gaussian_signal, sparse_signal
 
 Rng = np.random.Generator
@@ -116,6 +120,26 @@ def _fourier_line(rng: Rng) -> Experiment:
     return Experiment(lambda: operator, gaussian_signal((size,), rng))
 
 
+def _near_field(rng: Rng) -> Experiment:
+    """One to five planes, or masks before one. The wrong operator has other masks or distances."""
+    shape, count, masked = (32, 36), int(rng.integers(1, 6)), rng.random() < 0.4
+
+    def draw() -> Operator:
+        if masked:
+            return MaskedNearField(random_masks("phase", (count, *shape), rng), 400, 0.65, 5)
+        return NearField(shape, list(rng.uniform(-600, 600, count)), 0.65, 5)
+
+    return Experiment(draw, diatom(shape), methods=("lbfgs", "altmin", "raar"))
+
+
+def _pattern(rng: Rng) -> Experiment:
+    real = bool(rng.random() < 0.5)
+    truth = particle(str(rng.choice(KINDS)), (48, 48), rng, real)
+    given = {"support": abs(truth) > 0} if rng.random() < 0.5 else {}
+    methods = ("hio:300,er:50", "raar", "er")
+    return Experiment(lambda: SinglePattern((48, 48)), truth, given | {"real": real}, methods)
+
+
 _MODELS = {
     "masks": (_masks, 48),
     "awkward masks": (_awkward_masks, 9),
@@ -123,6 +147,8 @@ _MODELS = {
     "sparse": (_sparse, 5),
     "filters": (_filters, 7),
     "wavelets": (_wavelets, 3),
+    "near field": (_near_field, 9),
+    "pattern": (_pattern, 5),
     "1-D Fourier": (_fourier_line, 2),
 }
 _FAULTS = {"none": 60, "wrong operator": 10, "shuffled frames": 10, "early stop": 20}

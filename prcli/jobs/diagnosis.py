@@ -1,0 +1,39 @@
+"""After a poor fit, names the option that would fit, if a few passes find one."""
+
+from dataclasses import replace
+
+from prcli.jobs.readings import Measurement, Reading
+from prcli.jobs.request import Request
+from prcli.quality.verdict import Judgement
+from prcli.result import FAILED
+from prcli.solvers.driver import Driver
+
+# By the power of the data that fits, and by whether --amplitudes was given.
+_POWERS = {
+    (2.0, False): "the data look like amplitudes: add --amplitudes",
+    (2.0, True): "the data look like roots of amplitudes: square them",
+    (0.5, False): "the data look like squared intensities: take their root",
+    (0.5, True): "the data look like intensities: leave out --amplitudes",
+}
+
+
+def diagnosed(
+    driver: Driver,
+    request: Request,
+    measured: Measurement,
+    reading: Reading,
+    judgement: Judgement,
+    residual: float,
+) -> Judgement:
+    failed = judgement.verdict == FAILED
+    with driver.aside("looking for a fault"):
+        if failed and (better := measured.better_orientation(driver, reading)):
+            remedy = f"the frames fit with --orientation {better.orientation}"
+        else:
+            power = measured.better_power(driver, reading, residual)
+            remedy = _POWERS[power, request.amplitudes] if power else ""
+    if remedy:
+        return Judgement(FAILED, f"The field does not fit, but {remedy}.")
+    if failed and not request.settings.automatic and "--method" not in judgement.reason:
+        return replace(judgement, reason=f"{judgement.reason[:-1]}; --method auto may do better.")
+    return judgement
