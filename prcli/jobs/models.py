@@ -49,11 +49,12 @@ def load_model(settings: Settings) -> Model:
     if model.distances:
         return _near_field(settings, model.distances)
     if model.masks:
-        return _masks(read_array(model.masks, "masks", limit), model)
+        return _masks(read_array(model.masks, "masks", limit), settings)
     if model.matrix:
         return _matrix(read_array(model.matrix, "matrix", limit), model)
     if model.filters:
-        return _filters(read_array(model.filters, "filters", limit))
+        loaded = read_array(model.filters, "filters", limit)
+        return stack_model(loaded, settings, "filter", False, lambda stack, _: FilterBank(stack))
     if model.wavelets:
         return _wavelets(model.wavelets)
     return Model(lambda _: Expected("pattern"), lambda _, shape: SinglePattern(shape[1:]))
@@ -74,13 +75,17 @@ def load_prior(settings: Settings) -> tuple[Prior, tuple[Path, ...]]:
 
 
 def stack_model(
-    loaded: Loaded, noun: str, far_field: bool, make: Callable[[Array, Shape], Operator]
+    loaded: Loaded,
+    settings: Settings,
+    noun: str,
+    far_field: bool,
+    make: Callable[[Array, Shape], Operator],
 ) -> Model:
     """Describe a model with one array a frame. A lone array is one whose shape the frames have."""
     values = loaded.values
 
     def expected(inputs: Sequence[str]) -> Expected:
-        lone = _is_lone(values.shape, inputs)
+        lone = settings.detector.frame_axis is None and _is_lone(values.shape, inputs)
         stack = values[None] if lone else values
         source = f"{loaded.name} has {len(stack)} {noun}{'s' * (not lone)}"
         lit = [bool(factor.flat[0] or factor.any()) for factor in stack]
@@ -126,13 +131,15 @@ def mask_values(loaded: Loaded, settings: ModelSettings) -> Loaded:
     return replace(loaded, values=np.exp(1j * radians))
 
 
-def _masks(loaded: Loaded, settings: ModelSettings) -> Model:
+def _masks(loaded: Loaded, settings: Settings) -> Model:
     if loaded.values.ndim > 4:
         raise InputError(
             f"{loaded.name} is {shape_text(loaded.values.shape)}, but masks have one axis for the"
             " frames and at most three more."
         )
-    return stack_model(mask_values(loaded, settings), "mask", True, CodedDiffraction)
+    return stack_model(
+        mask_values(loaded, settings.model), settings, "mask", True, CodedDiffraction
+    )
 
 
 def _near_field(settings: Settings, distances: tuple[float, ...]) -> Model:
@@ -146,11 +153,7 @@ def _near_field(settings: Settings, distances: tuple[float, ...]) -> Model:
     def build(frames: Frames, shape: Shape) -> Operator:
         return near_field(settings, frames, shape, _chosen(loaded.values, frames, shape))
 
-    return replace(stack_model(loaded, "mask", False, CodedDiffraction), build=build)
-
-
-def _filters(loaded: Loaded) -> Model:
-    return stack_model(loaded, "filter", False, lambda responses, _: FilterBank(responses))
+    return replace(stack_model(loaded, settings, "mask", False, CodedDiffraction), build=build)
 
 
 def _wavelets(scales: int) -> Model:

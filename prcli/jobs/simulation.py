@@ -53,7 +53,8 @@ def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[lis
     prior = ["--real"] * wish.real
     for name in ("sparsity", "basis"):
         prior += [f"--{name}", str(getattr(wish, name))] if getattr(wish, name) else []
-    return paths, [*instrument.options, *prior, str(data)]
+    many_lines = intensities.ndim == 3 and intensities.shape[1] >= 16  # they look like one frame
+    return paths, [*instrument.options, *["--frame-axis", "0"] * many_lines, *prior, str(data)]
 
 
 def _checked(wish: Simulation, maker: Maker) -> Simulation:

@@ -191,3 +191,12 @@ def test_the_measured_pupil_is_fitted(prcli, public_data):
     )
     assert (outcome.code, outcome.json["origin"]) == (0, "center")
     assert outcome.json["residual"] <= 0.255
+
+
+def test_a_square_file_is_one_mask_unless_an_axis_is_said_to_count_frames(prcli):
+    line = (
+        prcli("simulate", ".", "--shape", 30, "--count", 40, "--json").json["command"].split()[1:]
+    )
+    assert prcli(*line, "--json").json["shape"] == [30]
+    line = [word for word in line if word not in ("--frame-axis", "0")]
+    assert prcli(*line, "--json", "--iterations", 2).json["shape"] == [40, 30]
