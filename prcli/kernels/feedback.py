@@ -7,7 +7,7 @@ import math
 
 from prcli.arrays import Array
 from prcli.kernels.compile import compiled
-from prcli.kernels.pointwise import ZERO, power, scaled
+from prcli.kernels.pointwise import ONE, ZERO, power, scaled
 
 
 @compiled
@@ -48,3 +48,9 @@ def fitted_moduli(wave: Array, iterate: Array, kept: Array, scale: float) -> Non
     for i in range(wave.size):
         kept[i] = wave[i]
         wave[i] = size * math.sqrt(power(iterate[i] - scaled(wave[i], size)))
+
+
+@compiled
+def add_inside(total: Array, iterate: Array, support: Array) -> None:
+    for i in range(total.size):
+        total[i] += scaled(iterate[i], ONE if support[i] else ZERO)

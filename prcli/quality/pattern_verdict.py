@@ -9,23 +9,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, distance
+from prcli.arrays import Array, distance, squared
 from prcli.quality.transfer import resolution, transfer_function
 from prcli.quality.verdict import Judgement
 from prcli.registration import registered
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
 from prcli.solvers.driver import NON_FINITE, Driver, Fit, Task
 from prcli.solvers.lbfgs import LBFGS
-from prcli.solvers.noise import Detector
-from prcli.solvers.patterns.auto import WITNESSES, PatternSolution, solve_pattern
+from prcli.solvers.noise import Detector, Noise
+from prcli.solvers.patterns.auto import PatternSolution, solve_pattern
 from prcli.solvers.patterns.pattern import Pattern
-from prcli.solvers.patterns.search import ROUND_PASSES, SAME_FIELD
-from prcli.solvers.patterns.shapes import smooth_part
+from prcli.solvers.patterns.search import ROUND_PASSES
+from prcli.solvers.patterns.shapes import core_of, smooth_part
 from prcli.solvers.problem import Problem
 from prcli.solvers.solution import EXACT, Solution
 
-LARGEST_ERROR = 0.2
+LARGEST_ERROR = 0.15
 _NO_FIT = 0.25  # a residual, less its white noise
+_CROWDED = 0.28  # of the array: a body this large is what too little sampling leads to
+_TAIL, _LEAST_TAIL = 4.5, 1e-3  # standard deviations of the pattern, and its share beyond them
 _AS_GOOD = 1.03  # a ratio of scores that tells nothing
 _CHECKING_WORK = 3e9  # pixels times passes that even a short run's check may take
 
@@ -36,18 +38,17 @@ def judge_pattern(
     fit, pattern = solution.fit, Pattern(solution.problem)
     if fit.stop == NON_FINITE:
         return Judgement(FAILED, "The iteration overflowed; try a smaller step or --method auto.")
+    problem = _on_support(solution.problem, fit.field)
+    noise = detector.noise(problem, problem.operator.moduli(fit.field))
     with driver.aside("checking"):
-        judgement = _on_its_face(pattern, fit)
+        judgement = _misfit(pattern, fit, noise) or _not_unique(pattern, fit)
         if not isinstance(solution, PatternSolution):
             judgement = judgement or _against_a_search(driver, solution, detector)
         else:
             judgement = _with_evidence(judgement or _of_search(driver, solution), solution)
     if judgement.verdict != RECOVERED and not _oversampled(pattern, fit):
         judgement = replace(judgement, warnings=(_undersampled(pattern),), estimated_error=None)
-    if fit.residual < EXACT:
-        return judgement
-    problem = _on_support(solution.problem, fit.field)
-    return replace(judgement, noise=detector.noise(problem, problem.operator.moduli(fit.field)))
+    return judgement if fit.residual < EXACT else replace(judgement, noise=noise)
 
 
 def _on_support(problem: Problem, field: Array) -> Problem:
@@ -58,7 +59,7 @@ def _on_support(problem: Problem, field: Array) -> Problem:
 def _oversampled(pattern: Pattern, fit: Fit) -> bool:
     if pattern.problem.prior.support is not None:
         return pattern.problem.spare > 0
-    return pattern.looks_oversampled and _on_support(pattern.problem, fit.field).spare > 0
+    return pattern.looks_oversampled and core_of(fit.field).mean() < _CROWDED
 
 
 def _undersampled(pattern: Pattern) -> str:
@@ -78,14 +79,18 @@ def _smooth_residual(pattern: Pattern, field: Array) -> float:
     return pattern.problem.relative(smooth_part(pattern.misfit(field)))
 
 
-def _on_its_face(pattern: Pattern, fit: Fit) -> Judgement | None:
-    """Give the verdicts that need no other start."""
-    unfit = _smooth_residual(pattern, fit.field) > _NO_FIT
-    if unfit or (fit.residual > _NO_FIT and not pattern.looks_oversampled):
-        return Judgement(FAILED, f"A residual of {fit.residual:.2g} is too large for noise.")
+def _misfit(pattern: Pattern, fit: Fit, noise: Noise) -> Judgement | None:
+    # Without oversampling, a misfit is as rough as noise is.
+    residual = _smooth_residual(pattern, fit.field) if pattern.looks_oversampled else fit.residual
+    if residual <= _NO_FIT or noise.explains:
+        return None
+    return Judgement(FAILED, f"A residual of {fit.residual:.2g} is too large to be noise.")
+
+
+def _not_unique(pattern: Pattern, fit: Fit) -> Judgement | None:
     if sum(length > 1 for length in fit.field.shape) < 2:
         return Judgement(UNCERTAIN, "In one dimension, very many fields share one pattern.")
-    if not _on_support(pattern.problem, fit.field).is_determined:
+    if not _on_support(pattern.problem, fit.field * core_of(fit.field)).is_determined:
         return Judgement(UNCERTAIN, "The pattern is not oversampled, so wrong fields fit too.")
     return None
 
@@ -94,22 +99,37 @@ def _of_search(driver: Driver, solution: PatternSolution) -> Judgement:
     search, field = solution.search, solution.fit.field
     best, agreeing = search.starts[0], len(search.agreeing)
     for start in search.starts:
-        if start.apart > SAME_FIELD and start.score < max(_AS_GOOD * best.score, EXACT):
+        if start.apart > search.same_field and start.score < max(_AS_GOOD * best.score, EXACT):
             return Judgement(UNCERTAIN, f"A field that differs by {start.apart:.2g} fits as well.")
-    if agreeing < WITNESSES:
+    if not search.is_confirmed:
         return Judgement(
             UNCERTAIN,
             f"It fits, but {search.tried} starts do not settle on one field:"
             " try more --starts, or a prior such as --support or --nonnegative.",
         )
-    # Starts that fit worse are further off than the best, but one of them may have to speak.
-    peers = [start for start in search.agreeing[1:] if start in search.good]
-    spread = math.sqrt(np.mean([start.apart**2 for start in peers or search.agreeing[1:2]]))
-    pattern = Pattern(solution.problem)
-    error = math.hypot(spread, _smooth_residual(pattern, field), _slack(driver, pattern, field))
+    if not _has_edges(field):
+        reason = "The object has no sharp edge, so a defocused copy of it fits as well."
+        return Judgement(UNCERTAIN, reason)
+    pattern = search.pattern
+    shared = _smooth_residual(pattern, field), _slack(driver, pattern, field)
+    error = math.hypot(search.spread, *shared)
     if error > LARGEST_ERROR:
         return Judgement(UNCERTAIN, f"Starts agree only to an error of about {error:.2g}.", error)
     return Judgement(RECOVERED, f"{agreeing} of {search.tried} starts reach this field.", error)
+
+
+def _has_edges(field: Array) -> bool:
+    """Say whether the pattern has the tails of an edge, or reaches the end of the detector."""
+    powers = squared(np.fft.fftn(field, norm="ortho"))
+    radii = np.zeros(field.shape, powers.dtype)
+    for axis, length in enumerate(field.shape):
+        others = tuple(other for other in range(field.ndim) if other != axis)
+        frequencies, profile = np.fft.fftfreq(length), powers.sum(axis=others) + 1e-30
+        offsets = frequencies - np.average(frequencies, weights=profile)
+        variance = max(np.average(offsets**2, weights=profile), 1e-12)
+        radii += np.expand_dims(offsets**2 / variance, others)
+    tail = radii > _TAIL**2
+    return bool(tail.mean() < 0.5 or powers[tail].sum() > _LEAST_TAIL * powers.sum())
 
 
 def _slack(driver: Driver, pattern: Pattern, field: Array) -> float:
@@ -139,7 +159,7 @@ def _with_evidence(judgement: Judgement, solution: PatternSolution) -> Judgement
     if judgement.verdict == FAILED:
         return replace(judgement, facts=facts)
     # Where few starts agree, the function should show that, and so takes in the next best.
-    starts = max(search.agreeing, search.starts[:WITNESSES], key=len)
+    starts = max(search.agreeing, search.starts[:3], key=len)
     fields = [start.field for start in starts]
     frequencies, prtf = transfer_function(fields, search.pattern.measured)
     facts["resolution_pixels"] = resolution(frequencies, prtf)
@@ -153,7 +173,7 @@ def _against_a_search(driver: Driver, solution: Solution, detector: Detector) ->
     if affordable < 1:
         return Judgement(UNCERTAIN, "One run shows too little; --method auto compares several.")
     found = solve_pattern(driver, problem, detector, rounds=int(math.sqrt(affordable)))
-    judgement = _on_its_face(Pattern(found.problem), found.fit) or _of_search(driver, found)
+    judgement = _not_unique(found.search.pattern, found.fit) or _of_search(driver, found)
     judgement = _with_evidence(judgement, found)
     apart = distance(registered(fit.field, found.fit.field), found.fit.field)
     if apart > LARGEST_ERROR and fit.residual > max(2 * found.fit.residual, EXACT):

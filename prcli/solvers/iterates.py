@@ -8,9 +8,10 @@ import numpy as np
 from prcli.arrays import Array, real_type
 from prcli.kernels.detector import amplitude_gradient, weigh
 from prcli.kernels.engine import Sums
-from prcli.kernels.feedback import feed_back, fitted_moduli
+from prcli.kernels.feedback import add_inside, feed_back, fitted_moduli
 from prcli.operators.frames import beside
 from prcli.operators.pattern import SinglePattern
+from prcli.registration import centring_shift
 from prcli.solvers.patterns.shapes import gaussian_response
 from prcli.solvers.patterns.shrinkwrap import Shrinkwrap
 from prcli.solvers.problem import Problem
@@ -49,20 +50,28 @@ class PatternIterate:
     A pass is then the engine's two sweeps: the one that updates z also sends it on.
     """
 
-    carried = ("values", "passes", "wrap.support")
+    carried = ("values", "total", "passes", "residual", "wrap.support")
 
     def __init__(self, problem: Problem, start: Array, wrap: Shrinkwrap) -> None:
         assert isinstance(problem.operator, SinglePattern)
         self._problem, self._engine, self.wrap = problem, problem.operator.engine, wrap
         self.values, self.passes = (start * wrap.support).reshape(-1), 0
+        self.residual = 0.0
         self._sent = False  # whether the engine holds the iterate
+        self._averaged_after = wrap.options.average_after
+        self.total = np.zeros_like(self.values, shape=start.size if self._averaged_after else 0)
         self._kept = np.empty_like(self.values)
         self._strength = np.empty(self.values.size, real_type(start.dtype))
 
     @property
+    def _summed(self) -> int:
+        return max(self.passes - self._averaged_after, 0) if self._averaged_after else 0
+
+    @property
     def field(self) -> Array:
         self._sent = False  # whoever wants the field may use the engine on it
-        field = self.values.reshape(self.wrap.support.shape) * self.wrap.support
+        values = self.total / self._summed if self._summed else self.values
+        field = values.reshape(self.wrap.support.shape) * self.wrap.support
         self._problem.prior.project(field)
         return np.asarray(field)
 
@@ -71,7 +80,8 @@ class PatternIterate:
         engine, prior, values = self._engine, self._problem.prior, self.values
         support, weights = self.wrap.support.reshape(-1), (keep, push, engine.scale)
         self.passes += 1
-        redrawing = self.wrap.is_due(self.passes)
+        redrawing, summing = self.wrap.is_due(self.passes), self._summed > 0
+        constraints = prior.real, prior.nonnegative
 
         def send(wave: Array, part: slice) -> None:
             np.multiply(values[part], engine.scale, out=wave)
@@ -79,18 +89,28 @@ class PatternIterate:
         def feed(wave: Array, part: slice) -> Sums:
             if redrawing:
                 np.copyto(wave, self._kept[part])
-            return feed_back(
-                wave, values[part], support[part], weights, prior.real, prior.nonnegative
-            )
+            gap = feed_back(wave, values[part], support[part], weights, *constraints)
+            if summing:
+                add_inside(self.total[part], values[part], support[part])
+            return gap
 
         if not self._sent:
             engine.at_object(send, receive=False, send=True)
         engine.at_detector(beside(self._problem.data[0], amplitude_gradient))
         if redrawing:
-            self.wrap.redraw(self._blurred_moduli(), self.passes)
+            self.wrap.redraw(self._blurred_moduli(), self.passes, self.residual)
         (gap,) = engine.at_object(feed, receive=not redrawing, send=True)
-        self._sent = True
-        return self._problem.relative(gap)
+        self._sent, self.residual = True, self._problem.relative(gap)
+        return self.residual
+
+    def centre(self) -> None:
+        support = self.wrap.support
+        shift, axes = centring_shift(support), tuple(range(support.ndim))
+        for values in (self.values, self.total, support):
+            if values.size:
+                shaped = values.reshape(support.shape)
+                shaped[...] = np.roll(shaped, shift, axes)
+        self._sent = False
 
     def _blurred_moduli(self) -> Array:
         engine, strength = self._engine, self._strength

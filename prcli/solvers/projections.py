@@ -16,6 +16,7 @@ from prcli.solvers.options import setting
 from prcli.solvers.patterns.pattern import Pattern
 from prcli.solvers.patterns.shapes import shrunk
 from prcli.solvers.patterns.shrinkwrap import Shrinkwrap, ShrinkwrapOptions
+from prcli.solvers.patterns.starts import flat
 from prcli.solvers.problem import Problem
 
 _REACH = 0.65  # of the autocorrelation, which is twice as wide as the object
@@ -49,7 +50,7 @@ class Projections(Solver):
         if not isinstance(self.operator, SinglePattern) or self.prior.support is not None:
             return super().own_start()
         pattern = Pattern(self.problem)
-        return pattern.start(shrunk(pattern.first_support, _REACH), self.rng, flat=True)
+        return flat(pattern, shrunk(pattern.first_support, _REACH), self.rng)
 
     def prepare(self, given_start: bool) -> None:
         start = self._start
@@ -77,12 +78,9 @@ class Projections(Solver):
     def finish(self) -> dict[str, Any]:
         if isinstance(self.iterate, WaveIterate):
             return {}
-        values, support = self.iterate.values, self.iterate.wrap.support
         if self.prior.support is None:
-            shift, axes = centring_shift(support), tuple(range(support.ndim))
-            values[:] = np.roll(values.reshape(support.shape), shift, axes).reshape(-1)
-            support[...] = np.roll(support, shift, axes)
-        return {"support": support}
+            self.iterate.centre()
+        return {"support": self.iterate.wrap.support}
 
 
 class HybridInputOutput(Projections):

@@ -5,21 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.solvers.driver import TOLERANCE, Driver, Fit, Task
-from prcli.solvers.lbfgs import LBFGS
+from prcli.solvers.driver import Driver, Fit
 from prcli.solvers.noise import Detector
 from prcli.solvers.patterns.pattern import Pattern
-from prcli.solvers.patterns.search import CLOSE, Search
-from prcli.solvers.patterns.shapes import blurred
+from prcli.solvers.patterns.refine import is_as_good, refined, tightened
+from prcli.solvers.patterns.search import Search
 from prcli.solvers.problem import Problem
-from prcli.solvers.projections import ErrorReduction
 from prcli.solvers.solution import Solution
 
-WITNESSES = 3  # agreeing starts that make evidence
-
-_MOST_ROUNDS, _REFINEMENTS = 6, 8
-_SPECK = 0.4  # of the peak, times the residual
-_REDRAW = ErrorReduction.Options(shrinkwrap="background", contrast=3.5, blur=0.3, every=1)
+_CLOSE_ENOUGH = 0.1  # a spread of the starts
+_MOST_ROUNDS = 6
+_LARGE = 1 << 18  # pixels, from which a round takes many seconds
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,48 +48,24 @@ def _rounds_allowed(pattern: Pattern) -> int:
     operator = pattern.problem.operator
     if len(operator.field_shape) == 1 or not pattern.looks_oversampled:
         return 2
-    return _MOST_ROUNDS if operator.field_size < 1 << 18 else 3
+    return _MOST_ROUNDS if operator.field_size < _LARGE else 3
 
 
 def _settled(search: Search) -> bool:
     """Say whether another round has little to gain. The later it is, the less is asked."""
-    near = CLOSE * (1 + max(search.rounds - 2, 0) / 2)
-    close = [start for start in search.agreeing if start.apart <= near]
-    return len(close) >= WITNESSES and close[1] in search.good
+    near = _CLOSE_ENOUGH * (1 + max(search.rounds - 2, 0) / 3)
+    if search.rounds > 1 and search.pattern.amplitudes.size >= _LARGE:
+        near = max(near, search.same_field)
+    return search.is_confirmed and search.agreeing[1] in search.good and search.spread <= near
 
 
 def _combined(driver: Driver, problem: Problem, search: Search) -> Fit:
-    """Refine the mean of the agreeing starts, and the best alone if the mean fits worse."""
+    """Refine the mean of the good starts that agree, or the best alone if the mean fits worse."""
     best, *others = search.agreeing
     problem = replace(problem, prior=replace(problem.prior, real=best.real))
     peers = [start.field for start in others if start.real == best.real and start in search.good]
-    fits = []
-    if peers:
-        mean = sum(peers, best.field) / (1 + len(peers))
-        fits.append(refined(driver, problem, mean * (best.field != 0)))
-    if not fits or fits[0].residual > best.fit.residual:
-        fits.append(refined(driver, problem, best.field))
-    return min(fits, key=lambda fit: fit.residual)
-
-
-def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
-    """Alternate between the support that a fit shows and the best fit on that support."""
-    before = np.inf
-    for _ in range(_REFINEMENTS):
-        fit = driver.run(Task(ErrorReduction, problem, field, _REDRAW, 2))
-        support = _without_specks(fit)
-        if driver.passes_left < 1:
-            return fit
-        confined = replace(problem, prior=replace(problem.prior, support=support))
-        fit = driver.run(Task(LBFGS, confined, fit.field, limit=150, progress=0.02))
-        if fit.stop == TOLERANCE or fit.residual > 0.9 * before or driver.passes_left < 1:
-            break
-        field, before = fit.field, fit.residual
-    return replace(fit, extras={"support": support})
-
-
-def _without_specks(fit: Fit) -> Array:
-    """Drop lone faint pixels: where the model is off, they only soak up the misfit."""
-    strength = blurred(abs(fit.field), 1.0)
-    least = min(_SPECK * fit.residual, 0.05) * strength.max()
-    return np.asarray(fit.extras["support"] & (strength >= least))
+    fit = refined(driver, problem, sum(peers, best.field) / (1 + len(peers)) * (best.field != 0))
+    if peers and not is_as_good(problem, fit, best.fit) and driver.passes_left >= 1:
+        alone = refined(driver, problem, best.field)
+        fit = fit if is_as_good(problem, fit, alone) else alone
+    return tightened(driver, problem, fit)

@@ -10,7 +10,7 @@ from prcli.arrays import Array
 from prcli.solvers.patterns.shapes import blurred, filled, mirrored, smooth_part
 from prcli.solvers.problem import Problem
 
-_FIRST_THRESHOLD, _FIRST_CONTRAST = 0.02, 2.0  # of the autocorrelation's peak, and of its median
+_FIRST_THRESHOLD, _FIRST_CONTRAST = 0.02, 2.0  # of the autocorrelation's peak, and its background
 _HELD_OUT, _BRIGHTEST = 0.04, 0.02  # shares of the pixels
 _MOST_SPIKES = 1e-3
 _INDEPENDENT = 0.1  # a correlation between neighbours; twofold oversampling gives 0.4
@@ -59,7 +59,9 @@ class Pattern:
         intensities, fade = self.amplitudes**2, np.clip(2 * self._cover - 1, 0.01, 1) ** 2
         weighted = intensities * fade / np.sqrt(self._envelope + 0.1 * intensities.mean())
         strength = blurred(abs(np.fft.fftshift(np.fft.ifftn(weighted, norm="ortho"))), 1.5)
-        level = max(_FIRST_THRESHOLD * strength.max(), _FIRST_CONTRAST * np.median(strength))
+        # The median is background, unless the autocorrelation fills most of the array.
+        background = min(np.quantile(strength, [0.05, 0.5]) * [3, 1])
+        level = max(_FIRST_THRESHOLD * strength.max(), _FIRST_CONTRAST * background)
         return filled(strength >= min(level, 0.5 * strength.max()))
 
     @functools.cached_property
@@ -102,18 +104,3 @@ class Pattern:
         spikes.flat[0] = False
         few = spikes.sum() <= _MOST_SPIKES * spikes.size
         return np.asarray(spikes & few)
-
-    def start(self, support: Array, rng: np.random.Generator, flat: bool) -> Array:
-        """Fill a support with random values: all of one phase if `flat`, or else a speckle.
-
-        A flat start has the low frequencies of a solid object, which a beamstop hides.
-        """
-        problem = self.problem
-        if not flat:
-            speckle = problem.operator.natural_start(problem.data, rng)
-            return np.asarray(speckle * support)
-        field = (support * (0.5 + rng.random(support.shape, np.float32))).astype(
-            problem.operator.dtype
-        )
-        seen = np.sum(problem.operator.moduli(field) ** 2, where=problem.measured, dtype=float)
-        return np.asarray(field * math.sqrt(problem.energy / max(float(seen), 1e-30)))

@@ -1,59 +1,74 @@
 """The ways in which `auto` starts on a pattern. No one of them suits every object."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.solvers.patterns.pattern import Pattern
+from prcli.solvers.patterns.starts import curved, flat, speckled
 from prcli.solvers.prior import Prior
 from prcli.solvers.projections import HybridInputOutput, Projections, RelaxedReflections
 
 
 @dataclass(frozen=True)
 class Rule:
-    """`reach` scales the autocorrelation into a first support; None takes the best start's."""
+    """What is None is taken from the best start so far: its support, or that support's area."""
 
     solver: type[Projections]
-    threshold: float
-    reach: float | None
-    flat: bool = True  # start from one phase, and search among phases within ±90° of it
+    fill: Callable[[Pattern, Array, np.random.Generator], Array]
+    reach: float | None  # the first support, as a share of the autocorrelation's width
+    threshold: float | None
     real: bool = False  # try a nonnegative field, if the pattern is centrosymmetric
-    by_area: bool = False  # shrink to the area of the best start so far
 
     def options(self, passes: int, area: float, fixed: bool) -> Any:
         return self.solver.Options(
-            shrinkwrap="off" if fixed else "area" if self.by_area else "threshold",
-            threshold=self.threshold,
+            shrinkwrap="off" if fixed else "threshold" if self.threshold else "area",
+            threshold=self.threshold or 1.0,
             area=area,
             first_blur=3.0 if self.reach else 2.0,
-            ramp=max(passes * 5 // 6, 1),
+            ramp=max(passes * 3 // 4, 1),
+            average_after=passes * 3 // 4,
             beta=0.9 if self.solver is HybridInputOutput else 0.95,
         )
 
     def prior(self, given: Prior, centrosymmetric: bool) -> Prior:
-        """Return what the search assumes. Only realness outlasts it."""
+        """Return what the search assumes. Only realness outlasts it.
+
+        A flat start keeps its real part nonnegative, so its phases stay within a half turn.
+        """
         real = given.real or (self.real and centrosymmetric)
-        return replace(given, real=real, nonnegative=given.nonnegative or self.flat)
+        return replace(given, real=real, nonnegative=given.nonnegative or self.fill is flat)
 
 
 _HIO, _RAAR = HybridInputOutput, RelaxedReflections
 
 FIRST_ROUND = (
-    Rule(_HIO, 0.12, 0.6, real=True),
-    Rule(_RAAR, 0.2, 0.6, real=True),
-    Rule(_HIO, 0.07, 0.65),
-    Rule(_HIO, 0.17, 0.7, flat=False),
+    Rule(_HIO, flat, 0.6, 0.12, real=True),
+    Rule(_RAAR, flat, 0.6, 0.2, real=True),
+    Rule(_HIO, flat, 0.65, 0.07),
+    Rule(_HIO, speckled, 0.6, 0.22),
 )
 LATER_ROUNDS = (
     (
-        Rule(_HIO, 0.1, None, real=True),
-        Rule(_HIO, 0.1, None, flat=False, by_area=True),
-        Rule(_HIO, 0.2, 0.55),
-        Rule(_HIO, 0.05, 0.6, real=True),
+        Rule(_HIO, flat, None, 0.1, real=True),
+        Rule(_HIO, speckled, None, None),
+        Rule(_HIO, curved, 0.55, 0.25),
+        Rule(_HIO, flat, 0.6, 0.05, real=True),
     ),
     (
-        Rule(_HIO, 0.05, None),
-        Rule(_RAAR, 0.1, 0.7, real=True, by_area=True),
-        Rule(_HIO, 0.15, 0.5, real=True),
-        Rule(_HIO, 0.1, 1.0, flat=False),
+        Rule(_HIO, curved, None, 0.15),
+        Rule(_RAAR, flat, 0.7, None, real=True),
+        Rule(_HIO, flat, 0.55, 0.2),
+        Rule(_HIO, speckled, 0.55, 0.3),
+    ),
+    (
+        Rule(_HIO, flat, None, 0.05),
+        Rule(_RAAR, curved, 0.55, 0.25),
+        Rule(_HIO, flat, 0.5, 0.15, real=True),
+        Rule(_HIO, speckled, 1.0, 0.12),
     ),
 )
 

@@ -12,16 +12,18 @@ from prcli.solvers.driver import Driver, Fit, Task
 from prcli.solvers.patterns.chains import expected_residual
 from prcli.solvers.patterns.pattern import Pattern
 from prcli.solvers.patterns.rules import FIRST_ROUND, Rule, rules_of_round
-from prcli.solvers.patterns.shapes import blurred, filled, shrunk
+from prcli.solvers.patterns.shapes import core_of, filled, shrunk
 from prcli.solvers.problem import Problem
 from prcli.solvers.projections import RelaxedReflections
 
-SAME_FIELD, CLOSE = 0.25, 0.12  # how near the best a start agrees: if it is good, and if not
+_SAME_FIELD, _CLOSE = 0.25, 0.12  # how near the best a start agrees: if it is good, and if not
 ROUND_PASSES = 1200  # in the first round; later ones are up to twice as long
 
 _SETTLING = 60
-_NEAR_BEST, _CLOSE_FIT = 1.25, 3e-3  # a ratio of scores, and a score that makes any start good
-_KEPT = 8
+_GOOD, _CLOSE_FIT = 1.25, 3e-3  # a ratio of scores, and a score that makes any start good
+_COMPACTNESS = 0.2  # the power of a field's area in its score
+_NEARLY_BEST = 1.1
+_KEPT, _IDENTICAL = 8, 0.02
 _FEW_PIXELS = 1 << 16  # below this, Python's lock leaves a second thread nothing to gain
 _SETTLE = RelaxedReflections.Options(beta=0.7, shrinkwrap="background", blur=0.5, every=10)
 
@@ -36,6 +38,7 @@ class Start:
     real: bool
     field: Array  # brought onto the best start
     apart: float = 0.0
+    leader: Fit | None = None  # the best start, when this one was placed
 
 
 class Search:
@@ -54,6 +57,7 @@ class Search:
             operator if self._together == 1 else operator.prepared(operator.dtype, 1)
             for _ in FIRST_ROUND
         ]
+        self._usual_area = self.pattern.first_support.sum() / 2 ** len(operator.field_shape)
         self.starts: list[Start] = []
         self.rounds = self.tried = 0
 
@@ -64,13 +68,32 @@ class Search:
     @property
     def good(self) -> list[Start]:
         """The starts that predict the data about as well as the best."""
-        most = max(_NEAR_BEST * self.starts[0].score, _CLOSE_FIT)
+        most = max(_GOOD * self.starts[0].score, _CLOSE_FIT)
         return [start for start in self.starts if start.score <= most]
+
+    @property
+    def same_field(self) -> float:
+        """How far apart two starts may be and yet show one object. Poor data blur it more."""
+        return min(max(_SAME_FIELD, 5 * self.starts[0].score), 2 * _SAME_FIELD)
 
     @property
     def agreeing(self) -> list[Start]:
         good = self.good
-        return [s for s in self.starts if s.apart <= (SAME_FIELD if s in good else CLOSE)]
+        return [s for s in self.starts if s.apart <= (self.same_field if s in good else _CLOSE)]
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether three starts agree, or two so closely that chance is out of the question."""
+        others = self.agreeing[1:]
+        return len(others) > 1 or any(start.apart < _IDENTICAL for start in others)
+
+    @property
+    def spread(self) -> float:
+        """How far the other starts are from the best, each counting less the worse it fits."""
+        best, *others = self.starts
+        scores = np.array([start.score for start in others])
+        weights = np.exp((scores.min() - scores) / (_GOOD - 1) / max(best.score, _CLOSE_FIT))
+        return math.sqrt(np.average([start.apart**2 for start in others], weights=weights))
 
     def run_round(self, given: Array | None = None) -> None:
         """Search by each rule, then let every start settle on all that rises above background."""
@@ -94,40 +117,50 @@ class Search:
 
     def _task(self, rule: Rule, place: int, passes: int) -> Task:
         pattern, bound = self.pattern, self._problem.prior.support
-        core = self._core() if rule.by_area or rule.reach is None else None
+        core = None if rule.reach and rule.threshold else core_of(self.starts[0].field)
         if core is not None and rule.reach is None:
             support = filled(core)
         else:
             support = shrunk(pattern.first_support, rule.reach or 1) if bound is None else bound
-        start = pattern.start(support, self.driver.rng(), rule.flat)
+        start = rule.fill(pattern, support, self.driver.rng())
         prior = rule.prior(self._problem.prior, pattern.is_centrosymmetric)
         problem = replace(self._problem, operator=self._operators[place], prior=prior)
         fixed = bound is not None and place % 2 == 1 - self.rounds % 2
         options = rule.options(passes, 1.0 if core is None else float(core.mean()), fixed)
         return Task(rule.solver, problem, start, options, max(passes, 1))
 
-    def _core(self) -> Array:
-        strength = blurred(abs(self.starts[0].field), 1.0)
-        return np.asarray(strength >= 0.1 * strength.max())
-
     def _scored(self, fit: Fit, problem: Problem) -> Start:
         """Join two estimates of the misfit on new data, of which each alone is unsteady.
 
         One is measured on the held-out pixels, and the other inferred from those that were seen.
+        Of two fields that predict alike, the more compact is the likelier.
         """
         expected = held_out = expected_residual(problem, fit)
         if self._held.any():
             misfit = self.pattern.misfit(fit.field)[self._held]
             held_out = problem.relative(float(np.mean(misfit**2)) * problem.count)
-        return Start(fit, math.sqrt(expected * held_out), held_out, problem.prior.real, fit.field)
+        area = core_of(fit.field).sum()
+        score = math.sqrt(expected * held_out) * (area / self._usual_area) ** _COMPACTNESS
+        return Start(fit, float(score), held_out, problem.prior.real, fit.field)
 
     def _rank(self, new: Sequence[Start]) -> None:
+        """Lead with the best score, unless that stands alone and one nearly as good does not."""
         ranked = sorted([*self.starts, *new], key=lambda start: start.score)[:_KEPT]
-        best = ranked[0].fit.field
-        placed = self.starts if self.starts and ranked[0] is self.starts[0] else []
-        self.starts = [start if start in placed else _placed(start, best) for start in ranked]
+        rankings = []
+        for leader in ranked[:3]:
+            if leader.score > _NEARLY_BEST * ranked[0].score:
+                break
+            others = [_placed(start, leader) for start in ranked if start is not leader]
+            self.starts = [_placed(leader, leader), *others]
+            if len(self.agreeing) > 1 + bool(rankings):
+                return
+            rankings.append(self.starts)
+        self.starts = rankings[0]
 
 
-def _placed(start: Start, best: Array) -> Start:
-    field = best if start.fit.field is best else registered(start.fit.field, best)
-    return replace(start, field=field, apart=distance(field, best))
+def _placed(start: Start, leader: Start) -> Start:
+    if start.leader is leader.fit:
+        return start
+    best = leader.fit.field
+    field = best if start is leader else registered(start.fit.field, best)
+    return replace(start, field=field, apart=distance(field, best), leader=leader.fit)

@@ -20,6 +20,12 @@ def gaussian_response(shape: Shape, blur: float, dtype: Any) -> Array:
     return np.asarray(functools.reduce(np.multiply.outer, [line.astype(dtype) for line in lines]))
 
 
+def core_of(field: Array) -> Array:
+    """Mark the body of an object, without its faint surroundings."""
+    strength = blurred(abs(field), 1.0)
+    return np.asarray(strength >= 0.1 * strength.max())
+
+
 def filled(support: Array) -> Array:
     """Add the pixels that have the support on both sides along every axis."""
     enclosed = np.ones_like(support)

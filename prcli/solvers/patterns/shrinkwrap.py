@@ -9,6 +9,7 @@ from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 
 _FIRST_BLUR = 3.0
+_WORST_MODEL = 0.12  # a residual; a larger one means that the support must still grow
 _SAMPLE = 1 << 12
 
 
@@ -24,11 +25,15 @@ class ShrinkwrapOptions(Solver.Options):
     )
     area: float = setting(0.05, "Or end with this share of the pixels", above=0, at_most=1)
     contrast: float = setting(2.5, "Or keep what is this far above the background", above=0)
+    halo: float = setting(0.25, "And above this many residuals, as a share of the peak", at_least=0)
     blur: float = setting(1.0, "The Gaussian's last standard deviation, in pixels", at_least=0)
     first_blur: float = setting(
         0.0, "Its first. 0 means 3 pixels, or blur where a support is inherited", at_least=0
     )
     every: int = setting(20, "Passes between updates of the support", at_least=1)
+    average_after: int = setting(
+        0, "Return the mean field of the passes after this one. 0: the last field", at_least=0
+    )
     ramp: int = setting(200, "Passes in which blur and area reach their last values", at_least=1)
 
 
@@ -57,7 +62,7 @@ class Shrinkwrap:
         done = min(passes / self.options.ramp, 1)
         return float(first ** (1 - done) * last**done)
 
-    def redraw(self, strength: Array, passes: int) -> None:
+    def redraw(self, strength: Array, passes: int, residual: float) -> None:
         """Set the support from the blurred moduli of the field, which may be overwritten."""
         options, background = self.options, self._background(strength)
         if self._bound is not None:
@@ -68,7 +73,9 @@ class Shrinkwrap:
             place = strength.size - max(kept, 1)
             level = float(np.partition(strength, place, axis=None)[place])
         elif self._rule == "background":
-            level = min(options.contrast * background, options.threshold * peak)
+            # Where the model is off, a faint halo would soak up the misfit.
+            halo = options.halo * min(residual, _WORST_MODEL) * peak
+            level = min(max(options.contrast * background, halo), options.threshold * peak)
         else:
             level = options.threshold * peak
         if self._bound is None and self._rule != "area":
