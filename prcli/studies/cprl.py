@@ -95,6 +95,7 @@ def phantom(run: Run) -> Findings:
         _Case(1500, "cprl", "approximate", iterations=_PHANTOM_ITERATIONS),
         _Case(1500, "greedy-cprl", options={"candidates": 1}),
         _Case(1500, "auto"),
+        _Case(2400, "phaselift", "worse than cprl"),
     ]
     return _findings(_compared(run, "The Shepp-Logan phantom", picture, prior, cases))
 
@@ -111,7 +112,7 @@ def _compared(run: Run, title: str, truth: Array, prior: Prior, cases: Sequence[
             relaxed = found.errors[-2] if method == "cprl" else np.nan  # the last is the refit's
             figures.append((relaxed, found.error, found.passes, found.seconds))
         medians = (average(column, np.median) for column in zip(*figures, strict=True))
-        rows.append([f"{method}, m = {count}", *medians, paper])
+        rows.append([f"{method} (m={count})", *medians, paper])
     header = ["method", "error before refit", "error", "passes", "seconds", "paper"]
     return Table(title, header, rows)
 

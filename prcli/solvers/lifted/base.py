@@ -17,7 +17,7 @@ from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 from prcli.solvers.problem import Problem
 
-_SPEED = 2e10  # operations a second: one core's, so that no decision depends on the machine
+_SPEED = 4e10  # operations a second: one core's, so that no decision depends on the machine
 _LONG_SECONDS = 300
 _THREADED = 1 << 20  # entries of the operator's matrix, from which more threads gain time
 _SETTLED = 1e-6  # the relative change of the residual at which refinement ends

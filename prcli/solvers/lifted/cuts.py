@@ -110,7 +110,7 @@ class BlockCut(_DenseCut):
         size = Size.of(problem)
         order = size.rows * (1 + size.real)
         memory = size.item * order * (3 * order + 8 * size.columns)
-        return Cost(memory, _MOST_SWEEPS * 2 * size.item * order**3)  # memory sets the pace
+        return Cost(memory, _MOST_SWEEPS * 4 * size.item * order**3)  # memory sets the pace
 
     def begin(self) -> None:
         amplitudes = self.basis.spread(self.model.amplitudes)

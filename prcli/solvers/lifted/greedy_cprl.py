@@ -44,7 +44,7 @@ class GreedyCPRL(Lifted):
         m, n = size.rows, size.columns
         trials, support = min(options.candidates, n), min(problem.prior.sparsity or 2 * _SPARE, n)
         memory = 160 * m * n + 64 * trials * m * min(2 * support + _SPARE, n)
-        solving = trials * _GRADIENT_STEPS * 8 * m * support**3
+        solving = trials * _GRADIENT_STEPS * 16 * m * support**3
         return Cost(memory, solving + 400 * support * m * n)
 
     def prepare(self, given_start: bool) -> None:

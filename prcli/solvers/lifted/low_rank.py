@@ -53,7 +53,7 @@ class LowRankCut(Cut):
         fields, waves = options.rank * operator.field_size, options.rank * operator.data_size
         memory = operator.dtype.itemsize * ((2 * _MEMORY + 7) * fields + 2 * waves)
         transform = 8 * operator.field_size if operator.model == "matrix" else 100
-        return Cost(memory, _USUAL_ITERATIONS * (3 * transform * waves + 400 * fields))
+        return Cost(memory, _USUAL_ITERATIONS * (6 * transform * waves + 800 * fields))
 
     def _split(self, vector: Array) -> Array:
         return vector.reshape(-1, *self.operator.field_shape)
