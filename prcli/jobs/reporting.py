@@ -39,17 +39,19 @@ def repeating_command(provenance: Provenance) -> str:
     words = ["prcli", "reconstruct"]
     for name, value in provenance.settings.items():
         if value != defaults.get(name) and name not in ("threads", "max_memory"):
-            for text in _spelt(value):
+            for text in _spelt(name, value):
                 option = f"--{name.replace('_', '-')}"
                 words += [option] if value is True else [option, text]
     dashed = any(spec.startswith("-") for spec in provenance.inputs)
     return shlex.join([*words, *["--"] * dashed, *provenance.inputs])
 
 
-def _spelt(value: Any) -> Iterator[str]:
+def _spelt(name: str, value: Any) -> Iterator[str]:
     """Yield the value as it is typed: once, or for a repeated option as often as it has values."""
     if isinstance(value, dict):
-        yield from (f"{name}={item}" for name, item in value.items())
+        yield from (f"{key}={item}" for key, item in value.items())
+    elif name == "energy" and value:  # the one option that insists on its unit
+        yield f"{value}eV"
     elif value is not None and value is not False:
         yield ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
@@ -60,7 +62,7 @@ def _record(source: Path, provenance: Provenance) -> Record:
     settings = [
         (f"--{name.replace('_', '-')}", "yes" if value is True else text)
         for name, value in provenance.settings.items()
-        for text in _spelt(value)
+        for text in _spelt(name, value)
     ]
     labelled = [(label, line) for line, label in commands.items()]
     return Record(source.name, labelled, settings, list(provenance.checksums.items()))

@@ -16,6 +16,7 @@ from prcli.files import checkpoint
 from prcli.files.result import read_result
 from prcli.jobs import reconstruction, setup
 from prcli.solvers import driver
+from prcli.solvers.patterns import search
 from prcli.solvers.registry import METHODS
 
 
@@ -104,6 +105,17 @@ def test_plans_resume_to_the_same_field(prcli, run, rng, model, options):
 def test_a_single_pattern_resumes_to_the_same_field(run, rng):
     pattern = diffract(np.ones((1, 7, 8)), smooth_field(rng, (7, 8)), (21, 24))[0]
     assert_resumes(run, save("pattern.tif", pattern), "--iterations", 400, stops=5)
+
+
+def test_starts_that_run_side_by_side_resume_on_any_number_of_threads(run, rng, monkeypatch):
+    monkeypatch.setattr(search, "_FEW_PIXELS", 0)
+    pattern = diffract(np.ones((1, 7, 8)), smooth_field(rng, (7, 8)), (21, 24))[0]
+    arguments = save("pattern.tif", pattern), "--iterations", 200, "--resume"
+    run(*arguments, "-o", "whole.h5")
+    for threads in (3, 1, 2):
+        assert run(*arguments, "-o", "x.h5", "--threads", threads, stop_after=7).code == 143
+    run(*arguments, "-o", "x.h5")
+    assert np.array_equal(stored_field("x.h5"), stored_field("whole.h5"))
 
 
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])

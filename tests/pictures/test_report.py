@@ -1,6 +1,7 @@
 import base64
 import html
 import io
+import json
 import re
 import shlex
 from pathlib import Path
@@ -11,8 +12,11 @@ import pytest
 from cases import coded, normal, save, stored_field
 from PIL import Image
 
+from prcli.cli.reconstruct import command
 from prcli.files.provenance import Provenance
 from prcli.files.result import write_result
+from prcli.jobs.reporting import repeating_command
+from prcli.jobs.settings import Settings
 from prcli.pictures import report
 from prcli.pictures.report_views import views_of
 from prcli.result import Result
@@ -57,6 +61,15 @@ def test_the_page_is_whole_offline_escaped_and_its_command_repeats_the_run(prcli
     Path("run.toml").unlink()
     assert prcli(*shlex.split(line)[1:], "-o", "again.h5").code == 0
     assert np.array_equal(stored_field("again.h5"), stored_field("r.h5"))
+
+
+def test_the_repeating_command_spells_lengths_and_energies_as_they_are_read():
+    def settings(*words):
+        return Settings.from_options(command.make_context("", [*words]).params).options()
+
+    given = settings("--distances=-5mm,0.1mm", "--energy=9keV", "--pixel-size=2um", "--crop=8", "a")
+    line = repeating_command(Provenance("", ["-a"], json.loads(json.dumps(given)), {}))
+    assert settings(*shlex.split(line)[2:]) == given
 
 
 @pytest.mark.parametrize(

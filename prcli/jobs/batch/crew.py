@@ -53,12 +53,12 @@ def attend(order: Order, scan: Scan) -> Reply:
             return Reply(Fate.BAD_MACHINE, scan.row(f"{message} It must see the same folders."))
         crew.busy.add(child)
     reply = _ask(child, order, scan)
+    if ended := reply is None or reply.fate is Fate.STOPPED:
+        _release(child)
     with _lock:
         crew.busy.remove(child)
-        if fit := reply is not None and reply.fate is not Fate.STOPPED and not crew.stopped:
+        if not ended:
             crew.idle.append(child)
-    if not fit:
-        _release(child)
     return reply or Reply(Fate.LOST, scan.row(_obituary(child.returncode)))
 
 

@@ -3,7 +3,7 @@
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
-from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 
 from prcli.errors import InputError, MachineError
@@ -16,6 +16,7 @@ from prcli.result import RECOVERED, UNCERTAIN
 from prcli.watcher import Watcher
 
 _TICK = 0.2  # seconds between looks at the signals
+_LAST_REPLIES = 2.0  # seconds to wait for them, once all workers have stopped
 _SUMMARY_SHARE = 0.02  # of the time, that rewriting a long summary may take
 _MOST_STOPS = 20  # of one scan, by the time limits of a cluster's jobs
 
@@ -51,18 +52,16 @@ class Batch:
 
     def _round(self, scans: Sequence[Scan], pool: Pool, window: int, last: bool) -> list[Scan]:
         """Return the scans that were lost with their workers, unless this was their last try."""
-        waiting, lost = deque(scans), []
+        waiting, lost, last_busy = deque(scans), [], time.monotonic()
         running: dict[Future[Reply], Scan] = {}
         while running or (waiting and not self._stopping):
             while waiting and len(running) < window and not self._stopping:
                 scan = waiting.popleft()
                 order = replace(self.order, resume=True) if self._stops[scan] else self.order
                 running[self._submit(pool, order, scan)] = scan
-            # Once no worker is busy, what is still queued is left behind.
-            over = self._stopping and not any(pool.everywhere(crew.stop, self.order.batch))
-            for future in wait(
-                running, _TICK, ALL_COMPLETED if self._stopping else FIRST_COMPLETED
-            ).done:
+            if not self._stopping or any(pool.everywhere(crew.stop, self.order.batch)):
+                last_busy = time.monotonic()
+            for future in wait(running, _TICK, FIRST_COMPLETED).done:
                 scan = running.pop(future)
                 reply = self._reply(future, scan, pool)
                 if reply.fate is Fate.LOST and not (last or self._stopping):
@@ -73,8 +72,8 @@ class Batch:
                 else:
                     self._record(reply)
             self._report()
-            if over:
-                break
+            if self._stopping and time.monotonic() > last_busy + _LAST_REPLIES:
+                break  # what a cluster still has in its queue is left behind
         return lost
 
     def _submit(self, pool: Pool, order: Order, scan: Scan) -> Future[Reply]:

@@ -72,7 +72,7 @@ def children(process):
     return listing.stdout.split().count(str(process.pid))
 
 
-def test_every_result_comes_though_a_dask_worker_ends_midway(beamtime):
+def test_every_result_comes_though_a_worker_ends_midway_and_a_signal_reaches_the_other(beamtime):
     address, _, workers = start_cluster(beamtime, 2)
     scans = beamtime.scans(40)
     batch = beamtime.start("--scheduler", address, *scans)
@@ -82,6 +82,13 @@ def test_every_result_comes_though_a_dask_worker_ends_midway(beamtime):
     assert batch.wait(120) == 0, batch.stderr.read()
     beamtime.assert_all_recovered()
     assert not children(workers[1])
+
+    slow = "--method", "wirtinger", "--starts", 10**6, "--overwrite"
+    batch = beamtime.start("--scheduler", address, *slow, "--checkpoint-every", 0.01, *scans)
+    beamtime.wait_for(lambda: any(Path("out").glob("*.checkpoint")))
+    batch.send_signal(signal.SIGINT)
+    assert batch.wait(120) == 130
+    assert [row["verdict"] for row in beamtime.rows().values()].count("interrupted") == 1
 
 
 def test_a_batch_with_no_workers_can_be_stopped_and_a_lost_scheduler_is_named(beamtime):

@@ -10,7 +10,7 @@ from cases import save, stored_field
 from prcli.files.result import read_result
 from prcli.jobs.batch import crew
 
-SLOW = "--method", "wirtinger", "--set", "step=0.001", "--tol", 0, "--iterations", 1500
+SLOW = "--method", "wirtinger", "--set", "step=0.001", "--tol", 0, "--starts", 2
 
 
 def test_a_batch_and_its_reruns(prcli, beamtime, rng):
@@ -78,10 +78,10 @@ def test_a_worker_that_dies_costs_only_its_scan(prcli, beamtime, monkeypatch):
 
 
 def test_a_terminated_batch_resumes_its_unfinished_scan(prcli, beamtime):
-    arguments = "--jobs", 1, *SLOW, *beamtime.scans(2)
+    arguments = "--jobs", 1, *SLOW, *beamtime.scans(1)
     batch = beamtime.start(*arguments, "--checkpoint-every", 0.01)
     beamtime.wait_for(Path("out/scan0.checkpoint").exists)
-    batch.terminate()
+    os.killpg(batch.pid, signal.SIGTERM)  # as SLURM does
     assert batch.wait() == 143
     assert [row["verdict"] for row in beamtime.rows().values()] == ["interrupted"]
     stopped = read_result(Path("out/scan0.h5"))
@@ -99,12 +99,13 @@ def test_a_batch_that_is_killed_again_and_again_loses_nothing(prcli, beamtime, r
     for kill in range(kills):
         batch = beamtime.start("--jobs", 1 + kill % 2, *scans)
         if kill % 4:
-            beamtime.wait_for(lambda known=len(finished): len(beamtime.results()) > known)
+            beamtime.wait_for(lambda known=finished: len(beamtime.results()) > len(known))
         time.sleep(rng.uniform(0, 0.04 if kill % 4 else 1))
         (os.kill if kill % 3 else os.killpg)(batch.pid, signal.SIGKILL)  # alone, or with workers
         batch.communicate()
         assert batch.returncode == -signal.SIGKILL
-        assert finished.items() <= (finished := beamtime.results()).items()
+        assert finished.items() <= beamtime.results().items()
+        finished = beamtime.results()
         assert all(read_result(Path("out", name)).verdict == "recovered" for name in finished)
 
     assert prcli(*beamtime.command, *scans, "--json").json["skipped"] == len(finished)
