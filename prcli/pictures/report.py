@@ -62,7 +62,7 @@ def figure(result: Result, name: str) -> bytes:
         panels = _panels(result)
         heights = [_HEADING, *(panel.height for panel in panels)]
         whole = Figure((WIDTH, sum(heights)), layout="constrained")
-        top, *parts = np.ravel(whole.subfigures(len(heights), height_ratios=heights))
+        top, *parts = whole.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
         numbers = "    ".join(f"{label}: {value}" for label, value in headline(result))
         ink = _VERDICT_INKS.get(result.verdict, GREY)
         for y, text, style in (

@@ -83,7 +83,7 @@ def _cut(amplitude: Array, box: list[slice], axes: list[tuple[str, Array]], axis
     """Cut a volume through its centre of mass."""
     profile = _profile(amplitude, axis)
     at = round(np.average(np.arange(len(profile)), weights=profile if profile.any() else None))
-    index = (*box[:axis], at, *box[axis + 1 :])
+    index: tuple[int | slice, ...] = (*box[:axis], int(at), *box[axis + 1 :])
     return View(f"{'zyx'[axis]} index {at}", index, axes[:axis] + axes[axis + 1 :])
 
 

@@ -94,6 +94,8 @@ def test_every_method_resumes_to_the_same_field(prcli, run, method):
         ("--shape 9,12 --count 6", "--method altmin:5,ep:6,lbfgs:9 --starts 2"),
         ("--model matrix --shape 40 --count 70 --sparsity 3 --basis dct", ""),
         ("--model filters --shape 24 --photons 300", ""),
+        ("--model near-field --shape 16,18 --photons 1000", "--padding 2"),
+        ("--model wavelets --shape 32 --real", "--iterations 60"),
         ("--object colour.png --photons 300", ""),
     ],
 )

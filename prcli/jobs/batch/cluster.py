@@ -100,8 +100,10 @@ def _replacing_jobs(cluster: Any, jobs: int) -> Iterator[None]:
 
 
 def _close(cluster: Any) -> None:
-    with contextlib.suppress(AssertionError):  # Dask's complaint about jobs that were refused
+    try:
         cluster.close()
+    except AssertionError:  # over jobs that were refused; Dask would then wait for itself at exit
+        cluster.status = type(cluster.status).closed
 
 
 def _pool(client: Any, address: str) -> Pool:

@@ -13,8 +13,9 @@ from prcli.jobs.settings import Settings
 from prcli.kernels.threads import available_cores
 from prcli.memory import available_memory, size_text
 
-# Upper bounds on what `auto` was seen to take in single precision, in bytes.
+# What `auto` takes in single precision, in bytes, with a margin.
 _PROCESS, _A_MEASUREMENT, _A_PIXEL, _A_MATRIX_ENTRY = 250e6, 60, 260, 64
+_A_PATTERN_PIXEL = 500  # the search keeps many starts
 _SAMPLED = 3
 
 
@@ -66,7 +67,7 @@ def _need(shape: tuple[int, ...], settings: Settings) -> float:
     if detector.crop:
         pixels = min(pixels, _volume(detector.crop, axes))
     pixels /= _volume(detector.bin or (1,), axes)
-    return pixels * (frames * _A_MEASUREMENT + _A_PIXEL)
+    return pixels * (frames * _A_MEASUREMENT + (_A_PIXEL if stacked else _A_PATTERN_PIXEL))
 
 
 def _volume(sides: tuple[int, ...], axes: int) -> int:
