@@ -29,6 +29,8 @@ def diagnosed(
     with driver.aside("looking for a fault"):
         if failed and (better := measured.better_orientation(driver, reading)):
             remedy = f"the frames fit with --orientation {better.orientation}"
+            if better.conjugate and request.operator.phase_curvature() is not None:
+                remedy += ", or with the signs of --distances reversed"
         else:
             power = measured.better_power(driver, reading, residual)
             remedy = _POWERS[power, request.amplitudes] if power else ""

@@ -34,7 +34,7 @@ def simulate_files(folder: Path, wish: Simulation, overwrite: bool) -> tuple[lis
     channels = maker.isolate(wish, channels) if maker.isolate else channels
     instrument = maker.build(wish, channels.shape[1:], folder, rng)
     if maker.isolate:
-        instrument.arrays["support.h5", "support"] = channels.any(axis=0).astype(np.uint8)
+        instrument.arrays["support.h5", "support"] = np.asarray(channels.any(axis=0), np.uint8)
     channels, intensities = _measure(instrument, channels, wish, rng)
 
     colour = len(channels) == 3

@@ -48,7 +48,8 @@ def judge_pattern(
             judgement = _with_evidence(judgement or _of_search(driver, solution), solution)
     if judgement.verdict != RECOVERED and not _oversampled(pattern, fit):
         judgement = replace(judgement, warnings=(_undersampled(pattern),), estimated_error=None)
-    return judgement if fit.residual < EXACT else replace(judgement, noise=noise)
+    facts = judgement.facts | {"unknowns": problem.unknowns}
+    return replace(judgement, noise=None if fit.residual < EXACT else noise, facts=facts)
 
 
 def _on_support(problem: Problem, field: Array) -> Problem:
@@ -115,7 +116,9 @@ def _of_search(driver: Driver, solution: PatternSolution) -> Judgement:
     error = math.hypot(search.spread, *shared)
     if error > LARGEST_ERROR:
         return Judgement(UNCERTAIN, f"Starts agree only to an error of about {error:.2g}.", error)
-    return Judgement(RECOVERED, f"{agreeing} of {search.tried} starts reach this field.", error)
+    assumed = ", which was taken to be real" * (best.real and not pattern.problem.prior.real)
+    reason = f"{agreeing} independent starts reach this field{assumed}."
+    return Judgement(RECOVERED, reason, error)
 
 
 def _has_edges(field: Array) -> bool:

@@ -10,8 +10,8 @@ KINDS = ("cluster", "disc", "rod")
 def particle(kind: str, shape: Shape, rng: np.random.Generator, real: bool = False) -> Array:
     """Draw a centred object about a third as wide as the array, with an uneven density."""
     radius = min(shape) / 6 * rng.uniform(0.8, 1.1)
-    places = np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in shape), indexing="ij"), -1)
-    places = places / radius
+    axes = ((np.arange(n) - n // 2) / radius for n in shape)
+    places = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     body = {"cluster": _cluster, "disc": _disc, "rod": _rod}[kind](places, rng)
     amplitude = body * (1 + 0.2 * _ripples(places, rng))
     phase = 0 if real else 0.5 * _ripples(places / 2, rng) + 0.8 * body

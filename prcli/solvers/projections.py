@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _REACH = 0.65  # of the autocorrelation, which is twice as wide as the object
 class Projections(Solver):
     """Where the prior allows it, z becomes y; elsewhere it becomes keep * z + push * y."""
 
-    patience: Any = None  # the residual rises and falls while these methods search
+    patience: ClassVar[int | None] = None  # the residual rises and falls while these methods search
     iterate: PatternIterate | WaveIterate
 
     @property

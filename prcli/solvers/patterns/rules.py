@@ -10,14 +10,14 @@ from prcli.arrays import Array
 from prcli.solvers.patterns.pattern import Pattern
 from prcli.solvers.patterns.starts import curved, flat, speckled
 from prcli.solvers.prior import Prior
-from prcli.solvers.projections import HybridInputOutput, Projections, RelaxedReflections
+from prcli.solvers.projections import HybridInputOutput, RelaxedReflections
 
 
 @dataclass(frozen=True)
 class Rule:
     """What is None is taken from the best start so far: its support, or that support's area."""
 
-    solver: type[Projections]
+    solver: type[HybridInputOutput] | type[RelaxedReflections]
     fill: Callable[[Pattern, Array, np.random.Generator], Array]
     reach: float | None  # the first support, as a share of the autocorrelation's width
     threshold: float | None

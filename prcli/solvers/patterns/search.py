@@ -146,7 +146,7 @@ class Search:
     def _rank(self, new: Sequence[Start]) -> None:
         """Lead with the best score, unless that stands alone and one nearly as good does not."""
         ranked = sorted([*self.starts, *new], key=lambda start: start.score)[:_KEPT]
-        rankings = []
+        rankings: list[list[Start]] = []
         for leader in ranked[:3]:
             if leader.score > _NEARLY_BEST * ranked[0].score:
                 break
