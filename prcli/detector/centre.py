@@ -42,6 +42,10 @@ def find_centre(pattern: Array, raw: bool = False) -> Pixel | None:
     best = options[np.argmin(_distance(options, rough, shape), axis=0), range(len(shape))]
     usual = min((shape // 2, 0 * shape), key=lambda at: _distance(at, rough, shape).sum())
     as_symmetric = asymmetry[_pixel(2 * usual % shape)] <= (1.2 if raw else 4) * least
+    if not raw and _distance(usual, best, shape).max() <= 2:
+        # A complex object is often more nearly symmetric a pixel away, but never exactly so.
+        there, here = (_lopsidedness(amplitudes, measured, at) for at in (doubled, 2 * usual))
+        as_symmetric |= there > 0.02 * here
     in_beam = (_distance(usual, rough, shape) <= 1 + width).all()
     if (in_beam and as_symmetric) or _distance(usual, best, shape).max() < 1:
         return _pixel(usual)
@@ -138,6 +142,14 @@ def _asymmetry(amplitudes: Array, measured: Array) -> Array:
     enough = energy > 0.02 * energy.max()
     result: Array = 1 - np.divide(shared, energy, out=np.zeros(shape), where=enough)
     return result
+
+
+def _lopsidedness(amplitudes: Array, measured: Array, doubled: Array) -> float:
+    """Measure a(x) - a(s - x) by what neighbouring pixels share of it, which noise is not."""
+    axes = tuple(range(amplitudes.ndim))
+    opposite, seen = (np.roll(np.flip(each), doubled + 1, axes) for each in (amplitudes, measured))
+    odd = (amplitudes - opposite) * (measured & seen)
+    return float(sum(np.sum(odd * np.roll(odd, 1, axis)) for axis in axes))
 
 
 def _distance(one: Array, other: Array, shape: Array) -> Array:

@@ -48,6 +48,8 @@ def place_window(
         if centre is not None:
             places = {(0,) * ndim: "in the corner", middle: "in the middle"}
             notes.append(f"Found the beam centre {places.get(centre, f'at {_text(centre)}')}.")
+            if expected.kind == "pattern" and centre not in places:
+                notes.append("No fit can check that centre; a wrong one tilts the field's phase.")
         elif expected.kind == "pattern":
             warnings.append(
                 f"No beam centre stands out in {source.name}, so the middle was taken. "

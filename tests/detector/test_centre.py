@@ -4,6 +4,7 @@ from writers import load, save_npy
 
 from prcli.detector.centre import find_centre
 from prcli.jobs.frames import Expected
+from prcli.simulate.particles import particle
 
 
 def pattern(rng, shape, centre, phase=0.0):
@@ -42,6 +43,12 @@ def test_with_noise_hot_pixels_and_a_beamstop(shape, centre, rng):
 def test_a_complex_objects_pattern_is_not_shifted(centre, rng):
     for _ in range(10):
         assert find_centre(pattern(rng, (64, 81), centre, phase=0.8)) == centre
+
+
+def test_a_smooth_phase_does_not_move_a_centred_pattern():
+    for seed in range(20):
+        field = particle("rod", (64, 81), np.random.default_rng(seed))
+        assert find_centre(np.fft.fftshift(abs(np.fft.fft2(field)) ** 2)) == (32, 40)
 
 
 def test_even_speckle_has_no_centre_and_earns_a_warning(rng, tmp_path):
