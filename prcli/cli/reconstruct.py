@@ -105,6 +105,9 @@ def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     yield "residual", f"{result.residual:.3g}"
     if result.estimated_error is not None:
         yield "error", f"about {result.estimated_error:.2g}"
+    if pixels := facts.get("resolution_pixels"):
+        metres = f", {facts['resolution']:.3g} m" if facts.get("resolution") else ""
+        yield "resolution", f"{pixels:.3g} pixels{metres}"
     if facts["noise"] not in (None, "none"):
         levels = [(name, facts[name.replace(" ", "_")]) for name in ("gain", "read noise")]
         yield "noise", ", ".join([facts["noise"], *(f"{k} {v:.3g}" for k, v in levels if v)])

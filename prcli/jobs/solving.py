@@ -118,8 +118,8 @@ def _solution(driver: Driver, request: Request, problem: Problem, detector: Dete
     start: Array | str | None = None if settings.init == "auto" else settings.init
     if request.start is not None:
         start = _scaled_start(problem, request.start)
+    problem = replace(problem, max_memory=request.max_memory)
     if settings.automatic:
         return _experts(request)[0](driver, problem, detector, start, settings.starts or 1)
-    problem = replace(problem, max_memory=request.max_memory)
     tasks = chain_tasks(problem, settings.method, settings.set, settings.iterations)
     return solve_by_chain(driver, tasks, start, settings.starts or 1)

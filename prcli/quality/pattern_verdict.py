@@ -161,8 +161,8 @@ def _with_evidence(judgement: Judgement, solution: PatternSolution) -> Judgement
     }
     if judgement.verdict == FAILED:
         return replace(judgement, facts=facts)
-    # Where few starts agree, the function should show that, and so takes in the next best.
-    starts = max(search.agreeing, search.starts[:3], key=len)
+    # Where too few starts agree, the function should show that, and so takes in the next best.
+    starts = search.agreeing if search.is_confirmed else search.starts[:3]
     fields = [start.field for start in starts]
     frequencies, prtf = transfer_function(fields, search.pattern.measured)
     facts["resolution_pixels"] = resolution(frequencies, prtf)

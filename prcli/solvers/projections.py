@@ -1,7 +1,7 @@
 """Hybrid input-output, relaxed averaged alternating reflections, and error reduction."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +26,7 @@ class Projections(Solver):
     """Where the prior allows it, z becomes y; elsewhere it becomes keep * z + push * y."""
 
     patience: ClassVar[int | None] = None  # the residual rises and falls while these methods search
+    later_rule: ClassVar[str] = "threshold"  # for a support that is inherited
     iterate: PatternIterate | WaveIterate
 
     @property
@@ -70,7 +71,11 @@ class Projections(Solver):
             first = Pattern(self.problem).first_support if bound is None else bound
             if bound is None:
                 start[...] = np.roll(start, centring_shift(start), tuple(range(start.ndim)))
-        return Shrinkwrap(self.options, first, bound, inherited and given)
+        options, inherited = self.options, inherited and given
+        if options.shrinkwrap == "auto":
+            rule = self.later_rule if inherited else "threshold"
+            options = replace(options, shrinkwrap=rule if bound is None else "off")
+        return Shrinkwrap(options, first, bound, inherited)
 
     def step(self) -> float:
         return self.iterate.update(*self.feedback)
@@ -119,6 +124,7 @@ class ErrorReduction(Projections):
 
     name = "er"
     patience = 50
+    later_rule = "background"  # which gives back the faint parts that a search has cut off
     Options = ShrinkwrapOptions
 
     @property

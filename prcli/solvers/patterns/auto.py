@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.memory import require_memory
 from prcli.solvers.driver import Driver, Fit
 from prcli.solvers.noise import Detector
 from prcli.solvers.patterns.pattern import Pattern
@@ -14,7 +15,7 @@ from prcli.solvers.problem import Problem
 from prcli.solvers.solution import Solution
 
 _CLOSE_ENOUGH = 0.1  # a spread of the starts
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _FIELDS_HELD = 6, 45
 _LARGE = 1 << 18  # pixels, from which a round takes many seconds
 
 
@@ -31,6 +32,9 @@ def solve_pattern(
     starts: int = 1,
     rounds: int = _MOST_ROUNDS,
 ) -> PatternSolution:
+    needed = _FIELDS_HELD * problem.operator.field_size * problem.operator.dtype.itemsize
+    remedy = "Make the pattern smaller with --crop or --bin."
+    require_memory(needed, "Comparing starts on this pattern", remedy, problem.max_memory)
     pattern = Pattern(problem)
     hot = pattern.arranged(pattern.spikes(detector.photon) & (detector.model != "none"))
     search = Search(driver, problem.without(hot))

@@ -17,11 +17,12 @@ _SAMPLE = 1 << 12
 class ShrinkwrapOptions(Solver.Options):
     shrinkwrap: str = setting(
         "auto",
-        "One pattern: how the support follows the field. auto: threshold, or off with --support",
+        "One pattern: how the support follows the field. auto is threshold; background for er"
+        " after another stage; off with --support",
         choices=("auto", "off", "threshold", "area", "background"),
     )
     threshold: float = setting(
-        0.15, "Keep what is above this share of the peak", above=0, at_most=1
+        0.12, "Keep what is above this share of the peak", above=0, at_most=1
     )
     area: float = setting(0.05, "Or end with this share of the pixels", above=0, at_most=1)
     contrast: float = setting(2.5, "Or keep what is this far above the background", above=0)
@@ -44,8 +45,6 @@ class Shrinkwrap:
         self, options: ShrinkwrapOptions, first: Array, bound: Array | None, inherited: bool
     ) -> None:
         self.options, self._bound, self._rule = options, bound, options.shrinkwrap
-        if self._rule == "auto":
-            self._rule = "threshold" if bound is None else "off"
         if bound is not None:
             first = bound if self._rule == "off" else first & bound
         self.support = first.copy()
