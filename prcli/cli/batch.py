@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from prcli.cli import console
-from prcli.cli.options import reconstruction_options
+from prcli.cli.options import WithSections, reconstruction_options
 from prcli.errors import InputError
 from prcli.jobs.settings import Settings
 from prcli.jobs.signals import Signals
@@ -27,7 +27,9 @@ def _shard(text: str) -> tuple[int, int]:
     return int(found[1]) or int(found[2]), int(found[2])
 
 
-@click.command("batch", short_help="Reconstruct many scans, here or on a cluster.")
+@click.command(
+    "batch", cls=WithSections, short_help="Reconstruct many scans, here or on a cluster."
+)
 @click.argument("scans", nargs=-1, required=True, metavar="SCAN...")
 @click.option(
     "--out-dir",

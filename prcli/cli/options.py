@@ -107,6 +107,15 @@ _OUTPUT = (
     click.option("--strict", is_flag=True, help="Exit 3 unless the verdict is recovered."),
 )
 
+# Each heading, by the option that begins its section.
+_HEADINGS = {
+    "masks": "Model (none of these: one oversampled pattern)",
+    "real": "What is known of the field",
+    "amplitudes": "Detector",
+    "method": "Solver",
+    "tiff": "Output",
+}
+
 
 def reconstruction_options(command: Command) -> Command:
     """Add an option for each field of Settings, those of the output, and --config."""
@@ -117,3 +126,18 @@ def reconstruction_options(command: Command) -> Command:
 
 def command_line(context: click.Context) -> str:
     return shlex.join(["prcli", *(context.obj or ())])
+
+
+class WithSections(click.Command):
+    """Lists its many options under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        heading = "Options"
+        for option in self.get_params(ctx):
+            heading = _HEADINGS.get(str(option.name), heading)
+            if record := option.get_help_record(ctx):
+                sections.setdefault(heading, []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records, col_max=24)

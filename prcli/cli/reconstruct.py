@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from prcli.cli import console
-from prcli.cli.options import command_line, reconstruction_options
+from prcli.cli.options import WithSections, command_line, reconstruction_options
 from prcli.errors import Interrupted
 from prcli.jobs.settings import Settings
 from prcli.jobs.signals import Signals
@@ -24,7 +24,7 @@ _STOPS = {
 }
 
 
-@click.command("reconstruct", short_help="Recover a field from intensities.")
+@click.command("reconstruct", cls=WithSections, short_help="Recover a field from intensities.")
 @click.argument("intensities", nargs=-1, required=True)
 @reconstruction_options
 @click.option("-o", "--output", metavar="NAME.h5", help="[default: the input's stem + _recon.h5]")
