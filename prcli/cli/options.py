@@ -136,7 +136,7 @@ class WithSections(click.Command):
         heading = "Options"
         for option in self.get_params(ctx):
             heading = _HEADINGS.get(str(option.name), heading)
-            if record := option.get_help_record(ctx):
+            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
                 sections.setdefault(heading, []).append(record)
         for heading, records in sections.items():
             with formatter.section(heading):

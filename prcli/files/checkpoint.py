@@ -63,10 +63,8 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         with h5py.File(path, "r", locking=False) as file:
             if str(file.attrs.get("format")) != FORMAT:
                 raise InputError(f"{path} is not a checkpoint of prcli. {_AFRESH}")
-            # Another version's plan may ask for other stages.
-            version = file.attrs["version"]
-            if (file.attrs["format_version"], version) != (FORMAT_VERSION, __version__):
-                raise InputError(f"{path} can be resumed only by prcli {version}. {_AFRESH}")
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} needs prcli {file.attrs['version']} or later. {_AFRESH}")
             yield file
     except InputError:
         raise

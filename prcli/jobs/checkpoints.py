@@ -36,7 +36,7 @@ class Checkpoints(Journal):
         record = self._shelf.get(number)
         if record is None or record["kind"] == kind:
             return record
-        # Another processor's rounding may have tipped one of the plan's decisions.
+        # Another processor's rounding, or a later version, may have changed the plan's course.
         self._watcher.note(f"The run has left the path in {self._path}, and goes its own way.")
         self._shelf.forget_from(number)
         return None

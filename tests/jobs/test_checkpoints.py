@@ -1,6 +1,7 @@
 import errno
 import itertools
 import shlex
+import shutil
 import signal
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from cases import coded, diffract, save, smooth_field, stored_field
+from cases import coded, diffract, error, save, smooth_field, stored_field
 from PIL import Image
 
 from prcli.cli import progress
@@ -215,3 +216,13 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(run, case, mon
     monkeypatch.setattr(checkpoint, "_put_text", full)
     done = run(*case, "--checkpoint-every", 1e-9)
     assert done.code == 0 and "No space left" in done.err
+
+
+def test_a_checkpoint_of_format_version_1_resumes(run):
+    stored = Path(__file__).parent.parent / "stored" / "checkpoint_v1"
+    shutil.copytree(stored, ".", dirs_exist_ok=True)
+    whole = run("--masks", "cdp.h5", "intensities.tif", "-o", "whole.h5")
+    total = len(run.passes)
+    assert run("--masks", "cdp.h5", "intensities.tif", "-o", "x.h5", "--resume").code == whole.code
+    assert len(run.passes) < total - 10
+    assert error(stored_field("x.h5"), stored_field("whole.h5")) < 1e-3
