@@ -95,7 +95,11 @@ class Measurement:
             winner = race(driver, readings, self.problem)
         if winner is None:
             return replace(readings[0], origin=reading.origin), None
-        return self.unmirrored(winner[0], winner[1].field) if turning else (winner[0], None)
+        if not turning:
+            return winner[0], None
+        if winner[0].orientation != readings[0].orientation and not self.operator.is_generic:
+            return winner[0], "so regular a model may fit in other orientations too"
+        return self.unmirrored(winner[0], winner[1].field)
 
     def unmirrored(self, reading: Reading, field: Array) -> tuple[Reading, str | None]:
         """Choose between a reading and its mirror image, which fits with the conjugate field.
@@ -129,7 +133,9 @@ class Measurement:
     def better_orientation(self, driver: Driver, reading: Reading) -> Reading | None:
         """After a failed fit, find an orientation that fits clearly better than the others."""
         readings = self.alternatives(reading, turning=True)
-        winner = race(driver, readings, self.problem) if len(readings) > 1 else None
+        if len(readings) == 1 or not self.operator.is_generic:  # a flip may then win by luck
+            return None
+        winner = race(driver, readings, self.problem)
         if winner is None or winner[0].orientation == reading.orientation:
             return None
         return self.unmirrored(winner[0], winner[1].field)[0]

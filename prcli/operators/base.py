@@ -164,6 +164,11 @@ class Operator(ABC):
         """How far the measurements repeat each other: near 0 if they are random, up to 1."""
 
     @property
+    def is_generic(self) -> bool:
+        """Whether the measurements are random enough that counting them settles uniqueness."""
+        return self.coherence < 0.75  # random 0/1 masks have 0.5
+
+    @property
     @abstractmethod
     def is_real(self) -> bool:
         """Whether a real field gives waves with only half the degrees of freedom."""

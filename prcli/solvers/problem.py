@@ -19,7 +19,6 @@ from prcli.operators.base import Operator
 from prcli.solvers.prior import Prior
 
 _MARGIN = 0.15  # of the unknowns: the measurements that must be left over
-_GENERIC = 0.75  # a coherence; random 0/1 masks have 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +129,7 @@ class Problem:
 
     @property
     def is_generic(self) -> bool:
-        """Whether the measurements are random enough that counting them settles uniqueness."""
-        return self.operator.coherence < _GENERIC
+        return self.operator.is_generic
 
     def relative(self, misfit: float) -> float:
         """Turn a sum of squared amplitude differences into a residual."""
