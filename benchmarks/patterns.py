@@ -12,7 +12,6 @@ from prcli.quality.alignment import error_of
 from prcli.simulate.particles import KINDS, beamstop, particle
 
 SHAPE, RECOVERED = (128, 128), 0.1
-CLOCK = time.perf_counter
 
 
 def measurement(number):
@@ -41,9 +40,9 @@ def row(name, solve, cases):
     solve(cases[0][1])  # loads and compiles
     seconds, errors, claims = 0.0, [], []
     for field, counts in cases:
-        began = CLOCK()
+        began = time.perf_counter()
         found, claim = solve(counts)
-        seconds += CLOCK() - began
+        seconds += time.perf_counter() - began
         errors.append(error_of(found, field, prcli.SinglePattern(SHAPE).ambiguities))
         claims.append(claim)
     claimed = [error for error, claim in zip(errors, claims, strict=True) if claim]

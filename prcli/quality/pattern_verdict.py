@@ -27,7 +27,7 @@ from prcli.solvers.solution import EXACT, Solution
 LARGEST_ERROR = 0.15
 _NO_FIT = 0.25  # a residual, less its white noise
 _CROWDED = 0.28  # of the array: a body this large is what too little sampling leads to
-_TAIL, _LEAST_TAIL = 4.5, 1e-3  # standard deviations of the pattern, and its share beyond them
+_TAIL, _LEAST_TAIL = 4.5, 0.0025  # standard deviations of the pattern, and its share beyond them
 _AS_GOOD = 1.03  # a ratio of scores that tells nothing
 _CHECKING_WORK = 3e9  # pixels times passes that even a short run's check may take
 

@@ -12,6 +12,7 @@ from prcli.solvers.problem import Problem
 from prcli.solvers.projections import ErrorReduction
 
 _ROUNDS = 8
+_ROUGH = 0.07  # a residual
 _TIGHT_THRESHOLDS = (0.03, 0.08)
 _REDRAW = ShrinkwrapOptions(shrinkwrap="background", contrast=3.5, halo=0.6, blur=0.3, every=2)
 
@@ -19,8 +20,10 @@ _REDRAW = ShrinkwrapOptions(shrinkwrap="background", contrast=3.5, halo=0.6, blu
 def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
     """Alternate between the support that a fit shows and the best fit on that support."""
     before = math.inf
+    # A rough fit has specks all round it, which a wider blur leaves out.
+    redraw = replace(_REDRAW, blur=1.0) if problem.residual(field) > _ROUGH else _REDRAW
     for _ in range(_ROUNDS):
-        fit = _refitted(driver, problem, field, _REDRAW)
+        fit = _refitted(driver, problem, field, redraw)
         if fit.stop == TOLERANCE or fit.residual > 0.9 * before or driver.passes_left < 1:
             break
         field, before = fit.field, fit.residual
