@@ -15,6 +15,7 @@ from prcli.solvers.starts import gaussian_field
 
 _LEAST_SHARE = 1e-3  # of a precision, that a cavity or a message keeps
 _NO_BETTER_THAN_RANDOM = 0.55  # a residual
+_FLOOR = 30  # roundings: a residual that rises below this can only feed on rounding, and diverge
 
 # From few measurements, an honest belief in a sparse field fades to zero and stays there. So the
 # search is bold: it trusts its start, and takes no misfit for noise until the field nearly fits.
@@ -52,7 +53,8 @@ class ExpectationPropagation(Solver):
         usual = _SPARSE_DAMPING if prior.sparsity else 1.0 if steady else 0.8
         self._damping = self.options.damping or usual
         self._wave_power = problem.energy / problem.count
-        self._rounding = self._wave_power * float(np.finfo(self.operator.dtype).eps) ** 2
+        eps = float(np.finfo(self.operator.dtype).eps)
+        self._rounding, self._floor = self._wave_power * eps**2, _FLOOR * eps
         self.noise, self.last_residual, self.steady_passes = 0.0, math.inf, 0
         self.carried = ("field", "noise", "last_residual", "steady_passes")
         self.carried += tuple(f"belief.{name}" for name in self.belief.carried)
@@ -91,6 +93,7 @@ class ExpectationPropagation(Solver):
             self.noise = min((noise + self.noise) / 2, 2 * noise)  # or it may oscillate
 
         steady = abs(residual - self.last_residual) < 3e-4 * residual
+        steady = steady or self.last_residual < residual < self._floor
         self.last_residual, self.steady_passes = residual, self.steady_passes + 1 if steady else 0
         return residual
 
