@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, Shape
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.solvers.problem import Problem
 
@@ -25,13 +25,21 @@ def hot_pixels(problem: Problem, moduli: Array, photon: float | None) -> Array:
     least = max(math.sqrt(photon or 0) / 2, _ROUNDING * math.sqrt(problem.energy / problem.count))
     deviations = np.maximum(deviations, least)
     hot = np.zeros(moduli.shape, bool)
+    offsets = _neighbours(problem.operator.natural(moduli).shape[1:])
     for data, fitted, marks in zip(problem.data, moduli, hot, strict=True):
         excess = np.where(data > MEASURED_ABOVE, np.maximum(data, 0) - fitted, 0)
         at = np.flatnonzero(excess > _DEVIATIONS * deviations.min())
         at = at[excess[at] > _DEVIATIONS * np.interp(fitted[at], levels, deviations)]
-        around = (at[:, None] + [-5, -4, -3, -2, 2, 3, 4, 5]) % len(excess)
+        around = (at[:, None] + offsets) % len(excess)
         marks[at[excess[at] > _DEVIATIONS * np.median(abs(excess[around]), axis=1)]] = True
     return hot if hot.sum() <= max(_MOST_HOT * problem.count, 2) else np.zeros_like(hot)
+
+
+def _neighbours(frame_shape: Shape) -> Array:
+    """Return offsets in an arranged frame, in four directions, since a cosmic track fills one."""
+    row = frame_shape[0] if len(frame_shape) > 1 else 0
+    directions = [1, row - 1, row, row + 1] if row else [1]
+    return np.outer(directions, [-5, -4, -3, -2, 2, 3, 4, 5]).ravel()
 
 
 def _deviation_by_brightness(problem: Problem, moduli: Array) -> tuple[Array, Array]:
