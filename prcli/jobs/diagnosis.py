@@ -27,7 +27,7 @@ def diagnosed(
 ) -> Judgement:
     failed = judgement.verdict == FAILED
     with driver.aside("looking for a fault"):
-        if failed and (better := measured.better_orientation(driver, reading)):
+        if failed and (better := measured.better_orientation(driver, reading, residual)):
             remedy = f"the frames fit with --orientation {better.orientation}"
             if better.conjugate and request.operator.phase_curvature() is not None:
                 remedy += ", or with the signs of --distances reversed"

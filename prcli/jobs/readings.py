@@ -130,7 +130,9 @@ class Measurement:
             return reading, None
         return reading, f"--orientation {mirror.orientation} fits as well, with the conjugate field"
 
-    def better_orientation(self, driver: Driver, reading: Reading) -> Reading | None:
+    def better_orientation(
+        self, driver: Driver, reading: Reading, residual: float
+    ) -> Reading | None:
         """After a failed fit, find an orientation that fits clearly better than the others."""
         readings = self.alternatives(reading, turning=True)
         if len(readings) == 1 or not self.operator.is_generic:  # a flip may then win by luck
@@ -138,6 +140,11 @@ class Measurement:
         winner = race(driver, readings, self.problem)
         if winner is None or winner[0].orientation == reading.orientation:
             return None
+        if (
+            winner[1].residual > residual
+            or race(driver, [reading, winner[0]], self.problem) is None
+        ):
+            return None  # it beats the other wrong readings, but not the given one
         return self.unmirrored(winner[0], winner[1].field)[0]
 
     def better_power(self, driver: Driver, reading: Reading, residual: float) -> float | None:
@@ -146,6 +153,9 @@ class Measurement:
         winner = race(driver, readings, self.problem, lead=0.45, most=0.18)
         if winner is None or winner[0].power == 1:
             return None
+        reached = self.problem(reading).unexplained(residual)
+        if self.problem(winner[0]).unexplained(winner[1].residual) > 0.45 * reached:
+            return None  # it beats a few passes on the given reading, but not the whole run
         # The square of a peaked pattern is little but its peak, which is easy to fit.
         flattered = self.operator.coherence > 0.3 and winner[1].residual > 0.5 * residual
         return None if flattered else winner[0].power
