@@ -169,6 +169,11 @@ class Operator(ABC):
         return self.coherence < 0.75  # random 0/1 masks have 0.5
 
     @property
+    def evenness(self) -> float:
+        """The share of the measurements that count in a residual, if some rows are stronger."""
+        return participation(self.row_norms())
+
+    @property
     @abstractmethod
     def is_real(self) -> bool:
         """Whether a real field gives waves with only half the degrees of freedom."""
@@ -213,6 +218,12 @@ class Operator(ABC):
                 delattr(other, name)
         vars(other).update(attributes)
         return other
+
+
+def participation(weights: Array) -> float:
+    """Return 1 for equal weights, and k / n if k of n are equal and the rest are zero."""
+    weights = np.asarray(weights, float)
+    return float(weights.mean() ** 2 / np.mean(weights**2))
 
 
 def as_complex(values: Array, what: str) -> Array:

@@ -13,7 +13,7 @@ from prcli.kernels import pointwise
 from prcli.kernels.detector import UNMEASURED, amplitude_gradient, store_moduli
 from prcli.kernels.engine import FrameEngine, Sums, Visit
 from prcli.kernels.transpose import transpose_into
-from prcli.operators.base import Block, Operator, Respond, near_unit
+from prcli.operators.base import Block, Operator, Respond, near_unit, participation
 from prcli.operators.belief import Belief
 from prcli.operators.frame_belief import FrameBelief
 
@@ -160,6 +160,10 @@ class FrameOperator(Operator):
     def row_norms(self) -> Array:
         means = [squared(factor).mean() for factor in self.factors]
         return np.repeat(means, self.factors.shape[1])
+
+    @functools.cached_property
+    def evenness(self) -> float:
+        return participation(np.array([np.vdot(factor, factor).real for factor in self.factors]))
 
     def blocks(self, data: Array, size: int | None) -> list[Block]:
         length = data.shape[1]

@@ -53,6 +53,12 @@ class Matrix(Operator):
     def restricted(self, support: Array) -> Operator:
         return self._with(matrix=self.matrix * support.ravel(), confined=True)
 
+    def balanced(self) -> tuple[Self, Array]:
+        """Return the operator whose rows have one norm, and the factor that each row took."""
+        norms = self.row_norms()
+        factors = np.sqrt(np.divide(norms.mean(), norms, out=np.ones_like(norms), where=norms > 0))
+        return self._with(matrix=self.matrix * factors[:, None]), factors
+
     def conjugated(self) -> Self:
         return self._with(matrix=self.matrix.conj())
 

@@ -119,7 +119,8 @@ def _counting_settles(best: Optimum) -> bool:
     """A random operator with measurements to spare has no false fit at the noise level."""
     at_noise = not best.unexplained and best.noise_error < _SURE_ERROR
     ample = best.problem.spare > 100 and (best.residual < CLOSE or at_noise)
-    return best.problem.is_generic and (best.noise is None or ample)
+    random = best.problem.is_generic and not best.problem.is_lopsided
+    return random and (best.noise is None or ample)
 
 
 def _witnesses(best: Optimum) -> Witnesses | None:

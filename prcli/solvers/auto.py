@@ -48,7 +48,8 @@ def _convincing(solution: Solution, detector: Detector) -> bool:
     telling = not problem.prior.sparsity or fit.residual < _SPARSE_AGREEMENT
     if telling and any(distance(each.field, fit.field) < fit.residual for each in solution.others):
         return True
-    if fit.residual < CLOSE and problem.is_generic and problem.spare > 100:
+    ample = problem.is_generic and problem.spare > 100 and not problem.is_lopsided
+    if fit.residual < CLOSE and ample:
         return True
     return bool(detector.photon) and (
         detector.noise(problem, problem.operator.moduli(fit.field)).explains

@@ -131,6 +131,11 @@ class Problem:
     def is_generic(self) -> bool:
         return self.operator.is_generic
 
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether a few strong rows so rule the residual that a wrong field can make it small."""
+        return self.operator.evenness * self.count < (1 + _MARGIN) * self.unknowns
+
     def relative(self, misfit: float) -> float:
         """Turn a sum of squared amplitude differences into a residual."""
         return math.sqrt(misfit / self.energy)

@@ -8,17 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.operators.matrix import Matrix
 from prcli.solvers.driver import TOLERANCE, Driver, Fit, Task
 from prcli.solvers.ep import ExpectationPropagation
 from prcli.solvers.modes import ModeSearch
 from prcli.solvers.problem import Problem
 from prcli.solvers.smooth_phase import SmoothPhase, descent
+from prcli.solvers.starts import gaussian_field
 
 Start = Array | str | None
 Recipe = Callable[[Driver, Problem, Start], Fit]
 
 _WORK = 2e6  # measurements, times attempts, that a hard problem is worth
 _CHEAP_ROW = 200  # entries of a matrix's row that cost as much as one pixel of a frame
+_EVEN = 0.6  # the evenness below which a matrix's rows are balanced
+_NUDGE = 0.1  # of a field's size
 _MOST_FOR_MODES = 1 << 17  # measurements, of which the search makes thousands of passes
 
 
@@ -41,7 +45,9 @@ def _suited(problem: Problem) -> list[Recipe]:
         return [_descend, _descend, *damped(0.0, 0.7)]
     if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_MODES:
         return [_search_modes, _search_modes, _search_modes, *damped(0.0)]
-    return [*damped(0.0, 0.7), _descend, *damped(0.85)]
+    usual = [*damped(0.0, 0.7), _descend, *damped(0.85)]
+    uneven = isinstance(problem.operator, Matrix) and problem.operator.evenness < _EVEN
+    return [_balance_rows, *usual] if uneven else usual
 
 
 def attempts_allowed(problem: Problem) -> int:
@@ -78,6 +84,17 @@ def _descend(driver: Driver, problem: Problem, start: Start) -> Fit:
     return driver.run(Task(descent(problem), problem, start, progress=progress))
 
 
+def _balance_rows(driver: Driver, problem: Problem, start: Start) -> Fit:
+    """Search with every row at the same strength, or the weak ones would be of no help."""
+    assert isinstance(problem.operator, Matrix)
+    operator, factors = problem.operator.balanced()
+    data = np.where(problem.measured, problem.data.clip(0) * factors, problem.data)
+    fit = _propagate(driver, replace(problem, operator=operator, data=data), start, 0.0)
+    if driver.passes_left < 1:
+        return replace(fit, residual=problem.residual(fit.field))
+    return _descend(driver, problem, fit.field)
+
+
 def _search_modes(driver: Driver, problem: Problem, start: Start) -> Fit:
     if isinstance(start, np.ndarray):  # the search would lose what a good start knows
         return _descend(driver, problem, start)
@@ -88,4 +105,12 @@ def _search_modes(driver: Driver, problem: Problem, start: Start) -> Fit:
 def _as_real(recipe: Recipe, driver: Driver, problem: Problem, start: Start) -> Fit:
     if isinstance(start, np.ndarray):  # the user's start may well be complex
         return _suited(problem)[0](driver, problem, start)
-    return recipe(driver, _with_real_prior(problem), start)
+    real = _with_real_prior(problem)
+    fit = recipe(driver, real, start)
+    if fit.stop == TOLERANCE or driver.passes_left < 1 or not problem.is_determined:
+        return fit
+    # A small imaginary part barely shows in the residual, and no descent leaves a real field.
+    nudge = _NUDGE * gaussian_field(problem, driver.rng()).real
+    freed = _descend(driver, problem, fit.field + 1j * nudge)
+    better = problem.unexplained(freed.residual) < 0.5 * real.unexplained(fit.residual)
+    return freed if better else fit

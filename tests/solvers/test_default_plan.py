@@ -110,3 +110,52 @@ def test_a_seed_repeats_on_any_threads_and_the_truth_does_not_steer(rng):
     assert not np.array_equal(first.field, solve(masks, counts, seed=1, iterations=12).field)
     assert first.iterations == 12
     assert error(first.field, field) < 0.5
+
+
+@pytest.mark.parametrize("method", ["auto", "ep"])
+def test_a_tolerance_of_zero_ends_at_the_rounding(method, rng):
+    masks, field, intensities = coded(rng, 4)
+    result = solve(masks, intensities, method, tol=0)
+    assert result.verdict == "recovered"
+    assert error(result.field, field) < 1e-5
+
+
+@pytest.mark.parametrize("step", [(0, 1), (1, 0), (1, 1), (1, -1)])
+def test_a_cosmic_track_is_left_out_whichever_way_it_runs(step, rng):
+    masks, field, intensities = coded(rng, 6, photons=1e4)
+    rows, columns = (15 + np.arange(-10, 10) * each for each in step)
+    intensities[2, rows, columns] += 3e6
+    result = solve(masks, intensities)
+    assert (result.verdict, result.facts["hot_pixels"]) == ("recovered", 20)
+    assert error(result.field, field) < 0.01
+
+
+def test_rows_of_very_unequal_strength_all_count(rng):
+    matrix = normal(rng, 240, 48) * 10 ** rng.uniform(-2, 2, (240, 1))
+    field = normal(rng, 48)
+    result = prcli.reconstruct(abs(matrix @ field) ** 2, prcli.Matrix(matrix))
+    assert result.verdict == "recovered"
+    assert error(result.field, field) < 1e-3
+
+
+def test_a_close_fit_to_one_bright_frame_is_no_evidence(rng):
+    masks, field, _ = coded(rng, 4, (24, 27))
+    masks[0] *= 1000
+    intensities = diffract(masks, field)
+    intensities += 1e-3 * intensities.mean() * rng.normal(size=masks.shape)
+    result = solve(masks, intensities)
+    assert error(result.field, field) > 0.5
+    assert result.verdict != "recovered"
+
+
+def test_a_real_matrix_does_not_pass_a_complex_field_off_as_real(rng):
+    matrix, field = rng.integers(2, size=(288, 48)), 1 + 0.4 * normal(rng, 48)
+    result = prcli.reconstruct(abs(matrix @ field) ** 2, prcli.Matrix(matrix))
+    assert result.verdict == "uncertain"
+    assert min(error(result.field, field), error(result.field, field.conj())) < 0.01
+
+
+def test_amplitudes_behind_real_masks_are_not_taken_for_a_half_turn(rng):
+    masks, _, intensities = coded(rng, 4, (31, 33), "binary")
+    result = solve(masks, np.fft.fftshift(intensities, (1, 2)) ** 0.5, origin="center")
+    assert "add --amplitudes" in result.reason
