@@ -49,11 +49,11 @@ def load_model(settings: Settings) -> Model:
     if model.distances:
         return _near_field(settings, model.distances)
     if model.masks:
-        return _masks(read_array(model.masks, "masks", limit), settings)
+        return _masks(_read_stack(model.masks, "masks", settings), settings)
     if model.matrix:
         return _matrix(read_array(model.matrix, "matrix", limit), model)
     if model.filters:
-        loaded = read_array(model.filters, "filters", limit)
+        loaded = _read_stack(model.filters, "filters", settings)
         return stack_model(loaded, settings, "filter", False, lambda stack, _: FilterBank(stack))
     if model.wavelets:
         return _wavelets(model.wavelets)
@@ -72,6 +72,17 @@ def load_prior(settings: Settings) -> tuple[Prior, tuple[Path, ...]]:
     if not support.any():
         raise InputError(f"{loaded.name} is all zero. A support is nonzero where the field may be.")
     return replace(prior, support=support.any(axis=0) if loaded.colour else support), loaded.files
+
+
+def _read_stack(spec: str, role: str, settings: Settings) -> Loaded:
+    """Read masks or filters. A few pictures may be stacked on the last axis, as in MATLAB."""
+    loaded = read_array(spec, role, settings.detector.max_memory)
+    *picture, count = loaded.values.shape or (1,)
+    if len(picture) != 2 or not count <= 16 < min(picture) or settings.detector.frame_axis == 0:
+        return loaded
+    note = f"Took the last axis of {loaded.name} for its {count} {role}."
+    values = np.ascontiguousarray(np.moveaxis(loaded.values, -1, 0))
+    return replace(loaded, values=values, notes=(*loaded.notes, note))
 
 
 def stack_model(
@@ -147,7 +158,7 @@ def _near_field(settings: Settings, distances: tuple[float, ...]) -> Model:
         count = len(distances) if len(distances) > 1 else None
         expected = Expected("stack", count, None, False, f"--distances has {count} distances")
         return Model(lambda _: expected, lambda frames, shape: near_field(settings, frames, shape))
-    loaded = read_array(settings.model.masks, "masks", settings.detector.max_memory)
+    loaded = _read_stack(settings.model.masks, "masks", settings)
     loaded = mask_values(loaded, settings.model)
 
     def build(frames: Frames, shape: Shape) -> Operator:

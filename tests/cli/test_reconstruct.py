@@ -200,3 +200,11 @@ def test_a_square_file_is_one_mask_unless_an_axis_is_said_to_count_frames(prcli)
     assert prcli(*line, "--json").json["shape"] == [30]
     line = [word for word in line if word not in ("--frame-axis", "0")]
     assert prcli(*line, "--json", "--iterations", 2).json["shape"] == [40, 30]
+
+
+def test_masks_and_frames_may_both_be_stacked_on_the_last_axis(prcli, rng):
+    masks, field, intensities = coded(rng, 4)
+    save("masks.h5", np.moveaxis(masks, 0, -1)), save("scan.h5", np.moveaxis(intensities, 0, -1))
+    outcome = prcli("reconstruct", "--masks", "masks.h5", "scan.h5", "-o", "x.h5")
+    assert "Took the last axis" in outcome.err
+    assert error(stored_field("x.h5"), field) < 1e-4
