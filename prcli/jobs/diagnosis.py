@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from prcli.arrays import Array
 from prcli.jobs.readings import Measurement, Reading
 from prcli.jobs.request import Request
 from prcli.quality.verdict import Judgement
-from prcli.result import FAILED
+from prcli.result import FAILED, RECOVERED
 from prcli.solvers.driver import Driver
 
 # By the power of the data that fits, and by whether --amplitudes was given.
@@ -36,6 +39,16 @@ def diagnosed(
             remedy = _POWERS[power, request.amplitudes] if power else ""
     if remedy:
         return Judgement(FAILED, f"The field does not fit, but {remedy}.")
+    if judgement.verdict != RECOVERED and _looks_clipped(request.intensities):
+        hint = "if the brightest pixels, which are all equal, are clipped, give --saturation"
+        return replace(judgement, reason=f"{judgement.reason[:-1]}; {hint}.")
     if failed and not request.settings.automatic and "--method" not in judgement.reason:
         return replace(judgement, reason=f"{judgement.reason[:-1]}; --method auto may do better.")
     return judgement
+
+
+def _looks_clipped(intensities: Array) -> bool:
+    """Say whether the largest value is far more common than the next."""
+    top = np.nanmax(intensities)
+    below = np.max(intensities, where=intensities < top, initial=0)
+    return bool(np.count_nonzero(intensities == top) > 4 * np.count_nonzero(intensities == below))

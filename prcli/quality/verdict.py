@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from prcli.arrays import Array, distance
+from prcli.arrays import Array, distance, squared
 from prcli.quality.optimum import Optimum
 from prcli.quality.witnesses import Witnesses, call_witnesses
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
@@ -20,6 +20,7 @@ LARGEST_ERROR = 0.3
 # A fit to the wrong data, taken for a noisy one, gets an estimate of 0.3 or more.
 _SURE_ERROR, _NO_FIT = 0.2, 0.4
 _UNLIT_ERROR = 0.02
+_FEW_POINTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector
     with driver.aside("checking"):
         best = Optimum(driver, given, solution, detector)
         judgement = _misfit(best) or _stopped_short(best) or _twin(best) or _unlit(best)
+        judgement = judgement or _point_like(best)
         facts: dict[str, Any] = {}
         if judgement is None:
             best.resample()
@@ -113,6 +115,17 @@ def _unlit(best: Optimum) -> Judgement | None:
         remedy = "measure more of it, or give a prior such as --real"
     share = f"{best.unlit_error**2:.1%}"
     return Judgement(UNCERTAIN, f"It fits, but {share} of the field is unlit: {remedy}.")
+
+
+def _point_like(best: Optimum) -> Judgement | None:
+    """A few points sample each mask only a few times, so that other places can mimic them."""
+    if best.problem.operator.model != "masks" or best.field.size < 100:
+        return None
+    powers = squared(best.field)
+    points = float(powers.sum() ** 2 / max(np.vdot(powers, powers), 1e-30))
+    if points > (_FEW_POINTS if best.unexplained else 1.01):
+        return None
+    return Judgement(UNCERTAIN, "The field is only a few points, which may fit elsewhere too.")
 
 
 def _counting_settles(best: Optimum) -> bool:

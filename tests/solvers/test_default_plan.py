@@ -159,3 +159,20 @@ def test_amplitudes_behind_real_masks_are_not_taken_for_a_half_turn(rng):
     masks, _, intensities = coded(rng, 4, (31, 33), "binary")
     result = solve(masks, np.fft.fftshift(intensities, (1, 2)) ** 0.5, origin="center")
     assert "add --amplitudes" in result.reason
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_points_in_the_wrong_place_are_not_recovered(count, rng):
+    for _ in range(4):
+        masks = draw_masks(rng, 4, (40, 42), "phase" if count > 1 else "octanary")
+        field = np.zeros((40, 42), complex)
+        field.flat[rng.choice(field.size, count, replace=False)] = 1 + 0.3 * normal(rng, count)
+        result = solve(masks, diffract(masks, field), origin="corner")
+        assert result.verdict != "recovered" or error(result.field, field) < 0.01
+
+
+def test_a_poor_fit_to_clipped_frames_names_the_saturation(rng):
+    masks, _, intensities = coded(rng, 6, kind="binary", photons=1000)
+    result = solve(masks, intensities.clip(0, 20_000))
+    assert result.verdict != "recovered"
+    assert "--saturation" in result.reason
