@@ -14,6 +14,7 @@ from prcli.result import FAILED, RECOVERED, UNCERTAIN
 from prcli.solvers.driver import NON_FINITE, Driver
 from prcli.solvers.noise import Detector, Noise
 from prcli.solvers.problem import Problem
+from prcli.solvers.recipes import complex_fit
 from prcli.solvers.solution import CLOSE, EXACT, Solution
 
 LARGEST_ERROR = 0.3
@@ -21,6 +22,7 @@ LARGEST_ERROR = 0.3
 _SURE_ERROR, _NO_FIT = 0.2, 0.4
 _UNLIT_ERROR = 0.02
 _FEW_POINTS = 4
+_HIDDEN = 0.1  # the size of an imaginary part that matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector
     with driver.aside("checking"):
         best = Optimum(driver, given, solution, detector)
         judgement = _misfit(best) or _stopped_short(best) or _twin(best) or _unlit(best)
-        judgement = judgement or _point_like(best)
+        judgement = judgement or _maybe_complex(best) or _point_like(best)
         facts: dict[str, Any] = {}
         if judgement is None:
             best.resample()
@@ -105,6 +107,19 @@ def _twin(best: Optimum) -> Judgement | None:
         if differs and problem.residual(twin) < max(1.15 * best.residual, EXACT):
             return Judgement(UNCERTAIN, "The field's conjugate twin fits the data just as well.")
     return None
+
+
+def _maybe_complex(best: Optimum) -> Judgement | None:
+    """A real operator sees an imaginary part only to second order, so noise can hide one."""
+    problem = best.problem
+    if best.noise is None or problem.prior.real or "conjugate" not in problem.operator.ambiguities:
+        return None
+    fit = complex_fit(best.driver, problem, best.field)
+    apart = distance(fit.field, best.field)
+    if apart < _HIDDEN or fit.residual > 1.15 * best.residual:
+        return None
+    reason = f"A complex field that differs by {apart:.2g} fits as well"
+    return Judgement(UNCERTAIN, f"{reason}: if yours is real, give --real.")
 
 
 def _unlit(best: Optimum) -> Judgement | None:

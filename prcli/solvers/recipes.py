@@ -109,8 +109,12 @@ def _as_real(recipe: Recipe, driver: Driver, problem: Problem, start: Start) -> 
     fit = recipe(driver, real, start)
     if fit.stop == TOLERANCE or driver.passes_left < 1 or not problem.is_determined:
         return fit
-    # A small imaginary part barely shows in the residual, and no descent leaves a real field.
-    nudge = _NUDGE * gaussian_field(problem, driver.rng()).real
-    freed = _descend(driver, problem, fit.field + 1j * nudge)
-    better = problem.unexplained(freed.residual) < 0.5 * real.unexplained(fit.residual)
+    freed = complex_fit(driver, problem, fit.field)
+    better = problem.unexplained(freed.residual) < 0.2 * real.unexplained(fit.residual)
     return freed if better else fit
+
+
+def complex_fit(driver: Driver, problem: Problem, real_field: Array) -> Fit:
+    """A small imaginary part barely shows in the residual, and no descent leaves a real field."""
+    nudge = _NUDGE * gaussian_field(problem, driver.rng()).real
+    return _descend(driver, problem, real_field + 1j * nudge)

@@ -176,3 +176,11 @@ def test_a_poor_fit_to_clipped_frames_names_the_saturation(rng):
     result = solve(masks, intensities.clip(0, 20_000))
     assert result.verdict != "recovered"
     assert "--saturation" in result.reason
+
+
+def test_noise_that_could_hide_an_imaginary_part_asks_for_the_real_prior(rng):
+    matrix, field = rng.integers(2, size=(288, 48)), 1 + 0.4 * normal(rng, 48)
+    counts = rng.poisson(abs(matrix @ field) ** 2).astype(float)
+    result = prcli.reconstruct(counts, prcli.Matrix(matrix))
+    assert result.verdict == "uncertain"
+    assert "give --real" in result.reason
