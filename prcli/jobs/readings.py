@@ -135,15 +135,12 @@ class Measurement:
     ) -> Reading | None:
         """After a failed fit, find an orientation that fits clearly better than the others."""
         readings = self.alternatives(reading, turning=True)
-        if len(readings) == 1 or not self.operator.is_generic:  # a flip may then win by luck
-            return None
-        winner = race(driver, readings, self.problem)
+        if not self.operator.is_generic:  # a flip may then win by luck
+            readings = [each for each in readings if each.turn == reading.turn]
+        winner = race(driver, readings, self.problem) if len(readings) > 1 else None
         if winner is None or winner[0].orientation == reading.orientation:
             return None
-        if (
-            winner[1].residual > residual
-            or race(driver, [reading, winner[0]], self.problem) is None
-        ):
+        if winner[1].residual > residual or not race(driver, [reading, winner[0]], self.problem):
             return None  # it beats the other wrong readings, but not the given one
         return self.unmirrored(winner[0], winner[1].field)[0]
 
