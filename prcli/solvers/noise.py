@@ -102,9 +102,13 @@ def _lattice_step(problem: Problem) -> float | None:
     if len(values) < 2 or pixels.sum() < 12:
         return None
     gaps = np.diff(values, prepend=0)
-    for step in (gaps.min(), np.median(gaps), problem.unit**-2):
+    unit, usual = problem.unit**-2, np.median(gaps)
+    rounded = values[-1] / np.maximum(np.round(gaps / usual), 1).sum()
+    # Counts times a gain may have been rounded to whole units of the detector.
+    slack = min(0.6 * unit / rounded, 0.25) if rounded > 2 * unit and len(values) > 8 else 0
+    for step, play in ((rounded, slack), (gaps.min(), 0), (usual, 0), (unit, 0)):
         steps = values / step
-        whole = (abs(steps - steps.round()) < 0.02) & (steps > 0.5) & (steps < 1e5)
+        whole = (abs(steps - steps.round()) < 0.02 + play) & (steps > 0.5) & (steps < 1e5)
         if pixels[whole].sum() > 0.98 * pixels.sum():  # a hot pixel may have any value
             return float(values[whole].sum() / steps[whole].round().sum())
     return None

@@ -184,3 +184,9 @@ def test_noise_that_could_hide_an_imaginary_part_asks_for_the_real_prior(rng):
     result = prcli.reconstruct(counts, prcli.Matrix(matrix))
     assert result.verdict == "uncertain"
     assert "give --real" in result.reason
+
+
+@pytest.mark.parametrize("photons", [10, 100, 3000])
+def test_a_gain_is_found_though_the_detector_rounds(photons, rng):
+    masks, _, counts = coded(rng, 6, (45, 52), photons=photons)
+    assert solve(masks, np.round(7.3 * counts)).facts["gain"] == pytest.approx(7.3, rel=0.01)
