@@ -1,4 +1,4 @@
-"""Single patterns: the default plan against solvephase, on objects that neither was tuned on."""
+"""Single patterns: the default plan against solvephase, on simulated discs, rods and clusters."""
 
 import argparse
 import time
@@ -26,7 +26,7 @@ def measurement(number):
 
 def ours(counts):
     result = prcli.reconstruct(counts, prcli.SinglePattern(SHAPE))
-    return result.field, result.verdict == "recovered"
+    return result.field, result.estimated_error if result.verdict == "recovered" else None
 
 
 def peer(counts):
@@ -45,8 +45,11 @@ def row(name, solve, cases):
         seconds += time.perf_counter() - began
         errors.append(error_of(found, field, prcli.SinglePattern(SHAPE).ambiguities))
         claims.append(claim)
-    claimed = [error for error, claim in zip(errors, claims, strict=True) if claim]
-    verdicts = f"{len(claimed)}; the worst has {max(claimed):.3f}" if claimed else "no verdict"
+    claimed = [pair for pair in zip(errors, claims, strict=True) if pair[1] is not None]
+    verdicts = "no verdict"
+    if claimed:
+        worst, estimate = max(claimed)
+        verdicts = f"{len(claimed)}; at worst {worst:.3f}, estimated as {estimate:.3f}"
     good = sum(error <= RECOVERED for error in errors)
     return name, good, f"{np.median(errors):.3f}", f"{seconds / len(cases):.2f}", verdicts
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,6 +51,9 @@ class MaskedNearField(CodedDiffraction):
         different, places = np.unique(self.distances, return_inverse=True)
         arranged = [each.T.astype(self.dtype).ravel() for each in self.space.responses(different)]
         return [arranged[place] for place in places]
+
+    def part(self, chosen: slice) -> Self:
+        return super().part(chosen)._with(distances=self.distances[chosen])
 
     def at_detector(
         self, frame: int, visit: Visit, *, receive: bool = True, send: bool = True

@@ -1,6 +1,7 @@
 """A defocus stack: a filter bank whose filters carry the field to each plane."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -34,7 +35,10 @@ class NearField(FilterBank):
         self.warnings = self.space.sampling_warnings(self.distances, padding)
         super().__init__(self.space.responses(self.distances))
 
-    def conjugated(self) -> "NearField":
+    def part(self, chosen: slice) -> Self:
+        return super().part(chosen)._with(distances=self.distances[chosen])
+
+    def conjugated(self) -> Self:
         return self._with(factors=self.factors.conj(), distances=-self.distances)
 
     @property

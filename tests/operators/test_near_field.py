@@ -31,7 +31,9 @@ def test_both_operators_are_their_dense_matrices(shape, sizes, rng):
     planes = [propagator(shape, distance, sizes) for distance in distances]
     assert_is(NearField(shape, distances, WAVELENGTH, sizes), np.vstack(planes), rng)
     masked = np.vstack([plane * mask.ravel() for plane, mask in zip(planes, masks, strict=True)])
-    assert_is(MaskedNearField(masks, distances, WAVELENGTH, sizes), masked, rng)
+    operator = MaskedNearField(masks, distances, WAVELENGTH, sizes)
+    assert_is(operator, masked, rng)
+    assert_is(operator.part(slice(1, 3)), masked[masks[0].size :], rng)
 
 
 def test_padding_puts_darkness_round_the_masks(rng):

@@ -127,7 +127,7 @@ def test_a_chain_carries_its_support(chain):
     )
     support = result.arrays["support"]
     assert not result.field[~support].any()
-    assert support.sum() < 2 * np.count_nonzero(field)
+    assert support.sum() < support.size / 5
     assert error_of(result.field, field, operator.ambiguities) < 2 * result.estimated_error < 0.3
 
 
