@@ -26,6 +26,7 @@ $(BIN)/pip:
 
 .venv/base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .
+	@$(BIN)/python -m compileall -q prcli
 	@touch $@
 
 .venv/dev .venv/bench: pyproject.toml | $(BIN)/pip

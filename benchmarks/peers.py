@@ -27,6 +27,7 @@ class Case:
     name: str
     model: str
     options: str
+    repeats: int = 7
 
 
 CASES = [
@@ -35,7 +36,7 @@ CASES = [
     Case("256², 3 masks", "masks", "--shape 256,256 --count 3"),
     Case("matrix, n = 2048, m = 4n", "matrix", "--shape 2048 --count 8192 --signal gaussian"),
     Case("512², 4 filters", "filters", "--shape 512,512 --count 4"),
-    Case("512², 5 planes, near field", "near-field", "--shape 512,512"),
+    Case("512², 5 planes, near field", "near-field", "--shape 512,512", 1),
 ]
 
 
@@ -76,7 +77,7 @@ def cell(seconds, own):
 def row(case):
     with tempfile.TemporaryDirectory() as folder:
         command = simulated(folder, "--model", case.model, *case.options.split())
-        own = median_run(5, *command, "--tol", TOLERANCE)
+        own = median_run(case.repeats, *command, "--tol", TOLERANCE)
         error = error_in(folder)
         cells = [cell(seconds, own.seconds) for seconds in others(case.model, command, folder)]
     return case.name, f"{own.seconds:.2f}", f"{own.json['seconds']:.2f}", f"{error:.0e}", *cells

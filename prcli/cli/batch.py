@@ -27,9 +27,7 @@ def _shard(text: str) -> tuple[int, int]:
     return int(found[1]) or int(found[2]), int(found[2])
 
 
-@click.command(
-    "batch", cls=WithSections, short_help="Reconstruct many scans, here or on a cluster."
-)
+@click.command("batch", cls=WithSections)
 @click.argument("scans", nargs=-1, required=True, metavar="SCAN...")
 @click.option(
     "--out-dir",

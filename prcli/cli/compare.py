@@ -5,7 +5,7 @@ import click
 from prcli.cli import console
 
 
-@click.command("compare", short_help="Measure a result's error against the truth.")
+@click.command("compare")
 @click.argument("result")
 @click.argument("truth")
 @click.option("--max-error", type=click.FloatRange(min=0), metavar="E", help="Exit 3 above this.")

@@ -15,7 +15,7 @@ from prcli.files.spec import split_spec
 _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "um"), (1e-9, "nm"))
 
 
-@click.command("inspect", short_help="Show what would be read from a file, and why.")
+@click.command("inspect")
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @frames_option
 @max_memory_option

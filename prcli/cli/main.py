@@ -12,7 +12,16 @@ from prcli import __version__
 from prcli.cli import console
 from prcli.errors import InputError, Interrupted
 
-COMMANDS = ("reconstruct", "batch", "simulate", "compare", "inspect", "report", "methods", "study")
+COMMANDS = {
+    "reconstruct": "Recover a field from intensities.",
+    "batch": "Reconstruct many scans, here or on a cluster.",
+    "simulate": "Write a simulated measurement and its truth.",
+    "compare": "Measure a result's error against the truth.",
+    "inspect": "Show what would be read from a file, and why.",
+    "report": "Show a result as one HTML page or one figure.",
+    "methods": "List the methods, or one method's settings.",
+    "study": "Rerun a published experiment.",
+}
 
 
 class Commands(click.Group):
@@ -25,7 +34,12 @@ class Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = importlib.import_module(f"prcli.cli.{cmd_name}").command
+        command.short_help = COMMANDS[cmd_name]
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
 
 
 @click.group("prcli", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

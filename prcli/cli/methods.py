@@ -9,7 +9,7 @@ from prcli.cli import console
 from prcli.solvers.registry import AUTO, METHODS, Method, find_method
 
 
-@click.command("methods", short_help="List the methods, or one method's settings.")
+@click.command("methods")
 @click.argument("name", required=False)
 @console.json_option
 def command(name: str | None, as_json: bool) -> None:

@@ -24,7 +24,7 @@ _STOPS = {
 }
 
 
-@click.command("reconstruct", cls=WithSections, short_help="Recover a field from intensities.")
+@click.command("reconstruct", cls=WithSections)
 @click.argument("intensities", nargs=-1, required=True)
 @reconstruction_options
 @click.option("-o", "--output", metavar="NAME.h5", help="[default: the input's stem + _recon.h5]")

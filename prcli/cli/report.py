@@ -7,7 +7,7 @@ import click
 from prcli.cli import console
 
 
-@click.command("report", short_help="Show a result as one HTML page or one figure.")
+@click.command("report")
 @click.argument("result", type=click.Path(path_type=Path))
 @click.option(
     "-o",

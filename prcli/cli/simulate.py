@@ -15,7 +15,7 @@ _MODELS = ("masks", "matrix", "filters", "wavelets", "pattern", "near-field")
 _POSITIVE = click.FloatRange(0, 1e15, min_open=True)
 
 
-@click.command("simulate", short_help="Write a simulated measurement and its truth.")
+@click.command("simulate")
 @click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--model", type=click.Choice(_MODELS), default=_MODELS[0], show_default=True)
 @click.option("--object", metavar="FILE", help="An image or field.  [default: a built-in one]")

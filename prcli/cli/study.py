@@ -10,7 +10,7 @@ from prcli.cli.progress import showing_progress
 from prcli.studies.registry import STUDIES, find_study
 
 
-@click.command("study", short_help="Rerun a published experiment.")
+@click.command("study")
 @click.argument("name", required=False)
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Random trials for each case.")
 @click.option(

@@ -17,15 +17,12 @@ from prcli.jobs.readings import Measurement, Reading
 from prcli.jobs.request import Request, accuracy, measurement_of, padded, uses_blas
 from prcli.kernels.threads import available_cores
 from prcli.quality.alignment import error_of
-from prcli.quality.pattern_verdict import judge_pattern
 from prcli.quality.verdict import Judgement, judge
 from prcli.result import RECOVERED, UNCERTAIN, Result
 from prcli.solvers.auto import solve_automatically
-from prcli.solvers.chain import chain_tasks, solve_by_chain
 from prcli.solvers.driver import Driver
 from prcli.solvers.journal import Journal
 from prcli.solvers.noise import Detector
-from prcli.solvers.patterns.auto import solve_pattern
 from prcli.solvers.problem import Problem
 from prcli.solvers.solution import Solution
 from prcli.watcher import Watcher
@@ -67,6 +64,9 @@ def solve(
 def _experts(request: Request) -> tuple[Callable[..., Solution], Callable[..., Judgement]]:
     """Return the default plan and the judge for this model."""
     if request.operator.model == "pattern":
+        from prcli.quality.pattern_verdict import judge_pattern
+        from prcli.solvers.patterns.auto import solve_pattern
+
         return solve_pattern, judge_pattern
     return solve_automatically, judge
 
@@ -118,6 +118,8 @@ def _solution(driver: Driver, request: Request, problem: Problem, detector: Dete
     start: Array | str | None = None if settings.init == "auto" else settings.init
     if request.start is not None:
         start = _scaled_start(problem, request.start)
+    from prcli.solvers.chain import chain_tasks, solve_by_chain
+
     problem = replace(problem, max_memory=request.max_memory)
     if settings.automatic:
         return _experts(request)[0](driver, problem, detector, start, settings.starts or 1)

@@ -8,6 +8,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.kernels.engine import Sums, Visit
 from prcli.kernels.messages import absorb_message, mean_ratio, send_cavity
+from prcli.kernels.threads import share
 from prcli.operators.belief import Belief
 
 if TYPE_CHECKING:
@@ -45,9 +46,15 @@ class FrameBelief(Belief):
         operator = self._operator
         unknown = operator.to_unknown(field, operator.spares[0])
         self.gammas[:], self.prior_gamma = gamma, prior_gamma
-        np.multiply(operator.factors, unknown, out=self.messages)
-        self.precision[:] = gamma * operator.weights + prior_gamma
-        self.mean[:] = unknown * (gamma * operator.weights / self.precision)
+
+        def fill(frame: int, thread: int) -> None:
+            np.multiply(operator.factors[frame], unknown, out=self.messages[frame])
+
+        share(fill, operator.frames, operator.threads)  # first touching memory is the cost
+        vouched = gamma * operator.weights
+        np.add(vouched, prior_gamma, out=self.precision)
+        vouched /= self.precision
+        np.multiply(unknown, vouched, out=self.mean)
 
     def _sampled_precision(self) -> Array:
         gammas = self.gammas.astype(self._sample.dtype)

@@ -12,6 +12,7 @@ from prcli.arrays import Array, Shape, real_type, squared
 from prcli.kernels import pointwise
 from prcli.kernels.detector import UNMEASURED, amplitude_gradient, store_moduli
 from prcli.kernels.engine import FrameEngine, Sums, Visit
+from prcli.kernels.threads import share
 from prcli.kernels.transpose import transpose_into
 from prcli.operators.base import Block, Operator, Respond, near_unit, participation
 from prcli.operators.belief import Belief
@@ -75,8 +76,7 @@ class FrameOperator(Operator):
 
     def arrange(self, values: Array, dtype: Any) -> Array:
         arranged = np.empty(self.factors.shape, dtype)
-        for row, frame in zip(arranged, values, strict=True):
-            transpose_into(row, frame)
+        share(lambda at, _: transpose_into(arranged[at], values[at]), self.frames, self.threads)
         return arranged
 
     def natural(self, arranged: Array) -> Array:

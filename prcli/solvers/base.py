@@ -15,6 +15,7 @@ class Solver(ABC):
     name: ClassVar[str]
     passes: ClassVar[int] = 1000  # the limit, unless the user sets one
     patience: ClassVar[int | None] = 20  # passes without progress that make a stall
+    lag = 1.0  # how many times a pass's residual may exceed that of the field that it leaves
 
     # All that changes from pass to pass, as attribute paths: arrays, numbers and strings.
     # A checkpoint holds these and the state of `rng`.

@@ -165,6 +165,7 @@ class _Stage:
         self.tolerance = max(_ASIDE if driver.purpose else driver.tolerance, task.tolerance)
         self.rows: list[Row] = []
         self.mark, self.idle = math.inf, 0  # the objective when it last fell, and passes since
+        self._verified = math.inf  # the exact residual, when it was last needed
         self.solver: Solver | None = None
         self.carried: Carried | None = None
         self.fit: Fit | None = None
@@ -223,8 +224,10 @@ class _Stage:
         self.rows.append(self._row(solver, residual))
         if not math.isfinite(residual):
             return NON_FINITE
-        if residual <= self.tolerance and solver.exact_residual() <= self.tolerance:
-            return TOLERANCE
+        if residual <= solver.lag * self.tolerance:
+            self._verified = solver.exact_residual()
+            if self._verified <= self.tolerance:
+                return TOLERANCE
         objective = solver.objective(residual)
         if objective < self.mark * (1 - self.task.progress):
             self.mark, self.idle = objective, 0
@@ -242,10 +245,12 @@ class _Stage:
     def _end(self, solver: Solver, stop: str) -> Fit:
         fit = Fit(solver.name, solver.field, math.inf, NON_FINITE, len(self.rows), {})
         if stop != NON_FINITE:
-            extras = solver.finish()
-            residual = solver.exact_residual()
+            field, extras = solver.field.copy(), solver.finish()
+            known = stop == TOLERANCE and not extras and np.array_equal(field, solver.field)
+            residual = self._verified if known else solver.exact_residual()
+            field = field if known else solver.field.copy()
             stop = TOLERANCE if residual <= self.tolerance else stop
-            fit = replace(fit, field=solver.field.copy(), residual=residual, extras=extras)
+            fit = replace(fit, field=field, residual=residual, extras=extras)
         if not math.isfinite(fit.residual):
             return replace(fit, field=solver.problem.new_field(), residual=1.0)
         if self.rows:

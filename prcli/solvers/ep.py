@@ -1,5 +1,6 @@
 """Expectation propagation, one frame at a time."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from prcli.solvers.options import setting
 from prcli.solvers.starts import gaussian_field
 
 _LEAST_SHARE = 1e-3  # of a precision, that a cavity or a message keeps
+_MEAN_HINT = 0.6  # of the noise in a start, on every other pixel
 _NO_BETTER_THAN_RANDOM = 0.55  # a residual
 _FLOOR = 30  # roundings: a residual that rises below this can only feed on rounding, and diverge
 
@@ -42,7 +44,15 @@ class ExpectationPropagation(Solver):
         learn_noise: bool = setting(True, "Estimate the noise on the way; false assumes none")
 
     def own_start(self) -> Array:
-        return gaussian_field(self.problem, self.rng)
+        """Most fields have a mean, and a hint of one saves the passes that would discover it."""
+        problem, field = self.problem, gaussian_field(self.problem, self.rng)
+        if self.operator.far_field and problem.is_generic and not self.prior.sparsity:
+            # Frames whose origin is still open may be centred, which makes the mean a checkerboard.
+            hint = _MEAN_HINT * math.sqrt(problem.field_power)
+            for corner in itertools.product((0, 1), repeat=field.ndim):
+                if sum(corner) % 2 == 0:
+                    field[tuple(slice(first, None, 2) for first in corner)] += hint
+        return field
 
     def prepare(self, given_start: bool) -> None:
         problem, prior = self.problem, self.prior
@@ -52,6 +62,7 @@ class ExpectationPropagation(Solver):
         steady = len(self.belief.gammas) > 2 and problem.is_generic
         usual = _SPARSE_DAMPING if prior.sparsity else 1.0 if steady else 0.8
         self._damping = self.options.damping or usual
+        self.lag = 3.0 if steady and self.operator.frames > 3 else 1.0
         self._wave_power = problem.energy / problem.count
         eps = float(np.finfo(self.operator.dtype).eps)
         self._rounding, self._floor = self._wave_power * eps**2, _FLOOR * eps
