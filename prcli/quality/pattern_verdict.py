@@ -29,6 +29,8 @@ _NO_FIT = 0.25  # a residual, less its white noise
 _CROWDED = 0.28  # of the array: a body this large is what too little sampling leads to
 _TAIL, _LEAST_TAIL = 4.5, 0.0025  # standard deviations of the pattern, and its share beyond them
 _AS_GOOD = 1.03  # a ratio of scores that tells nothing
+_CLOSE_AGREEMENT = 0.05  # a spread of the starts
+_ROD, _ROUGH_FOR_A_ROD = 2.5, 0.04  # length over width, and a residual
 _CHECKING_WORK = 3e9  # pixels times passes that even a short run's check may take
 
 
@@ -116,9 +118,24 @@ def _of_search(driver: Driver, solution: PatternSolution) -> Judgement:
     error = math.hypot(search.spread, *shared)
     if error > LARGEST_ERROR:
         return Judgement(UNCERTAIN, f"Starts agree only to an error of about {error:.2g}.", error)
+    # Starts may share a false minimum, which fits almost as well and lies far from the truth.
+    residual = solution.fit.residual
+    if shared[0] > max(residual / 2, 10 * EXACT) and search.spread > _CLOSE_AGREEMENT:
+        return Judgement(UNCERTAIN, "The misfit is not noise, and the starts agree only roughly.")
+    if residual > _ROUGH_FOR_A_ROD and _elongation(field) > _ROD:
+        return Judgement(UNCERTAIN, "So thin an object has near twins, which the noise hides.")
     assumed = ", which was taken to be real" * (best.real and not pattern.problem.prior.real)
     reason = f"{agreeing} independent starts reach this field{assumed}."
     return Judgement(RECOVERED, reason, error)
+
+
+def _elongation(field: Array) -> float:
+    """Return length over width. A long object is nearly 1-D, where many fields share a pattern."""
+    core = core_of(field)
+    if core.sum() < 3:
+        return 1.0
+    spreads = np.linalg.eigvalsh(np.cov(np.nonzero(core), aweights=abs(field[core])))
+    return math.sqrt(spreads[-1] / max(spreads[-2], 1e-9))
 
 
 def _has_edges(field: Array) -> bool:

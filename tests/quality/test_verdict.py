@@ -136,3 +136,13 @@ def test_a_model_that_is_somewhat_wrong_does_not_hide_its_error(flaw, rng):
     assert (
         result.verdict != "recovered" or error(result.field, field) < 1.5 * result.estimated_error
     )
+
+
+@pytest.mark.parametrize(("seed", "photons"), [(0, 10), (1, 10), (2, 30)])
+def test_a_noisy_pattern_of_a_thin_object_is_not_recovered(seed, photons):
+    rng, field = np.random.default_rng(seed), np.zeros((48, 48))
+    field[22:26, 16:32] = 1 + 0.4 * np.sin(np.arange(16) / 2 + seed)
+    pattern = abs(np.fft.fft2(field)) ** 2
+    counts = rng.poisson(pattern * photons / pattern.mean())
+    result = prcli.reconstruct(counts, prcli.SinglePattern((48, 48)), real=True)
+    assert result.verdict == "uncertain"
