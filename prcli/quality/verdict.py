@@ -190,6 +190,11 @@ def _by_error(best: Optimum, witnesses: Witnesses | None) -> Judgement:
         if error > 1 or not problem.is_generic:
             return Judgement(UNCERTAIN, reason)
         return Judgement(UNCERTAIN, reason, error, best.deviation())
+    # With little to spare, far fields fit the noise too, which no local estimate can see.
+    trusted = max(LARGEST_ERROR * problem.spare / (2 * problem.unknowns), 0.05)
+    if problem.spare < 100 and best.noise_error > trusted:
+        reason = f"It fits, but {problem.spare} spare measurements are too few at this noise."
+        return Judgement(UNCERTAIN, reason)
 
     closeness = (
         "closely" if best.unexplained else "to the photon noise" if best.noise else "exactly"

@@ -3,8 +3,11 @@
 SciPy's cannot be stepped, saved or preconditioned, and works only on real double-precision vectors.
 """
 
+import inspect
 import math
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +30,11 @@ class QuasiNewton:
     )
 
     def __init__(self, start: Array, memory: int, precondition: Callable[[Array], None]) -> None:
-        self._precondition = precondition
+        # A solver's own method would make a cycle, and keep its large arrays after its end.
+        bound = inspect.ismethod(precondition)
+        self._preconditioner: Any = (
+            weakref.WeakMethod(precondition) if bound else lambda: precondition
+        )
         self.trial, self.trial_gradient = start.copy(), np.zeros_like(start)
         self.gradient, self._work = np.zeros_like(start), np.zeros_like(start)
         self.steps, self.changes = np.zeros((2, memory, start.size), start.dtype)
@@ -83,7 +90,7 @@ class QuasiNewton:
         self.steps[slot] = step
         change = np.subtract(self.trial_gradient, self.gradient, out=self.changes[slot])
         np.copyto(self._work, change)
-        self._precondition(self._work)
+        self._preconditioner()(self._work)
         self.stretch = curvature / max(
             real_dot(change, self._work), 1e-6 * curvature / self.stretch
         )
@@ -99,7 +106,7 @@ class QuasiNewton:
         for slot in reversed(slots):
             alphas[slot] = real_dot(self.steps[slot], vector) / self.curvatures[slot]
             add_multiple(vector, self.changes[slot], -alphas[slot])
-        self._precondition(vector)
+        self._preconditioner()(vector)
         vector *= self.stretch
         for slot in slots:
             beta = real_dot(self.changes[slot], vector) / self.curvatures[slot]

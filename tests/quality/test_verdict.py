@@ -146,3 +146,10 @@ def test_a_noisy_pattern_of_a_thin_object_is_not_recovered(seed, photons):
     counts = rng.poisson(pattern * photons / pattern.mean())
     result = prcli.reconstruct(counts, prcli.SinglePattern((48, 48)), real=True)
     assert result.verdict == "uncertain"
+
+
+def test_a_small_noisy_problem_with_little_to_spare_is_not_recovered(rng):
+    for _ in range(10):
+        matrix, field = normal(rng, 74, 28), 1.2 * normal(rng, 28)
+        counts = rng.poisson(abs(matrix @ field) ** 2)
+        assert prcli.reconstruct(counts, prcli.Matrix(matrix)).verdict != "recovered"
