@@ -13,11 +13,12 @@ import numpy as np
 import prcli
 from benchmarks.measure import PRCLI, fft_pair, print_table, run, simulated
 from prcli.pictures.unwrapping import unwrapped
-from prcli.problem.scan.estimate import PARTS, Estimate
-from prcli.problem.scan.problem import ScanProblem
-from prcli.quality.scan.alignment import placed
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+from prcli.scan.problem.unknowns import PROBE, TERMS
+from prcli.scan.solvers.lbfgs import ScanLBFGS
+from prcli.scan.verdict.alignment import placed
 from prcli.simulate.scan import spiral
-from prcli.solvers.scan.lbfgs import ScanLBFGS
 
 SIDE, STEP = 128, 14
 
@@ -61,7 +62,7 @@ def _solver(frames, modes):
     problem = ScanProblem.of(counts, None, np.complex64, 1, centred=False)
     probe = rng.normal(size=(modes, SIDE, SIDE)).astype(np.complex64)
     start = Estimate.flat(probe, spiral(frames, STEP))
-    return ScanLBFGS(problem, None, ScanLBFGS.Options(start, PARTS), rng)
+    return ScanLBFGS(problem, None, ScanLBFGS.Options(start, (PROBE, *TERMS)), rng)
 
 
 def passes(_):

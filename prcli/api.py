@@ -3,26 +3,23 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from prcli.arrays import Array
 from prcli.errors import InputError
-from prcli.operators.base import Operator
+from prcli.operators.base import ForwardModel
 from prcli.pipeline.preparing import build, clean, from_array
+from prcli.pipeline.running import run
 from prcli.pipeline.setup import Setup
-from prcli.pipeline.solving import judge, solve
 from prcli.result import Result
 from prcli.settings import NAMED_STARTS, Settings
-
-if TYPE_CHECKING:
-    from prcli.operators.scan import Scan
 
 
 def reconstruct(
     intensities: Array,
-    operator: "Operator | Scan",
+    operator: ForwardModel,
     method: str = "auto",
     *,
     real: bool = False,
@@ -113,7 +110,7 @@ def reconstruct(
         earlier.summary() if earlier else {},
     )
     frames = clean(setup, from_array(setup, intensities, operator))
-    return judge(solve(build(setup, frames)))
+    return run(build(setup, frames))
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -16,6 +16,7 @@ BASES = ("fourier", "dct")
 NOISES = ("auto", "poisson", "gaussian", "none")
 PRECISIONS = ("auto", "single", "double")
 _ELECTRONVOLT_METRES = 1.239841984e-6  # h c
+_SINGLE_LIMIT = 5e-7  # the smallest residual that single precision is sure to reach
 NAMED_STARTS = ("auto", "spectral", "random")
 
 
@@ -211,6 +212,18 @@ class SolverSettings:
     @property
     def automatic(self) -> bool:
         return self.method.strip().lower() == AUTO
+
+    @property
+    def tolerance(self) -> float:
+        if self.tol is not None:
+            return self.tol
+        return 1e-10 if self.precision == "double" else 1e-6
+
+    def is_double(self, preferred: bool = False) -> bool:
+        """Say whether to solve in double precision. `preferred` decides if the options do not."""
+        if self.precision != "auto":
+            return self.precision == "double"
+        return preferred or 0 < self.tolerance < _SINGLE_LIMIT
 
 
 @dataclass(frozen=True)

@@ -45,10 +45,7 @@ def test_links_lead_to_pages_and_headings_that_exist():
 
 
 def test_every_check_of_the_verdict_has_its_remedy():
-    source = "".join(
-        path.read_text()
-        for path in (*ROOT.glob("prcli/quality/**/*.py"), *ROOT.glob("prcli/pipeline/**/*.py"))
-    )
+    source = "".join(path.read_text() for path in ROOT.glob("prcli/**/*.py"))
     codes = set(re.findall(r'at_(?:most|least)\(\s*"(\w+)"', source))
     section = (ROOT / "docs/verdict.md").read_text().split("\n## ")[1]
     rows = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)

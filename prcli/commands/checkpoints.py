@@ -1,17 +1,14 @@
 """When a run's stage records go to its checkpoint file."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-
-import numpy as np
 
 from prcli.arrays import Array
 from prcli.commands.signals import Signals
 from prcli.files.output.checkpoint import read_records, write_checkpoint
 from prcli.files.output.provenance import Provenance
 from prcli.files.output.records import Record, RecordStore
-from prcli.problem.problem import Problem
 from prcli.solvers.registry import AUTO
 from prcli.solvers.stage_records import PlanChanged, StageRecords
 from prcli.watcher import Watcher
@@ -51,24 +48,14 @@ class Checkpoints(StageRecords):
             return record
         raise PlanChanged
 
-    def start_again(self, first: int, problem: Problem | None) -> None:
-        if problem is None:
-            self._watcher.note(f"The plan has changed since {self._path}: starting afresh.")
-            self._store.forget_from(first)
-            self.stages = first - 1
-            return
-        self._watcher.note(
-            f"The plan has changed since {self._path}: going on from its best field."
-        )
+    def start_again(self, first: int, choose: Callable[[Iterable[Array]], Array | None]) -> None:
         stale = (self._store.get(number) or {} for number in self._store if abs(number) >= first)
-        fields = (field for record in stale for field in _fields(record, problem))
-        best = min(
-            fields,
-            key=lambda field: np.nan_to_num(problem.residual(field), nan=np.inf),
-            default=None,
-        )
+        best = choose(values for record in stale for values in _unknowns(record))
+        how = "starting afresh" if best is None else "going on from its best field"
+        self._watcher.note(f"The plan has changed since {self._path}: {how}.")
         self._store.forget_from(first)
-        self.keep(-first, {"fit": {"field": best}})
+        if best is not None:
+            self.keep(-first, {"fit": {"field": best}})
         self.stages = first - 1
 
     def kept_start(self, first: int) -> Array | None:
@@ -105,15 +92,10 @@ class Checkpoints(StageRecords):
                 yield number, record
 
 
-def _fields(record: Record, problem: Problem) -> Iterator[Array]:
-    """Yield the field of a stage, whether it had ended or not."""
-    operator, values = problem.operator, record.get("fit") or record["solver"]["values"]
-    field = next(
-        (values[name] for name in ("field", "point", "iterate.values") if name in values), None
-    )
-    if field is not None and field.size >= operator.field_size:
-        yield (
-            field.ravel()[: operator.field_size]
-            .reshape(operator.field_shape)
-            .astype(operator.dtype)
-        )
+def _unknowns(record: Record) -> Iterator[Array]:
+    """Yield the unknowns of a stage, whether it had ended or not."""
+    values = record.get("fit") or record["solver"]["values"]
+    for name in ("field", "point", "iterate.values"):
+        if values.get(name) is not None:
+            yield values[name].ravel()
+            return

@@ -8,8 +8,8 @@ from prcli.files.output.result import is_result, read_result, read_summary
 from prcli.files.reading import Loaded, read_array
 from prcli.files.spec import split_spec
 from prcli.quality.alignment import matched
-from prcli.quality.scan.alignment import placed
 from prcli.result import Result
+from prcli.scan.verdict.alignment import placed
 
 
 def compare_files(result: str, truth: str) -> tuple[float, list[str]]:

@@ -12,8 +12,8 @@ from prcli.files.handles import unpacking_once
 from prcli.files.output.names import Outputs
 from prcli.files.output.provenance import Provenance
 from prcli.pipeline.preparing import build, clean, read
+from prcli.pipeline.running import run
 from prcli.pipeline.setup import Setup
-from prcli.pipeline.solving import judge, solve
 from prcli.result import Result
 from prcli.watcher import Watcher
 
@@ -44,13 +44,12 @@ def reconstruct_files(
     if earlier is Earlier.FINISHED:
         return completed_outputs(outputs, provenance), earlier
 
-    requests = build(setup, frames)
+    work = build(setup, frames)
     every, signals, watcher = caller.checkpoint_every, caller.signals, caller.watcher
     with closing(Checkpoints(outputs.checkpoint, provenance, every, signals, watcher)) as records:
         if earlier is Earlier.CHECKPOINT:
             records.load()
         with signals.deferred():
-            outcomes = solve(requests, watcher, records)
-            result = judge(outcomes)
+            result = run(work, watcher, records)
             write(outputs, result, provenance)
     return result, earlier

@@ -14,8 +14,7 @@ from prcli.files.output.plain import write_dataset, write_tiff
 from prcli.files.reading import read_array
 from prcli.models.registry import MODELS, find_model
 from prcli.models.simulation import Simulated, Simulation, Simulator
-from prcli.operators.base import Operator
-from prcli.operators.scan import Scan
+from prcli.operators.base import ForwardModel
 from prcli.problem.constraints import Constraints
 from prcli.settings import ModelSettings
 from prcli.simulate import noise
@@ -153,7 +152,7 @@ def _measure(
 
 
 def _intensities(
-    operator: Operator | Scan, field: Array, asked: Simulation, rng: np.random.Generator
+    operator: ForwardModel, field: Array, asked: Simulation, rng: np.random.Generator
 ) -> Array:
     if asked.relative_noise and asked.noise_on == "waves":
         return noise.with_wave_noise(operator.forward(field), asked.relative_noise, rng)

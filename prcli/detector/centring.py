@@ -36,6 +36,7 @@ class Placement:
     warnings: tuple[str, ...] = ()
     guesses: tuple[str, ...] = ()
     remainder: tuple[float, ...] = ()  # as Frames.off_centre
+    centre_guessed: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ def place_window(
     placed = Placement(window, None, tuple(notes), centre.warnings, centre.guesses)
     if pixel is None:
         return placed
+    placed = replace(placed, centre_guessed=bool(centre.guesses))
     if not expected.far_field:
         return replace(placed, window=window.about(pixel))
     whole_bins = not any(length % size for length, size in zip(frame, bins, strict=True))

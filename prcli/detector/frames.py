@@ -62,6 +62,13 @@ class Frames:
     transposed: bool = False  # whether they fit the model only so
     shots: bool = False  # for a matrix: the intensities are (shots, rows)
     off_centre: tuple[float, ...] = ()  # from index n // 2 to the exact centre, in binned pixels
+    centre_guessed: bool = False  # whether a beam centre was taken that the user did not state
+
+    @property
+    def channels(self) -> Array:
+        """View the intensities with an axis for the channels or shots, then one for the frames."""
+        channels = self.intensities if self.colour or self.shots else self.intensities[None]
+        return channels[:, None] if self.kind == "pattern" else channels
 
 
 def open_frames(
@@ -127,6 +134,7 @@ def clean_frames(
         warnings=[*warnings, *checks.suspicions(data, lost)],
         guesses=(*(each.guess for each in advice if each.guess), *placed.guesses),
         off_centre=placed.remainder,
+        centre_guessed=placed.centre_guessed,
     )
 
 
@@ -138,7 +146,10 @@ def _read(
     settings: DetectorSettings,
     expected: Expected,
 ) -> tuple[Array, Placement, list[str]]:
-    """Read the window about the beam. A fault may have hidden the beam, so each starts it anew."""
+    """Read the window about the beam, masking the faults that its pixels show.
+
+    Search for the beam again after each fault is masked, since it may have been taken for the beam.
+    """
     dtype, faults = working_type(data.dtype), list[str]()
     is_volume = expected.kind == "pattern" and layout.pattern_ndim == 3  # measured slice by slice
     while True:
@@ -163,7 +174,7 @@ def _require_room(
 ) -> None:
     what = f"Reading {source.name} ({shape_text(window.shape)})"
     remedy = "Read less of it with --crop, --bin or --frames."
-    needed = window.memory(source) + expected.solving_bytes * math.prod(window.shape)
+    needed = window.memory(source) + expected.solving.size(window.shape)
     require_memory(needed, what, remedy, settings.max_memory)
 
 

@@ -8,6 +8,7 @@ from prcli.arrays import Shape, shape_text
 from prcli.detector.settings import DetectorSettings
 from prcli.errors import InputError
 from prcli.files.source import Source
+from prcli.footprints import NOTHING, Footprint
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Expected:
     usual_origin: str = "center"  # of a pattern in which no beam stands out
     noun: str = "mask"  # what each frame needs one of
     raster: bool = False  # whether the frames may be stored on two axes
-    solving_bytes: int = 0  # a measurement, where so much is sure to be needed beside the frames
+    solving: Footprint = NOTHING  # what is sure to be needed beside the frames
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prcli.arrays import Array, participation
+from prcli.fourier import circular_moments
 
 SPIKE = 20  # times the mean of speckle, which one pixel in 10**9 reaches by chance
 
@@ -99,9 +100,4 @@ def _without_spikes(amplitudes: Array) -> tuple[Array, Array]:
 
 def _moments(weights: Array) -> Array:
     """Return the mean of exp(2 pi i x / n) along each axis: 0 for even light, 1 for a point."""
-    moments = []
-    for axis, length in enumerate(weights.shape):
-        profile = weights.sum(axis=tuple(other for other in range(weights.ndim) if other != axis))
-        moments.append(profile @ np.exp(2j * np.pi * np.arange(length) / length))
-    result: Array = np.array(moments) / weights.sum()
-    return result
+    return np.asarray(circular_moments(weights) / weights.sum())

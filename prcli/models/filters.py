@@ -6,11 +6,13 @@ import numpy as np
 
 from prcli.arrays import Shape
 from prcli.models.base import Model, Optics
+from prcli.models.memory import stack_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.models.stacks import read_stack, stack_optics
 from prcli.operators.filters import FilterBank
 from prcli.settings import Settings
 from prcli.simulate.matrices import random_filters
+from prcli.stack.job import expected_by, stack_jobs
 
 _FRAMES = 8
 
@@ -26,4 +28,5 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     return Simulated(FilterBank(filters), arrays, ["--filters", str(folder / "filters.h5")])
 
 
-MODEL = Model(_load, Simulator(_simulate, (128, 160), ("count",), ("gaussian", "real")))
+_SIMULATOR = Simulator(_simulate, (128, 160), ("count",), ("gaussian", "real"))
+MODEL = Model(_load, _SIMULATOR, stack_jobs, expected_by, stack_memory)

@@ -7,14 +7,16 @@ import numpy as np
 from prcli.arrays import Array, Shape, shape_text
 from prcli.detector.frames import Frames
 from prcli.errors import InputError
+from prcli.lengths import Lengths
 from prcli.models.base import Model, Optics
-from prcli.models.geometry import Lengths
+from prcli.models.memory import stack_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.models.stacks import MODULATOR, modulator, read_stack, simulated_masks, stack_optics
 from prcli.operators.base import Operator
 from prcli.operators.masks import CodedDiffraction
 from prcli.settings import Settings
 from prcli.simulate.masks import KINDS as MASK_KINDS
+from prcli.stack.job import expected_by, stack_jobs
 
 _FRAMES = 8
 
@@ -48,6 +50,5 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     return Simulated(operator.prepared(complex, 1), {("cdp.h5", "masks"): masks}, options)
 
 
-MODEL = Model(
-    _load, Simulator(_simulate, (128, 160), ("count", "pad", "origin", *MODULATOR), MASK_KINDS)
-)
+_SIMULATOR = Simulator(_simulate, (128, 160), ("count", "pad", "origin", *MODULATOR), MASK_KINDS)
+MODEL = Model(_load, _SIMULATOR, stack_jobs, expected_by, stack_memory)

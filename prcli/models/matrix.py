@@ -8,15 +8,18 @@ from prcli.arrays import Shape, shape_text
 from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
-from prcli.files.reading import read_array
+from prcli.files.reading import read_array, stored_shape
+from prcli.footprints import MATRIX_PEAK
 from prcli.memory import require_memory
 from prcli.models.base import Model, Optics
+from prcli.models.memory import stack_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.models.stacks import require_usable
 from prcli.operators.base import Operator
 from prcli.operators.matrix import Matrix
 from prcli.settings import Settings
 from prcli.simulate.matrices import gaussian_matrix, unitary_matrix
+from prcli.stack.job import expected_by, stack_jobs
 
 _ROWS_A_PIXEL = 6
 _BYTES_AN_ENTRY = 48  # of a matrix, while it is drawn
@@ -61,5 +64,12 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     return Simulated(operator, {("matrix.h5", "matrix"): matrix}, options)
 
 
+def _memory(settings: Settings, stored: Shape) -> int:
+    entries = stored_shape([str(settings.model.matrix)])
+    of_matrix = MATRIX_PEAK.size(entries, settings.solver.is_double())
+    return max(of_matrix, stack_memory(settings, stored))
+
+
 _KINDS = ("gaussian", "real", "unitary", "orthogonal")
-MODEL = Model(_load, Simulator(_simulate, (16, 16), ("count",), _KINDS))
+_SIMULATOR = Simulator(_simulate, (16, 16), ("count",), _KINDS)
+MODEL = Model(_load, _SIMULATOR, stack_jobs, expected_by, _memory)

@@ -1,5 +1,6 @@
 """Propagation over a short distance, with or without masks: --distances."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
 from prcli.files.reading import read_array
+from prcli.job import Inputs, Work
+from prcli.lengths import Lengths
 from prcli.models.base import Model, Optics
-from prcli.models.geometry import Lengths
+from prcli.models.memory import stack_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.models.stacks import (
     MODULATOR,
@@ -22,11 +25,17 @@ from prcli.models.stacks import (
     simulated_masks,
     stack_optics,
 )
+from prcli.operators.abilities import is_hologram, numerical_aperture
 from prcli.operators.base import Operator
 from prcli.operators.masked_near_field import MaskedNearField
 from prcli.operators.near_field import NearField
+from prcli.plans.hologram import focused, without_twin
+from prcli.plans.pupil import with_background
+from prcli.plans.smooth import solve_smoothly
 from prcli.settings import ModelSettings, Settings
 from prcli.simulate.masks import KINDS as MASK_KINDS
+from prcli.stack.job import expected_by, stack_jobs
+from prcli.stack.recipe import SMOOTH, Recipe
 
 _MASKS = 4
 _WAVELENGTH, _PIXEL_SIZE = 650e-9, 5e-6
@@ -109,5 +118,21 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     return Simulated(operator, {("masks.h5", "masks"): masks}, options)
 
 
+def _jobs(inputs: Inputs, operator: Operator) -> Work:
+    """Without masks, a hologram may be focused first, and a pupil freed of its background."""
+    if isinstance(operator, MaskedNearField):
+        return stack_jobs(inputs, operator)
+    preparations = []
+    if is_hologram(operator):
+        preparations.append(focused)
+    if numerical_aperture(operator):
+        preparations.append(with_background)
+    plain = Recipe(preparations=tuple(preparations))
+    smooth_plan = functools.partial(solve_smoothly, with_few_data=without_twin)
+    smooth = replace(plain, plan=smooth_plan, judge=SMOOTH.judge)
+    return stack_jobs(inputs, operator, plain, smooth)
+
+
 _TAKES = ("count", "distances", "wavelength", "energy", "pixel_size", *MODULATOR)
-MODEL = Model(_load, Simulator(_simulate, (128, 160), _TAKES, ("open", *MASK_KINDS)))
+_SIMULATOR = Simulator(_simulate, (128, 160), _TAKES, ("open", *MASK_KINDS))
+MODEL = Model(_load, _SIMULATOR, _jobs, expected_by, stack_memory)

@@ -7,13 +7,19 @@ import numpy as np
 from prcli.arrays import Array, Shape
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
+from prcli.footprints import PATTERN_PEAK
+from prcli.job import Inputs, Work
 from prcli.models.base import Model, Optics
+from prcli.models.memory import peak_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.operators.pattern import SinglePattern
 from prcli.plans.pattern.auto import solve_pattern
 from prcli.quality.pattern_verdict import judge_pattern
 from prcli.settings import Settings
 from prcli.simulate.particles import KINDS, beamstop
+from prcli.stack.beam_centre import with_beam_centre
+from prcli.stack.job import expected_by, stack_jobs
+from prcli.stack.recipe import Recipe
 
 _PAD = 3
 
@@ -38,6 +44,15 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     return Simulated(SinglePattern(shape), {}, ["--origin", str(asked.origin)], hidden)
 
 
+def _jobs(inputs: Inputs, operator: SinglePattern) -> Work:
+    recipe = Recipe(solve_pattern, judge_pattern, terms=lambda _: [], centring=with_beam_centre)
+    return stack_jobs(inputs, operator, recipe, smooth=None)
+
+
+def _memory(settings: Settings, stored: Shape) -> int:
+    return peak_memory(PATTERN_PEAK, settings, 1, stored)
+
+
 _TAKES = ("pad", "origin", "beamstop")
 _SIMULATOR = Simulator(_simulate, (128, 128), _TAKES, (), KINDS[0], "center", _isolated)
-MODEL = Model(_load, _SIMULATOR, solve_pattern, judge_pattern, terms=lambda _: [])
+MODEL = Model(_load, _SIMULATOR, _jobs, expected_by, _memory)

@@ -1,31 +1,40 @@
 """The list of models. It imports none of them, so that --help starts at once."""
 
 import importlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from prcli.models.base import Model
 
-# Each model, and the setting that chooses it. The first whose setting is given wins.
+
+class Entry(NamedTuple):
+    module: str  # that holds the MODEL
+    setting: str | None  # that chooses it
+    serves: tuple[str, ...] = ()  # the names of further operators that it takes
+
+
+# The first whose setting is given wins.
 MODELS = {
-    "scan": "positions",
-    "near-field": "distances",
-    "masks": "masks",
-    "matrix": "matrix",
-    "filters": "filters",
-    "wavelets": "wavelets",
-    "pattern": None,
+    "scan": Entry("prcli.models.scan", "positions"),
+    "near-field": Entry("prcli.models.near_field", "distances", ("masked-near-field",)),
+    "masks": Entry("prcli.models.masks", "masks"),
+    "matrix": Entry("prcli.models.matrix", "matrix"),
+    "filters": Entry("prcli.models.filters", "filters"),
+    "wavelets": Entry("prcli.models.wavelets", "wavelets"),
+    "pattern": Entry("prcli.models.pattern", None),
 }
 
 
 def find_model(name: str) -> "Model":
-    """`name` may be an operator's: a model that takes masks or none has two of those."""
-    module = name.removeprefix("masked-").replace("-", "_")
-    model: Model = importlib.import_module(f"prcli.models.{module}").MODEL
+    """Return the model of this name, or the one that serves an operator of this name."""
+    entry = MODELS.get(name) or next(each for each in MODELS.values() if name in each.serves)
+    model: Model = importlib.import_module(entry.module).MODEL
     return model
 
 
 def chosen_model(settings: object) -> "Model":
     return next(
-        find_model(name) for name, key in MODELS.items() if not key or getattr(settings, key)
+        find_model(name)
+        for name, entry in MODELS.items()
+        if not entry.setting or getattr(settings, entry.setting)
     )

@@ -1,5 +1,6 @@
 """A ptychographic scan: --positions, or a file that holds its translations."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +11,19 @@ from prcli.detector.layout import Expected
 from prcli.errors import InputError
 from prcli.files.positions import read_positions
 from prcli.files.reading import read_array
-from prcli.models.base import Blind, Model, Optics
-from prcli.models.geometry import Lengths
+from prcli.footprints import SCAN_LEAST, SCAN_PEAK
+from prcli.lengths import Lengths
+from prcli.models.base import Model, Optics
+from prcli.models.memory import peak_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.operators.scan import Scan
-from prcli.plans.scan.auto import solve_scan
-from prcli.plans.scan.chain import solve_scan_by_chain
-from prcli.quality.scan.verdict import judge_scan
+from prcli.scan.job import scan_jobs
 from prcli.settings import ModelSettings, Settings
 from prcli.simulate import scan as simulated
 
 _FRAME = 64
 _NEAR = {"distance": 5e-3, "wavelength": 650e-9, "pixel_size": 6.5e-6}
 _OF_LIGHT = ("distances", "wavelength", "energy", "pixel_size")
-_SOLVING = 4  # bytes a measurement that the solvers add to the frames, at most
 
 
 def _load(settings: Settings) -> Optics:
@@ -69,10 +69,19 @@ def _load(settings: Settings) -> Optics:
         source,
         noun="position",
         raster=True,
-        solving_bytes=_SOLVING,
+        solving=SCAN_LEAST,
     )
     files = (*positions.files, *(probe.files if probe else ()))
     return Optics(lambda _: expected, build, files, positions.notes)
+
+
+def _expects(scan: Scan) -> Expected:
+    return Expected(far_field=scan.traits.far_field)
+
+
+def _memory(settings: Settings, stored: Shape) -> int:
+    """The frames are the last two axes, and a raster may have two before them."""
+    return peak_memory(SCAN_PEAK, settings, math.prod(stored[:-2]), stored[-2:])
 
 
 def _distance(model: ModelSettings | Simulation) -> float | None:
@@ -137,4 +146,4 @@ _SIMULATOR = Simulator(
     simulated.KINDS,
     prepare=_on_a_film,
 )
-MODEL = Model(_load, _SIMULATOR, blind=Blind(solve_scan, solve_scan_by_chain, judge_scan))
+MODEL = Model(_load, _SIMULATOR, scan_jobs, _expects, _memory)

@@ -3,15 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from prcli.arrays import Array, Shape
-from prcli.operators.base import Operator
-
-if TYPE_CHECKING:
-    from prcli.operators.scan import Scan
+from prcli.operators.base import ForwardModel
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,7 @@ class Simulation:
 class Simulated:
     """An operator, the arrays that define it (by file and dataset), and the options that say so."""
 
-    operator: "Operator | Scan"
+    operator: ForwardModel
     arrays: dict[tuple[str, str], Array]
     options: list[str]
     unmeasured: Array | bool = False  # marks pixels of a frame

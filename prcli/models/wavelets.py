@@ -9,11 +9,13 @@ from prcli.arrays import Shape
 from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.models.base import Model, Optics
+from prcli.models.memory import stack_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.operators.base import Operator
 from prcli.operators.filters import FilterBank
 from prcli.operators.wavelets import CauchyWavelets
 from prcli.settings import Settings
+from prcli.stack.job import expected_by, stack_jobs
 
 _WAVELETS = 4
 
@@ -41,4 +43,5 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     return Simulated(CauchyWavelets(shape, scales), {}, ["--wavelets", str(scales)])
 
 
-MODEL = Model(_load, Simulator(_simulate, (128,), ("count",)))
+_SIMULATOR = Simulator(_simulate, (128,), ("count",))
+MODEL = Model(_load, _SIMULATOR, stack_jobs, expected_by, stack_memory)

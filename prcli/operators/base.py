@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from prcli.arrays import Array, Shape, shape_text
+from prcli.arrays import Array, Shape, shape_text, squared
 from prcli.errors import InputError
 
 # Sees a stretch of one frame's wave and the matching data, may overwrite the wave, returns sums.
@@ -28,25 +28,15 @@ class Traits:
     narrow_band: bool = False  # each frame's factor is near zero almost everywhere
 
 
-class Operator(ABC):
-    """A linear map A from a field to the waves at the detector, which records abs(A x)**2.
-
-    Users call `forward`, `adjoint`, `least_squares` and `dense`. The rest serves the solvers, whose
-    data are *arranged*: one row a frame, in the order that the operator reads fastest. What only
-    some operators can do is in prcli.operators.abilities.
-    An operator has work arrays, so two threads need one each: see `prepared`.
-    """
+class ForwardModel(ABC):
+    """A map from a field to the waves at the detector: all that the pipeline knows of a model."""
 
     model: ClassVar[str]  # for the registry and the result; no solver asks for it
-    traits: ClassVar[Traits] = Traits()
+    traits = Traits()
 
     field_shape: Shape
     data_shape: Shape
     frames: int
-    dtype: np.dtype[Any]
-    threads = 1
-    confined = False  # whether `restricted` has folded a support in
-    scale = 1.0  # the operator that this one was prepared from, divided by this one
 
     @abstractmethod
     def forward(self, field: Array) -> Array:
@@ -55,6 +45,25 @@ class Operator(ABC):
     @abstractmethod
     def adjoint(self, waves: Array) -> Array:
         """Return the conjugate transpose of A, applied to waves."""
+
+    def intensities(self, field: Array) -> Array:
+        """Return what an ideal detector records."""
+        return squared(self.forward(field))
+
+
+class Operator(ForwardModel):
+    """A linear map A from a field to the waves at the detector, which records abs(A x)**2.
+
+    Users call `forward`, `adjoint`, `least_squares` and `dense`. The rest serves the solvers, whose
+    data are *arranged*: one row a frame, in the order that the operator reads fastest. What only
+    some operators can do is in prcli.operators.abilities.
+    An operator has work arrays, so two threads need one each: see `prepared`.
+    """
+
+    dtype: np.dtype[Any]
+    threads = 1
+    confined = False  # whether `restricted` has folded a support in
+    scale = 1.0  # the operator that this one was prepared from, divided by this one
 
     def least_squares(self, waves: Array, real: bool = False) -> Array:
         """Return the smallest field among those whose waves are nearest to these."""
@@ -74,6 +83,11 @@ class Operator(ABC):
     @property
     def data_size(self) -> int:
         return math.prod(self.data_shape)
+
+    @property
+    def gains_from_blas_threads(self) -> bool:
+        """Idle BLAS threads spin on the frame engine's cores, and small products wait for them."""
+        return False
 
     @property
     def sampling(self) -> tuple[float, float]:

@@ -19,6 +19,7 @@ from prcli.operators.redundancy import ALIKE
 
 _SMALL = 400  # rows or columns, up to which an eigendecomposition takes no time worth saving
 _TILE_BYTES = 1 << 22  # of rows, which are still in cache when the adjoint follows
+_THREADED = 1 << 20  # entries
 _PROBES, _SAMPLE_ROWS = 8, 256
 _ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients, and its cost
 _COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
@@ -94,6 +95,10 @@ class Matrix(Dense, Masked):
         waves = self._checked(waves, self.data_shape, "waves")
         field: Array = (waves.conj() @ self.matrix).conj().reshape(self.field_shape)
         return field
+
+    @property
+    def gains_from_blas_threads(self) -> bool:
+        return self.matrix.size > _THREADED
 
     def dense(self) -> Array:
         return self.matrix

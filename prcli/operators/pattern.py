@@ -8,10 +8,10 @@ import numpy as np
 
 from prcli.arrays import Array, shape_text
 from prcli.errors import InputError
+from prcli.fourier import centring_shift
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.operators.base import Traits
 from prcli.operators.masks import CodedDiffraction
-from prcli.registration import centring_shift
 
 
 class SinglePattern(CodedDiffraction):

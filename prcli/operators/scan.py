@@ -8,7 +8,8 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text, squared
 from prcli.errors import InputError
-from prcli.operators.base import as_complex
+from prcli.fourier import shift_ramp
+from prcli.operators.base import ForwardModel, Traits, as_complex
 from prcli.operators.free_space import FreeSpace
 
 _SMALLEST = 8  # pixels along a frame's side
@@ -37,7 +38,7 @@ AXES = tuple(
 )
 
 
-class Scan:
+class Scan(ForwardModel):
     """Frame j holds the sum over modes m of abs(T(probe[m] * x[window j]))**2.
 
     T is the unitary DFT or, given a `distance`, the angular spectrum's propagator. Window j has
@@ -92,6 +93,7 @@ class Scan:
             )
         self.response: Array | None = None  # of the near field, in DFT order
         self.pixel_sizes: tuple[float, ...] | None = None  # of the field
+        self.traits = Traits(far_field=distance is None, exposures=True)
         if distance is not None:
             if wavelength is None or pixel_size is None:
                 raise InputError("A near-field scan needs the wavelength and the pixel size.")
@@ -218,14 +220,6 @@ def _place(spectra: Array, position: Array) -> tuple[tuple[slice, ...], Array]:
     corner, shape = np.rint(position).astype(int), spectra.shape[1:]
     window = tuple(slice(at, at + n) for at, n in zip(corner, shape, strict=True))
     return window, shift_ramp(shape, position - corner).astype(spectra.dtype)
-
-
-def shift_ramp(shape: Shape, shift: Array) -> Array:
-    """Return the factor on a DFT that moves its array forward by (rows, columns)."""
-    down, across = (
-        np.exp(-2j * np.pi * np.fft.fftfreq(n) * by) for n, by in zip(shape, shift, strict=True)
-    )
-    return np.outer(down, across)
 
 
 def magnification(distance: float, focus_distance: float | None) -> float:

@@ -4,27 +4,22 @@ import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.detector.layout import Expected
+from prcli.detector.frames import Frames
 from prcli.errors import InputError
 from prcli.files.output.provenance import checksum
 from prcli.files.output.result import read_summary
-from prcli.files.positions import find_positions
-from prcli.files.reading import Loaded, find_operator, read_array
+from prcli.files.reading import Loaded, read_array
+from prcli.job import Inputs
 from prcli.models.base import Optics
-from prcli.models.registry import chosen_model
-from prcli.operators.abilities import Propagating
-from prcli.operators.base import Operator
-from prcli.operators.frames import FrameOperator
-from prcli.problem.constraints import Constraints
+from prcli.models.registry import chosen_model, find_model
+from prcli.models.stored import stored_options
+from prcli.operators.base import ForwardModel
 from prcli.settings import NAMED_STARTS, Settings
-
-if TYPE_CHECKING:
-    from prcli.operators.scan import Scan
 
 
 class Setup:
@@ -36,32 +31,26 @@ class Setup:
     def __init__(
         self,
         settings: Settings,
-        operator: "Operator | Scan | None" = None,
+        operator: ForwardModel | None = None,
         arrays: Mapping[str, Array] = {},
         earlier: Mapping[str, Any] = {},
     ) -> None:
         self.settings, self._operator, self._arrays = settings, operator, arrays
         self._earlier = earlier
-        self.built: dict[object, Operator | Scan] = {}  # inputs that are alike share one
-        self.prepared: dict[object, Operator] = {}  # and its plans
+        self.built: dict[object, ForwardModel] = {}  # inputs that are alike share one
+        self.prepared: dict[object, Any] = {}  # and its plans
 
     def for_inputs(self, inputs: Sequence[str]) -> "Setup":
         """Where no option names a model, take the one that is stored beside the intensities."""
-        model = self.settings.model
-        if model.named or len(inputs) != 1:
-            return self
-        found = find_operator(inputs[0])
-        if not found and model.may_be_scan and (positions := find_positions(inputs[0])):
-            found = "positions", positions
-        if not found or (model.distances and found[0] not in ("masks", "positions")):
-            return self
-        return Setup(Settings.from_options(self.settings.options() | dict([found])))
+        stored = stored_options(inputs, self.settings.model)
+        return Setup(Settings.from_options(self.settings.options() | stored)) if stored else self
 
     @functools.cached_property
     def optics(self) -> Optics:
         model = self.settings.model
         if (operator := self._operator) is not None:
-            return Optics(lambda _: _expected_by(operator), lambda *_: operator)
+            expected = find_model(operator.model).expects(operator)
+            return Optics(lambda _: expected, lambda *_: operator)
         model.require_masks()
         return chosen_model(model).load(self.settings)
 
@@ -89,10 +78,9 @@ class Setup:
         path = self.settings.solver.calibration
         return self._earlier or (read_summary(Path(path)) if path else {})
 
-    def constraints(self, support: Array | None) -> Constraints:
-        model = self.settings.model
-        real = model.real or model.nonnegative
-        return Constraints(real, model.nonnegative, support, model.sparsity, model.basis)
+    def inputs(self, frames: Frames) -> Inputs:
+        notes = self.optics.notes
+        return Inputs(self.settings, frames, self.fields, self.earlier, notes, self.prepared)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -103,15 +91,3 @@ class Setup:
     @functools.cached_property
     def checksums(self) -> dict[str, str]:
         return {str(path): checksum(path) for path in self.files}
-
-
-def _expected_by(operator: "Operator | Scan") -> Expected:
-    if not isinstance(operator, Operator):
-        return Expected(far_field=operator.response is None)
-    if len(operator.data_shape) == 1:
-        return Expected("vector", operator.data_size, far_field=False)
-    kind = "pattern" if operator.traits.needs_support else "stack"
-    lit = [False] * operator.frames  # a field may well have nothing in a filter's band
-    if operator.traits.diagonal_in == "pixels" or isinstance(operator, Propagating):
-        lit = [bool(factor.any()) for factor in cast(FrameOperator, operator).factors]
-    return Expected(kind, far_field=operator.traits.far_field, lit=lit, usual_origin="corner")

@@ -85,16 +85,16 @@ def _with_real_prior(problem: Problem) -> Problem:
 def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -> Fit:
     options = ExpectationPropagation.Options(damping=damping)
     fit = driver.run(Task(ExpectationPropagation, problem, start, options))
-    if fit.stop == TOLERANCE or driver.passes_left < 1:
+    if fit.stop == TOLERANCE:
         return fit
     if not problem.is_ample or problem.unexplained(fit.residual) > _NEARLY_THERE:
-        return _descend(driver, problem, fit.field)
+        return _descend(driver, problem, fit)
     if fit.stop == STALL and EXACT < fit.residual < _LITTLE_NOISE:
         return fit
-    return driver.run(Task(descent(problem), problem, fit.field, progress=0.005, patience=2))
+    return driver.run(Task(descent(problem), problem, fit, progress=0.005, patience=2))
 
 
-def _descend(driver: Driver, problem: Problem, start: Start) -> Fit:
+def _descend(driver: Driver, problem: Problem, start: Start | Fit) -> Fit:
     progress = 0.02 if problem.is_generic or padding(problem.operator) else 0.005
     return driver.run(Task(descent(problem), problem, start, progress=progress))
 
@@ -105,16 +105,14 @@ def _balance_rows(driver: Driver, problem: Problem, start: Start) -> Fit:
     operator, factors = problem.operator.balanced()
     data = np.where(problem.measured, problem.data.clip(0) * factors, problem.data)
     fit = _propagate(driver, replace(problem, operator=operator, data=data), start, 0.0)
-    if driver.passes_left < 1:
-        return replace(fit, residual=problem.residual(fit.field))
-    return _descend(driver, problem, fit.field)
+    return _descend(driver, problem, replace(fit, residual=problem.residual(fit.field)))
 
 
 def _search_wavelets(driver: Driver, problem: Problem, start: Start) -> Fit:
     if isinstance(start, np.ndarray):  # the search would lose what a good start knows
         return _descend(driver, problem, start)
     fit = driver.run(Task(WaveletSearch, problem, start, progress=0.05))
-    return fit if driver.passes_left < 1 else _descend(driver, problem, fit.field)
+    return _descend(driver, problem, fit)
 
 
 def _as_real(attempt: Attempt, driver: Driver, problem: Problem, start: Start) -> Fit:
@@ -122,7 +120,7 @@ def _as_real(attempt: Attempt, driver: Driver, problem: Problem, start: Start) -
         return _suited(problem)[0](driver, problem, start)
     real = _with_real_prior(problem)
     fit = attempt(driver, real, start)
-    if fit.stop == TOLERANCE or driver.passes_left < 1 or not problem.is_determined:
+    if fit.stop == TOLERANCE or driver.spent or not problem.is_determined:
         return fit
     freed = complex_fit(driver, problem, fit.field)
     better = problem.unexplained(freed.residual) < 0.2 * real.unexplained(fit.residual)

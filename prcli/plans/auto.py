@@ -42,7 +42,7 @@ def solve_automatically(
         solution = without_faults(driver, given, solution, detector)
     most = max(starts, attempts_allowed(problem))
     for made, attempt in enumerate(itertools.islice(plan, most - 1), 1):
-        if driver.passes_left < 1 or (made >= starts and _convincing(solution, detector)):
+        if driver.spent or (made >= starts and _convincing(solution, detector)):
             break
         fit = attempt(driver, solution.problem, None)
         best, other = sorted((solution.fit, fit), key=lambda candidate: candidate.residual)

@@ -39,7 +39,7 @@ def chain_tasks(
 def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int = 1) -> Solution:
     """Keep the best of several runs of a chain. All but the first start at random."""
     fits = [_run(driver, tasks, start)]
-    while len(fits) < starts and driver.passes_left >= 1:
+    while len(fits) < starts and not driver.spent:
         fits.append(_run(driver, tasks, "random"))
     fits.sort(key=predicted_residual)
     if "support" in fits[0].extras:  # a larger support always fits better
@@ -68,7 +68,7 @@ def _with_sparsity_found(problem: Problem, fit: Fit) -> Problem:
 def _run(driver: Driver, tasks: list[Task], start: Start) -> Fit:
     fit = driver.run(replace(tasks[0], start=start))
     for task in tasks[1:]:
-        if fit.stop in (TOLERANCE, NON_FINITE) or driver.passes_left < 1:
+        if fit.stop in (TOLERANCE, NON_FINITE):
             break
         following = driver.run(after(task, fit))
         # Terms go with the field that was fitted along with them.

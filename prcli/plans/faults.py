@@ -1,59 +1,65 @@
-"""Faults in the data that only a fit can show: hot pixels, and unequal exposures."""
+"""Mends the faults in the data that only a fit can show: hot pixels, and unequal exposures."""
 
-import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.plans.solution import Solution
+from prcli.problem.noise import Detector
+from prcli.problem.outliers import ROUNDING, hot_pixels
+from prcli.problem.prediction import corrected, in_order
 from prcli.problem.problem import Problem
+from prcli.problem.terms.base import Term
+from prcli.solvers.driver import Driver
+from prcli.solvers.task import TOLERANCE, Fit
 
-_DEVIATIONS = 6.0
-_MOST_HOT = 0.02  # more than this share is a wrong model, not a few bad pixels
-_BINS, _SAMPLE = 12, 1 << 16
-_MEDIAN_IN_DEVIATIONS, _TAIL_IN_DEVIATIONS = 0.674, 2.17  # of a normal law
-_ROUNDING = 1e-4  # of the mean amplitude
+# Fits a mended problem, given the fit before the mending. None means that it has not helped.
+Refit = Callable[[Problem, Fit], Fit | None]
+
+_ROUNDS = 5
 
 
-def hot_pixels(problem: Problem, moduli: Array, photon: float | None) -> Array:
-    """Mark the pixels far above the fit, by the standard of their peers and their neighbours.
+def mended_in_rounds(
+    driver: Driver, solution: Solution, mend: Callable[[Solution], Solution], gain: float = 0.0
+) -> Solution:
+    """Mend again and again, since a better fit shows more faults.
 
-    Peers are the pixels of about the same fitted brightness. Neighbours guard the bright parts of
-    a pattern, where a model that is slightly off leaves large but smooth misfits.
+    Stop once nothing changes or, if `gain` is given, the residual falls by less than that share.
     """
-    levels, deviations = _deviation_by_brightness(problem, moduli)
-    least = max(math.sqrt(photon or 0) / 2, _ROUNDING * math.sqrt(problem.energy / problem.count))
-    deviations = np.maximum(deviations, least)
-    hot = np.zeros(moduli.shape, bool)
-    offsets = _neighbours(problem.operator.natural(moduli[:1]))
-    for data, fitted, marks in zip(problem.data, moduli, hot, strict=True):
-        excess = np.where(data > MEASURED_ABOVE, np.maximum(data, 0) - fitted, 0)
-        at = np.flatnonzero(excess > _DEVIATIONS * deviations.min())
-        at = at[excess[at] > _DEVIATIONS * np.interp(fitted[at], levels, deviations)]
-        around = (at[:, None] + offsets) % len(excess)
-        marks[at[excess[at] > _DEVIATIONS * np.median(abs(excess[around]), axis=1)]] = True
-    return hot if hot.sum() <= max(_MOST_HOT * problem.count, 2) else np.zeros_like(hot)
+    for _ in range(_ROUNDS):
+        if solution.fit.stop == TOLERANCE or driver.spent:
+            break
+        before, solution = solution, mend(solution)
+        if solution is before or (
+            gain and solution.fit.residual > (1 - gain) * before.fit.residual
+        ):
+            break
+    return solution
 
 
-def _neighbours(frame: Array) -> Array:
-    """Return offsets in an arranged frame, in four directions, since a cosmic track fills one."""
-    strides = sorted(frame.strides[1:])  # whichever way round the operator arranges it
-    row = strides[1] // strides[0] if len(strides) > 1 else 0
-    directions = [1, row - 1, row, row + 1] if row else [1]
-    return np.outer(directions, [-5, -4, -3, -2, 2, 3, 4, 5]).ravel()
+def without_hot_pixels(
+    given: Problem, solution: Solution, detector: Detector, refit: Refit
+) -> Solution:
+    """Leave out the pixels that lie far above the fit, and refit.
+
+    Every pixel is judged afresh, so one that a poor fit put under suspicion comes back.
+    """
+    if detector.model == "none":
+        return solution
+    whole = corrected(given, solution.terms, solution.fit.field)
+    hot = hot_pixels(whole, whole.operator.moduli(solution.fit.field), detector.photon)
+    if np.array_equal(hot, np.zeros_like(hot) if solution.hot is None else solution.hot):
+        return solution
+    problem = whole.without(hot)
+    fit = refit(problem, solution.fit)
+    return replace(solution, problem=problem, fit=fit, hot=hot) if fit else solution
 
 
-def _deviation_by_brightness(problem: Problem, moduli: Array) -> tuple[Array, Array]:
-    stride = (moduli.size // _SAMPLE) | 1
-    data, fitted = problem.data.ravel()[::stride], moduli.ravel()[::stride]
-    data, fitted = data[data > MEASURED_ABOVE], fitted[data > MEASURED_ABOVE]
-    misfits = abs(np.maximum(data, 0) - fitted)
-    bins = np.array_split(np.argsort(fitted), min(max(len(fitted) // 200, 1), _BINS))
-    levels = np.array([np.median(fitted[members]) for members in bins])
-    medians = np.array([np.median(misfits[members]) for members in bins])
-    # Clipped or sparse counts have a small median and a long tail, so the tail sets a floor.
-    floor = np.quantile(misfits, 0.97) / _TAIL_IN_DEVIATIONS
-    return levels, np.maximum(medians / _MEDIAN_IN_DEVIATIONS, floor)
+def with_term(terms: tuple[Term, ...], new: Term) -> tuple[Term, ...]:
+    """Add a term to others, in place of any that has its name."""
+    return in_order([*(term for term in terms if term.name != new.name), new])
 
 
 def exposures_differ(problem: Problem, field: Array) -> bool:
@@ -66,4 +72,4 @@ def exposures_differ(problem: Problem, field: Array) -> bool:
     lack = radial / fitted - radial.sum() / fitted.sum()
     gained = float(np.sum(lack**2 * fitted))
     chance = (2 * frames + 20) * float(misfit.sum()) / spare
-    return gained > chance and float(abs(lack).max()) > _ROUNDING / 10
+    return gained > chance and float(abs(lack).max()) > ROUNDING / 10

@@ -8,13 +8,16 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.errors import InputError
-from prcli.operators.abilities import Masked, Propagating, is_hologram
+from prcli.operators.abilities import Masked, Propagating
 from prcli.plans.attempts import Start
+from prcli.plans.solution import Solution
+from prcli.problem.noise import Detector
+from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
 from prcli.problem.smoothness import roughness
 from prcli.solvers.driver import Driver
 from prcli.solvers.shrinkage import Shrinkage
-from prcli.solvers.task import Fit, Task
+from prcli.solvers.task import Task
 
 _FIRST, _LEAST = 0.8, 0.05  # of the amplitudes' deviation: the prior's strength
 _LAST = 1.5  # of the noise's
@@ -27,8 +30,15 @@ def is_unmasked(problem: Problem) -> bool:
     return isinstance(problem.operator, Propagating) and not isinstance(problem.operator, Masked)
 
 
-def without_twin(driver: Driver, problem: Problem, start: Start) -> Fit:
-    """The twin image is out of focus, so it is the rough part of the field that is carried back."""
+def without_twin(
+    driver: Driver, given: Problem, detector: Detector, start: Start, starts: int
+) -> Solution:
+    """Remove a hologram's twin image by a prior of smoothness whose strength falls.
+
+    The twin image is out of focus, so it is the rough part of the field that is carried back.
+    """
+    held = held_terms(given)
+    problem = corrected(given, held, None)
     operator = problem.operator
     contrast = math.sqrt(max(problem.scatter.sum(), 0) / problem.count)
     last = max(_LAST * _noise(problem), _LEAST * contrast) / math.sqrt(operator.mean_weight)
@@ -36,7 +46,8 @@ def without_twin(driver: Driver, problem: Problem, start: Start) -> Fit:
     steps = int(max(min(np.clip(_WORK / problem.count, *_STEPS), driver.passes_left), 2))
     if start is None:
         start = operator.even_start(problem.data)
-    return driver.run(Task(Shrinkage, problem, start, Shrinkage.Options(first, last, steps)))
+    fit = driver.run(Task(Shrinkage, problem, start, Shrinkage.Options(first, last, steps)))
+    return Solution(problem, fit, terms=held)
 
 
 def _noise(problem: Problem) -> float:
@@ -49,14 +60,14 @@ def _noise(problem: Problem) -> float:
     return float(np.median(abs(detail))) / _MEDIAN_IN_DEVIATIONS if detail.size else 0.0
 
 
-def focused(problem: Problem) -> Problem:
+def focused(driver: Driver, problem: Problem) -> Problem:
     """Hold a hologram's distance, if it is asked for, where the field is least rough.
 
     One plane fits any distance, so no misfit can choose. Propagation keeps the sum of squared
     gradients, and their plain sum is least where they gather in a few sharp edges.
     """
     wishes = problem.calibration
-    if "distances" not in wishes.asked or not is_hologram(problem.operator):
+    if "distances" not in wishes.asked:
         return problem
     stated = float(cast(Propagating, problem.operator).distances[0])
     report = {"stated": [stated], "metres": [_sharpest(problem, stated)]}

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.operators.abilities import numerical_aperture
 from prcli.plans.calibration.estimate import Estimate
 from prcli.problem.prediction import corrected
 from prcli.problem.problem import Problem
@@ -31,7 +30,7 @@ def with_background(driver: Driver, problem: Problem) -> Problem:
     """
     wishes = problem.calibration
     wanted = "background" in (*wishes.tried, *wishes.asked) and "background" not in wishes.held
-    if not wanted or not numerical_aperture(problem.operator) or not problem.is_determined:
+    if not wanted or not problem.is_determined:
         return problem
     amplitudes = problem.amplitudes[problem.measured]
     level = float(np.median(amplitudes)) ** 2

@@ -1,6 +1,7 @@
 """The plan for --smooth: fit what the data settle by themselves, then bring in the prior."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,10 @@ from prcli.errors import InputError
 from prcli.operators.abilities import is_hologram
 from prcli.plans.attempts import Start, attempts_allowed
 from prcli.plans.auto import solve_automatically
-from prcli.plans.faults import hot_pixels
-from prcli.plans.hologram import is_unmasked, without_twin
+from prcli.plans.faults import Refit, mended_in_rounds, with_term, without_hot_pixels
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector, Pairs
-from prcli.problem.prediction import corrected, held_terms, in_order
+from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
 from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.driver import Driver
@@ -26,21 +26,48 @@ _DAMPINGS = (0.0, 0.35, 0.6)
 _PROGRESS = 0.003
 _FOUND = 0.15  # the share of the amplitudes' variation that a search which failed never gets below
 _SAME = 0.1  # a distance
-_ROUNDS = 3
 _ASTRAY, _POLISHING_STEPS = 2.0, 40  # times the residual of the noise; and passes
 _MENDED = 0.9  # the ratio of predicted residuals that confirms a fault
 _UNEQUAL = 0.01  # of an exposure
 
 
-def solve_smoothly(
-    driver: Driver, given: Problem, detector: Detector, start: Start = None, starts: int = 1
+def _by_random_masks(
+    driver: Driver, given: Problem, detector: Detector, start: Start, starts: int
 ) -> Solution:
-    """Where data suffice, the usual plan finds their faults, and an exact fit needs no prior."""
+    """Search with the prior from the start, then mend the faults that the fit shows."""
+
+    def refit(mended: Problem, before: Fit) -> Fit | None:
+        fit = _search(driver, mended, detector, None, 1)
+        return fit if predicted_residual(fit) <= _MENDED * predicted_residual(before) else None
+
     held = held_terms(given)
     problem = corrected(given, held, None)
+    solution = Solution(problem, _search(driver, problem, detector, start, starts), terms=held)
+    solution = mended_in_rounds(
+        driver, solution, lambda each: without_hot_pixels(given, each, detector, refit)
+    )
+    if "exposures" not in given.calibration.tried or not Exposures.size(given):
+        return solution
+    return mended_in_rounds(driver, solution, lambda each: _with_exposures(given, each, refit))
+
+
+def solve_smoothly(
+    driver: Driver,
+    given: Problem,
+    detector: Detector,
+    start: Start = None,
+    starts: int = 1,
+    with_few_data: Callable[..., Solution] = _by_random_masks,
+) -> Solution:
+    """Fit an image with the prior of smoothness.
+
+    Where the data suffice, the usual plan finds their faults first, and an exact fit needs no
+    prior. Otherwise the plan `with_few_data` runs.
+    """
+    problem = corrected(given, held_terms(given), None)
     if suffices(problem):
         plain = solve_automatically(driver, without_prior(given), detector, start, starts)
-        if plain.fit.residual < EXACT or driver.passes_left < 1:
+        if plain.fit.residual < EXACT or driver.spent:
             return plain
         problem = replace(plain.problem, regulariser=given.regulariser)
         fit = _improved(driver, problem, detector, plain.fit)
@@ -50,14 +77,7 @@ def solve_smoothly(
             f"The frames are too few to fit {asked[0]} as well. Fit it to a larger stack, and"
             " give that result as --calibration."
         )
-    if is_unmasked(problem):
-        return Solution(problem, without_twin(driver, problem, start), terms=held)
-    solution = Solution(problem, _search(driver, problem, detector, start, starts), terms=held)
-    if detector.model != "none":
-        solution = _without_hot_pixels(driver, solution, detector)
-    if "exposures" in given.calibration.tried and Exposures.size(given):
-        solution = _with_exposures(driver, given, solution, detector)
-    return solution
+    return with_few_data(driver, given, detector, start, starts)
 
 
 def suffices(problem: Problem) -> bool:
@@ -88,7 +108,7 @@ def _improved(driver: Driver, problem: Problem, detector: Detector, plain: Fit) 
     noise = plain.residual * math.sqrt(problem.overfit)
     if problem.operator.scrambles:
         fit = _search(driver, problem, detector, plain.field, 1)
-        if fit.residual < _ASTRAY * noise or driver.passes_left < 1:
+        if fit.residual < _ASTRAY * noise or driver.spent:
             return fit
     deviation = noise * math.sqrt(problem.energy / problem.count / problem.operator.mean_weight)
     options = Shrinkage.Options(deviation, deviation, _POLISHING_STEPS)
@@ -106,7 +126,7 @@ def _search(driver: Driver, problem: Problem, detector: Detector, start: Start, 
     """Start again until a fit predicts the data well, or a second one agrees with it."""
     fits = [smooth_fit(driver, problem, detector, start)]
     for attempt in range(1, max(starts, attempts_allowed(problem))):
-        if driver.passes_left < 1 or (attempt >= starts and _convincing(problem, fits)):
+        if driver.spent or (attempt >= starts and _convincing(problem, fits)):
             break
         fits.append(smooth_fit(driver, problem, detector, None, attempt))
         fits.sort(key=lambda fit: (fit.stop == NON_FINITE, predicted_residual(fit)))
@@ -120,37 +140,18 @@ def _convincing(problem: Problem, fits: list[Fit]) -> bool:
     return any(distance(other.field, best.field) < _SAME for other in others)
 
 
-def _without_hot_pixels(driver: Driver, solution: Solution, detector: Detector) -> Solution:
-    whole = solution.problem
-    for _ in range(_ROUNDS):
-        hot = hot_pixels(whole, whole.operator.moduli(solution.fit.field), detector.photon)
-        if driver.passes_left < 1 or not (hot & solution.problem.measured).any():
-            break
-        problem = whole.without(hot)
-        fit = _search(driver, problem, detector, None, 1)
-        if predicted_residual(fit) > _MENDED * predicted_residual(solution.fit):
-            break
-        solution = replace(solution, problem=problem, fit=fit, hot=hot)
-    return solution
-
-
-def _with_exposures(
-    driver: Driver, given: Problem, solution: Solution, detector: Detector
-) -> Solution:
-    """Level the frames by their light. A field takes up part of the difference, so do it again."""
-    given, others, energies = solution.kept(given), solution.terms, solution.problem.energies
-    for _ in range(_ROUNDS):
-        moduli = solution.problem.operator.moduli(solution.fit.field)
-        fitted = np.sum(moduli**2, axis=1, where=given.measured)
-        if driver.passes_left < 1 or not (fitted > 0).all() or not energies.all():
-            break
-        left = solution.problem.energies / fitted
-        if abs(left / left.mean() - 1).max() < _UNEQUAL:
-            break
-        terms = in_order([*others, Exposures.restored(given, {"factors": energies / fitted})])
-        problem = corrected(given, terms, None)
-        fit = _search(driver, problem, detector, None, 1)
-        if predicted_residual(fit) > _MENDED * predicted_residual(solution.fit):
-            break
-        solution = replace(solution, problem=problem, fit=fit, terms=terms)
-    return solution
+def _with_exposures(given: Problem, solution: Solution, refit: Refit) -> Solution:
+    """Level the frames by the ratios of their measured to their fitted light, and refit."""
+    problem, kept = solution.problem, solution.kept(given)
+    fitted = np.sum(problem.operator.moduli(solution.fit.field) ** 2, axis=1, where=kept.measured)
+    others = [term for term in solution.terms if not isinstance(term, Exposures)]
+    energies = corrected(kept, others, None).energies
+    if not (fitted > 0).all() or not energies.all():
+        return solution
+    left = problem.energies / fitted
+    if abs(left / left.mean() - 1).max() < _UNEQUAL:
+        return solution
+    terms = with_term(solution.terms, Exposures.restored(kept, {"factors": energies / fitted}))
+    problem = corrected(kept, terms, None)
+    fit = refit(problem, solution.fit)
+    return replace(solution, problem=problem, fit=fit, terms=terms) if fit else solution

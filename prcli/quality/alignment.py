@@ -7,7 +7,7 @@ import numpy as np
 
 from prcli.arrays import Array, aligned, distance, shape_text
 from prcli.errors import InputError
-from prcli.registration import registered
+from prcli.fourier import registered
 
 
 def with_fixed_phase(field: Array, real: bool) -> Array:

@@ -15,6 +15,7 @@ from prcli.plans.smooth import smooth_fit
 from prcli.plans.solution import Solution
 from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import held_out_pixels
 from prcli.quality import thresholds as limits
 from prcli.solvers.driver import Driver
 from prcli.solvers.starts import gaussian_field
@@ -67,8 +68,7 @@ def restart_without_some(
 ) -> tuple[Array, float]:
     """Return a smooth field that was fitted to all but a few pixels, and its error."""
     share = min(max(_ENOUGH / problem.count, _SHARES[0]), _SHARES[1])
-    # The same pixels of every frame, since two frames may share a mask.
-    held = (driver.rng().random(problem.data.shape[1]) < share) & problem.measured
+    held = held_out_pixels(problem, share, driver.rng(), in_every_frame=True)
     fit = smooth_fit(driver, problem.without(held), detector, attempt=attempt)
     error = shown_error(problem, fit.field, held, detector.photon)
     # Oversampled frames give a held-out pixel away by its neighbours.

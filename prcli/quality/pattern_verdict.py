@@ -11,17 +11,18 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array, distance, squared
+from prcli.fourier import registered
 from prcli.plans.pattern.auto import PatternSolution, is_systematic, solve_pattern
 from prcli.plans.pattern.search import ROUND_PASSES, SAME_SHAPE
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector, Noise
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import misfits_with_random_signs, with_amplitudes
 from prcli.problem.shapes import core_of, overlap, shape_of
 from prcli.quality import thresholds as limits
 from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, stopped_short
 from prcli.quality.transfer import resolution, transfer_function
-from prcli.registration import registered
 from prcli.result import FAILED, RECOVERED
 from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.solver import LBFGS
@@ -193,9 +194,9 @@ def _slack(driver: Driver, pattern: Pattern, field: Array) -> float:
     problem = _on_support(pattern.problem, field)
     hidden = np.fft.ifftn(np.fft.fftn(field, norm="ortho") * ~pattern.measured, norm="ortho")
     moduli = problem.operator.moduli(field)
-    signs = 2 * driver.rng().integers(2, size=moduli.shape, dtype=np.int8) - 1
-    resampled = abs(moduli + signs * (problem.amplitudes - moduli))
-    problem = replace(problem, data=np.where(problem.measured, resampled, problem.data))
+    problem = with_amplitudes(
+        problem, moduli + misfits_with_random_signs(problem, moduli, driver.rng())
+    )
     refit = driver.run(Task(LBFGS, problem, field - hidden / 2, limit=200, progress=0.001))
     return distance(registered(refit.field, field), field)
 

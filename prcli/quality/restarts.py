@@ -10,6 +10,7 @@ from prcli.arrays import Array
 from prcli.plans.attempts import attempts, attempts_allowed
 from prcli.plans.solution import CLOSE, EXACT, Solution
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import held_out_pixels
 from prcli.quality import thresholds as limits
 from prcli.solvers.driver import Driver
 
@@ -68,7 +69,7 @@ def restart(driver: Driver, solution: Solution, noise_error: float, bias: float)
     for attempt in itertools.islice(attempts(problem), attempts_allowed(problem) + 1):
         if restarts.settled:
             break
-        held = (driver.rng().random(problem.data.shape, np.float32) < share) & problem.measured
+        held = held_out_pixels(problem, share, driver.rng())
         with driver.until(has_arrived):
             fit = attempt(driver, problem.without(held), None)
         if restarts.compare(solution, fit.field, fit.residual, error) and held.sum() >= 30:

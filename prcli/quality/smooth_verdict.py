@@ -30,6 +30,8 @@ def judge_smooth(
     driver: Driver, given: Problem, solution: Solution, detector: Detector
 ) -> Judgement:
     """Judge by the data alone where they suffice, and else by pixels that were held out."""
+    if not solution.problem.regulariser:  # the data gave an exact fit without the prior
+        return judge(driver, given, solution, detector)
     if not (overflow := finite(solution.fit)).passed:
         return Judgement.of([overflow])
     with driver.aside("checking"):

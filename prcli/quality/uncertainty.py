@@ -9,6 +9,7 @@ from prcli.arrays import Array
 from prcli.plans.solution import Solution
 from prcli.problem.noise import Noise, Pairs
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import misfits_with_random_signs, with_amplitudes
 from prcli.problem.smoothness import Smoothness
 from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.smooth_phase import descent
@@ -58,11 +59,8 @@ def rounding_precisions(problem: Problem, residual: float) -> Array:
 def resampled_error(
     driver: Driver, problem: Problem, solution: Solution, moduli: Array, by_frame: bool
 ) -> float:
-    """Refit to the fitted amplitudes plus the misfits with random signs (a wild bootstrap).
-
-    With `by_frame`, a frame has one sign, which keeps any structure that its misfit has.
-    """
-    amplitudes = _misfits_with_random_signs(problem, moduli, driver.rng(), by_frame)
+    """Refit to the fitted amplitudes plus the misfits with random signs (a wild bootstrap)."""
+    amplitudes = misfits_with_random_signs(problem, moduli, driver.rng(), by_frame)
     amplitudes += moduli
     field = solution.fit.field
     refit = _refitted(driver, problem, field, amplitudes)
@@ -76,9 +74,7 @@ def resampled_from_clean(driver: Driver, solution: Solution, error: float) -> fl
     so a refit about the field as it is would stay too near.
     """
     problem, field = solution.problem, solution.fit.field.copy()
-    amplitudes = _misfits_with_random_signs(
-        problem, problem.operator.moduli(field), driver.rng(), by_frame=False
-    )
+    amplitudes = misfits_with_random_signs(problem, problem.operator.moduli(field), driver.rng())
     Smoothness(field.shape, field.dtype).clean(problem, field, error**2 * problem.field_power)
     field = problem.operator.within_aperture(field)
     amplitudes *= math.sqrt(problem.overfit)
@@ -86,23 +82,7 @@ def resampled_from_clean(driver: Driver, solution: Solution, error: float) -> fl
     return solution.distance(_refitted(driver, problem, field, amplitudes), field)
 
 
-def _misfits_with_random_signs(
-    problem: Problem, moduli: Array, rng: np.random.Generator, by_frame: bool
-) -> Array:
-    misfits = problem.amplitudes
-    misfits -= moduli
-    if by_frame:
-        signs = rng.permutation(np.arange(len(misfits)) % 2)[:, None]
-    else:
-        signs = rng.integers(2, size=misfits.shape, dtype=np.int8)
-    misfits *= 2 * signs - 1
-    return misfits
-
-
 def _refitted(driver: Driver, problem: Problem, field: Array, amplitudes: Array) -> Array:
-    """The amplitudes become the data in place, since this is where a run needs most memory."""
-    data = np.abs(amplitudes, out=amplitudes)
-    np.copyto(data, problem.data, where=~problem.measured)
-    task = Task(descent(problem), replace(problem, data=data), field, limit=300)
+    task = Task(descent(problem), with_amplitudes(problem, amplitudes), field, limit=300)
     shorter = replace(task, patience=6) if problem.is_generic else replace(task, progress=1e-3)
     return driver.run(shorter).field

@@ -8,8 +8,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.errors import InputError
 from prcli.operators.abilities import Imaged, Masked, Propagating
-from prcli.operators.base import Operator
-from prcli.operators.scan import Scan
+from prcli.operators.base import ForwardModel, Operator
 
 Faults = Mapping[str, float]
 _OF_MASKS = {"depth", "gamma", "crosstalk", "zero-order", "absorption", "flicker"}
@@ -51,23 +50,22 @@ def _real_masks(operator: Masked, faults: Faults, flicker: float) -> Array:
     return np.asarray(real, operator.dtype)
 
 
-def seen_intensities(operator: Operator | Scan, field: Array, faults: Faults) -> Array:
+def seen_intensities(operator: ForwardModel, field: Array, faults: Faults) -> Array:
     """Return the light on the camera, before any noise."""
-    if isinstance(operator, Scan):
+    if not isinstance(operator, Operator):
         if names := sorted(faults.keys() - _OF_THE_CAMERA):
             raise InputError(f"A scan has no fault {names[0]}.")
-        frames, far_field = operator.intensities(field), operator.response is None
+        frames = operator.intensities(field)
     else:
         states = _FLICKER if "flicker" in faults else (0.0,)
         operators = (
             real_operator(operator, faults, each * faults.get("flicker", 0)) for each in states
         )
         frames = np.mean([squared(each.forward(field)) for each in operators], axis=0)
-        far_field = operator.traits.far_field
     if "blur" in faults:
         from scipy.ndimage import gaussian_filter
 
-        mode = "wrap" if far_field else "reflect"
+        mode = "wrap" if operator.traits.far_field else "reflect"
         frames = gaussian_filter(frames, faults["blur"], mode=mode, axes=range(1, frames.ndim))
     mean = frames.mean()
     if "nonlinearity" in faults:

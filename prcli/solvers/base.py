@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from prcli.arrays import Array
 from prcli.problem.problem import Problem
 from prcli.solvers.starts import improved_spectral_start
 
+AnyProblem = TypeVar("AnyProblem")
 
-class Solver(ABC):
+
+class Iteration(ABC, Generic[AnyProblem]):
+    """What the driver runs, on a problem of any kind."""
+
     name: ClassVar[str]
     passes: ClassVar[int] = 1000  # the limit, unless the user sets one
     patience: ClassVar[int | None] = 20  # passes without progress that make a stall
-    regularises: ClassVar[bool] = False  # whether it uses the problem's regulariser
     lag = 1.0  # how many times a pass's residual may exceed that of the field that it leaves
 
     # All that changes from pass to pass, as attribute paths: arrays, numbers and strings.
@@ -26,40 +29,26 @@ class Solver(ABC):
     class Options:
         """The method's own settings, declared with prcli.solvers.options.setting."""
 
+    problem: AnyProblem
+    field: Array
+    rng: np.random.Generator
+
+    @abstractmethod
     def __init__(
-        self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
+        self, problem: AnyProblem, start: Array | None, options: Any, rng: np.random.Generator
     ) -> None:
-        self.problem, self.operator, self.constraints = (
-            problem,
-            problem.operator,
-            problem.constraints,
-        )
-        self.options, self.rng = options, rng
-        self.field = self.own_start() if start is None else np.array(start, self.operator.dtype)
-        self.prepare(given_start=start is not None)
+        """Take the start, or make one, and call `prepare`."""
 
-    @classmethod  # noqa: B027
-    def check(cls, problem: Problem, options: Any) -> None:
-        """Raise InputError, saying what to use instead, if the method makes no sense here."""
-
-    def own_start(self) -> Array:
-        # Where the data cannot undo a random phase, it would end up in the result.
-        even = None if self.problem.is_determined else self.operator.even_start(self.problem.data)
-        if even is not None:
-            return even
-        natural = self.operator.natural_start(self.problem.data, self.rng)
-        return improved_spectral_start(self.problem, self.rng) if natural is None else natural
-
-    def prepare(self, given_start: bool) -> None:  # noqa: B027
+    def prepare(self, given_start: bool) -> None:
         """Allocate the state and the work arrays."""
 
     @abstractmethod
     def step(self) -> float:
         """Make one pass over the data, and return the residual that was met on the way."""
 
+    @abstractmethod
     def exact_residual(self) -> float:
         """Return the residual of `field` as it stands."""
-        return self.problem.residual(self.field)
 
     @property
     def scored(self) -> Array:
@@ -78,3 +67,36 @@ class Solver(ABC):
     def finish(self) -> dict[str, Any]:
         """Bring `field` to its final form, and return numbers and arrays to keep beside it."""
         return {}
+
+
+class Solver(Iteration[Problem]):
+    """A method for a known operator."""
+
+    regularises: ClassVar[bool] = False  # whether it uses the problem's regulariser
+
+    def __init__(
+        self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.operator, self.constraints = (
+            problem,
+            problem.operator,
+            problem.constraints,
+        )
+        self.options, self.rng = options, rng
+        self.field = self.own_start() if start is None else np.array(start, self.operator.dtype)
+        self.prepare(given_start=start is not None)
+
+    @classmethod
+    def check(cls, problem: Problem, options: Any) -> None:
+        """Raise InputError, saying what to use instead, if the method makes no sense here."""
+
+    def own_start(self) -> Array:
+        # Where the data cannot undo a random phase, it would end up in the result.
+        even = None if self.problem.is_determined else self.operator.even_start(self.problem.data)
+        if even is not None:
+            return even
+        natural = self.operator.natural_start(self.problem.data, self.rng)
+        return improved_spectral_start(self.problem, self.rng) if natural is None else natural
+
+    def exact_residual(self) -> float:
+        return self.problem.residual(self.field)

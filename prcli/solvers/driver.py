@@ -13,10 +13,9 @@ from prcli.arrays import Array, Shape
 from prcli.errors import Interrupted
 from prcli.kernels.threads import share
 from prcli.result import INTERRUPTED
-from prcli.solvers.base import Solver
+from prcli.solvers.base import Iteration
 from prcli.solvers.stage_records import Carried, PlanChanged, Record, StageRecords
-from prcli.solvers.starts import STARTS
-from prcli.solvers.task import LIMIT, NON_FINITE, STALL, TOLERANCE, Fit, Task
+from prcli.solvers.task import LIMIT, NON_FINITE, STALL, TOLERANCE, AnyTask, Fit
 from prcli.watcher import Watcher
 
 Goal = Callable[[Array, float], bool]
@@ -57,6 +56,7 @@ class Driver:
         self.rows: list[Row] = []
         self.stages: list[dict[str, Any]] = []
         self.purpose: str | None = None
+        self.enlarge: Callable[[Array], Array] | None = None  # from a coarser grid, for `score`
         self.goal: Goal | None = None
         self._numbers_taken = 0
         self._origin = time.perf_counter()
@@ -69,8 +69,16 @@ class Driver:
     def passes_left(self) -> float:
         return math.inf if self.budget is None or self.purpose else self.budget - len(self.rows)
 
+    @property
+    def spent(self) -> bool:
+        """Whether the budget of passes is used up."""
+        return self.passes_left < 1
+
     def advance_clock(self, seconds: float) -> None:
         self._origin = min(self._origin, time.perf_counter() - seconds)
+
+    def on_full_grid(self, field: Array) -> Array:
+        return self.enlarge(field) if self.enlarge else field
 
     def rng(self) -> np.random.Generator:
         self._numbers_taken += 1
@@ -94,10 +102,15 @@ class Driver:
         finally:
             self.goal = before
 
-    def run(self, task: Task) -> Fit:
+    def run(self, task: AnyTask[Any]) -> Fit:
+        """Run one stage. One that goes on from a fit returns that fit if the budget is spent."""
+        if isinstance(task.start, Fit):
+            if self.spent:
+                return task.start
+            task = replace(task, start=task.start.field)
         return self.run_all([task])[0]
 
-    def run_all(self, tasks: Sequence[Task], threads: int = 1) -> list[Fit]:
+    def run_all(self, tasks: Sequence[AnyTask[Any]], threads: int = 1) -> list[Fit]:
         """Run stages, `threads` at a time. Those that run together need an operator each."""
         allowance = self.passes_left / len(tasks)
         stages = [
@@ -142,7 +155,7 @@ class Driver:
 class _Stage:
     """One solver's run, from its start to the reason it stopped."""
 
-    def __init__(self, driver: Driver, task: Task, number: int, allowance: float) -> None:
+    def __init__(self, driver: Driver, task: AnyTask[Any], number: int, allowance: float) -> None:
         self.driver, self.task, self.number = driver, task, number
         self.rng = driver.rng()
         self.limit = min(task.solver.passes if task.limit is None else task.limit, allowance)
@@ -150,7 +163,7 @@ class _Stage:
         self.rows: list[Row] = []
         self.mark, self.idle = math.inf, 0  # the objective when it last fell, and passes since
         self._verified = math.inf  # the exact residual, when it was last needed
-        self.solver: Solver | None = None
+        self.solver: Iteration[Any] | None = None
         self.carried: Carried | None = None
         self.fit: Fit | None = None
         self.entry = driver.records.stages = driver.records.stages + 1
@@ -201,19 +214,17 @@ class _Stage:
             if stop:
                 self.fit, self.solver, self.carried = self._end(solver, stop), None, None
 
-    def _begin(self) -> Solver:
+    def _begin(self) -> Iteration[Any]:
         task = self.task
         options = task.options or task.solver.Options()
-        start = task.start
-        field = STARTS[start](task.problem, self.rng) if isinstance(start, str) else start
-        solver = task.solver(task.problem, field, options, self.rng)
+        solver = task.solver(task.problem, task.first_field(self.rng), options, self.rng)
         self.carried = Carried(solver)
         if self._state:
             self.carried.restore(self._state)
             self._state = None
         return solver
 
-    def _pass(self, solver: Solver) -> str | None:
+    def _pass(self, solver: Iteration[Any]) -> str | None:
         residual = solver.step()
         self.rows.append(self._row(solver, residual))
         if not math.isfinite(residual):
@@ -234,12 +245,14 @@ class _Stage:
             return STALL
         return LIMIT if len(self.rows) + 1 > self.limit else None
 
-    def _row(self, solver: Solver, residual: float) -> Row:
+    def _row(self, solver: Iteration[Any], residual: float) -> Row:
         driver = self.driver
-        errors = driver.score(solver.scored) if driver.score and not driver.purpose else ()
+        errors: tuple[float, ...] = ()
+        if driver.score and not driver.purpose:
+            errors = driver.score(driver.on_full_grid(solver.scored))
         return Row(driver.seconds, self.number, solver.name, residual, errors)
 
-    def _end(self, solver: Solver, stop: str) -> Fit:
+    def _end(self, solver: Iteration[Any], stop: str) -> Fit:
         fit = Fit(solver.name, solver.field, math.inf, NON_FINITE, len(self.rows), {})
         if stop != NON_FINITE:
             field, extras = solver.field.copy(), solver.finish()

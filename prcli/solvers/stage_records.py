@@ -6,13 +6,13 @@ running its plan again, with a driver that answers from records until they run o
 
 import operator
 import weakref
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.problem.problem import Problem
-from prcli.solvers.base import Solver
+from prcli.solvers.base import Iteration
 
 Record = dict[str, Any]  # of one stage: arrays, numbers and words, in lists and dictionaries
 
@@ -31,8 +31,11 @@ class StageRecords:
         """Return what an earlier run recorded of this stage, or raise PlanChanged."""
         return None
 
-    def start_again(self, first: int, problem: Problem | None) -> None:
-        """Replace the records from this stage on by the field in them that best fits a problem."""
+    def start_again(self, first: int, choose: Callable[[Iterable[Array]], Array | None]) -> None:
+        """Drop the records from this stage on, but keep a field that is chosen from them.
+
+        `choose` gets each stage's unknowns as one flat array, which begins with the field.
+        """
 
     def kept_start(self, first: int) -> Array | None:
         """Return the field that `start_again` kept for the stages from this one."""
@@ -56,7 +59,7 @@ class Carried:
     One that it has replaced is replaced, since the first may belong to someone else.
     """
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Iteration[Any]) -> None:
         self._solver = solver
         self._first = {
             path: weakref.ref(value)

@@ -10,8 +10,8 @@ from prcli.api import reconstruct
 from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.operators.scan import AXES, Scan
-from prcli.quality.scan.alignment import placed
 from prcli.result import RECOVERED, VERDICTS
+from prcli.scan.verdict.alignment import placed
 from prcli.simulate import scan as simulated
 from prcli.simulate.objects import diatom
 from prcli.studies.base import Cell, Findings, Plot, Run, Table

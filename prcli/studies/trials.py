@@ -9,9 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.operators.base import Operator
-from prcli.pipeline.conventions import Convention
-from prcli.pipeline.preparing import build, clean, from_array
-from prcli.pipeline.request import measurement_of
+from prcli.pipeline.preparing import clean, from_array
 from prcli.pipeline.setup import Setup
 from prcli.plans.auto import solve_automatically
 from prcli.plans.chain import chain_tasks, solve_by_chain
@@ -23,6 +21,9 @@ from prcli.settings import Settings
 from prcli.solvers.driver import Driver
 from prcli.solvers.registry import AUTO
 from prcli.solvers.starts import STARTS
+from prcli.stack.building import requests_of
+from prcli.stack.conventions import Convention
+from prcli.stack.request import measurement_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +59,9 @@ class Trial:
         known, support = vars(self.constraints) | {"support": None}, self.constraints.support
         settings = Settings.from_options(known | {"origin": "corner", "frame_axis": 0})
         setup = Setup(settings, operator, {} if support is None else {"support": support})
-        requests = build(setup, clean(setup, from_array(setup, intensities, operator)))
-        assert isinstance(requests, list)
-        return measurement_of(requests[0], complex, 1).problem(Convention())
+        frames = clean(setup, from_array(setup, intensities, operator))
+        request = requests_of(setup.inputs(frames), operator)[0]
+        return measurement_of(request, complex, 1).problem(Convention())
 
     def start(self, name: str) -> Array:
         """Return a named start, for methods that are to share it."""

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from prcli import SinglePattern, load, reconstruct
+from prcli.fourier import registered
 from prcli.plans.pattern.binning import BinnedCopy
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 from prcli.problem.shapes import blurred, overlap
 from prcli.quality.alignment import error_of
-from prcli.registration import registered
 from prcli.simulate.particles import particle
 
 TRIVIAL = ("phase", "shift", "twin")

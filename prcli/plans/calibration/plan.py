@@ -27,7 +27,7 @@ def calibrated(
     # Exposures have a test of their own, which is made before any other start.
     tried = {*wishes.tried} & {*TERMS} if shows_a_fault(solution) else set()
     tried -= {"exposures", *known, *asked}
-    if driver.passes_left < 1 or not (asked or tried or solution.leans_on_field):
+    if driver.spent or not (asked or tried or solution.leans_on_field):
         return solution
     with driver.aside("calibrating"):
         estimate = Selection(driver, given, solution, detector).select(asked, tried)
@@ -55,12 +55,12 @@ def _fitted(
     driver: Driver, given: Problem, solution: Solution, estimate: Estimate, detector: Detector
 ) -> Solution:
     problem = solution.kept(given)
-    if driver.passes_left < 1:
+    if driver.spent:
         return solution
     loss = likelihood(problem, estimate.noise(problem, detector), detector)
     estimate, fit = estimate.refitted(driver, problem, loss, 1e-4)
     solution = solution.with_terms(given, estimate.terms, fit)
-    if solution.fit.residual < EXACT or driver.passes_left < 1:
+    if solution.fit.residual < EXACT or driver.spent:
         return replace(solution, noise=None)
     return _with_noise_as_measured(given, solution, detector)
 

@@ -16,6 +16,7 @@ from prcli.plans.solution import Solution
 from prcli.problem.noise import Detector
 from prcli.problem.prediction import Prediction, corrected, in_order
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import held_out_pixels
 from prcli.problem.terms.base import Geometry, Stage, Term
 from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
@@ -40,7 +41,7 @@ class Selection:
         self._driver, self._given, self._detector = driver, given, detector
         self._kept = kept = solution.kept(given)
         share = min(_HELD_OUT, _MOST_HELD_OUT / kept.count, 0.25 * kept.spare / kept.count)
-        self._held = (driver.rng().random(kept.data.shape, np.float32) < share) & kept.measured
+        self._held = held_out_pixels(kept, share, driver.rng())
         self._seen = kept.without(self._held)
         self._far_off = solution.problem.unexplained(solution.fit.residual) > FAR_OFF
         self._adopt(Estimate(solution.fit.field, solution.terms), self._kept)

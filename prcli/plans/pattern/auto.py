@@ -8,6 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array, shape_text
 from prcli.errors import Interrupted
+from prcli.footprints import PATTERN_FIT, PATTERN_SEARCH, Footprint
 from prcli.memory import require_memory
 from prcli.plans.pattern.binning import BinnedCopy
 from prcli.plans.pattern.polish import briefly_fitted, is_as_good, refined, tightened
@@ -21,7 +22,6 @@ from prcli.solvers.task import Fit
 
 _CLOSE_ENOUGH = 0.1  # a spread of the starts
 _MOST_ROUNDS = 6
-_FIELDS_HELD, _FIELDS_TO_FIT = 45, 22
 _LARGE = 1 << 18  # pixels, from which a round takes many seconds
 
 
@@ -39,7 +39,7 @@ def solve_pattern(
     starts: int = 1,
     rounds: int = _MOST_ROUNDS,
 ) -> PatternSolution:
-    _require_room(problem, _FIELDS_TO_FIT)
+    _require_room(problem, PATTERN_FIT)
     pattern = Pattern(problem)
     hot = pattern.arranged(pattern.spikes(detector.photon) & (detector.model != "none"))
     problem, field = problem.without(hot), start if isinstance(start, np.ndarray) else None
@@ -61,8 +61,9 @@ def solve_pattern(
     return solution
 
 
-def _require_room(problem: Problem, fields: int) -> None:
-    needed = fields * problem.operator.field_size * problem.operator.dtype.itemsize
+def _require_room(problem: Problem, footprint: Footprint) -> None:
+    operator = problem.operator
+    needed = footprint.size(operator.data_shape, double=operator.dtype == np.complex128)
     remedy = "Make the pattern smaller with --crop or --bin."
     require_memory(needed, "Comparing starts on this pattern", remedy, problem.max_memory)
 
@@ -70,8 +71,7 @@ def _require_room(problem: Problem, fields: int) -> None:
 @contextlib.contextmanager
 def _logged_in_full(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
     """The error in the log is that of the whole field, and a signal leaves a whole field."""
-    if score := driver.score:
-        driver.score = lambda field: score(copy.enlarged(field))
+    driver.enlarge = copy.enlarged
     try:
         yield
     except Interrupted:
@@ -80,13 +80,13 @@ def _logged_in_full(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
             driver.best[field.shape] = replace(fit, field=field)
         raise
     finally:
-        driver.score = score
+        driver.enlarge = None
 
 
 def _searched(
     driver: Driver, problem: Problem, start: Array | None, starts: int, rounds: int
 ) -> tuple[Search, Fit]:
-    _require_room(problem, _FIELDS_HELD)
+    _require_room(problem, PATTERN_SEARCH)
     search = Search(driver, problem)
     rounds = min(rounds, _rounds_allowed(search.pattern))
     search.run_round(start)
@@ -96,7 +96,7 @@ def _searched(
         search.run_round()
     problem = _as_searched(problem, search)
     fit = _combined(driver, problem, search)
-    if _is_rough(search, fit) and driver.passes_left >= 1:
+    if _is_rough(search, fit) and not driver.spent:
         fit = briefly_fitted(driver, problem, _mean(search, search.of_one_shape))
     return search, fit
 
@@ -104,7 +104,7 @@ def _searched(
 def _on_all_pixels(driver: Driver, copy: BinnedCopy, search: Search, found: Fit) -> Fit:
     problem, field = _as_searched(copy.whole, search), copy.enlarged(found.field)
     fit = briefly_fitted(driver, problem, field, rounds=1)
-    if _is_rough(search, found) or driver.passes_left < 1:
+    if _is_rough(search, found) or driver.spent:
         return fit
     return refined(driver, problem, fit.field)
 
@@ -146,7 +146,7 @@ def _combined(driver: Driver, problem: Problem, search: Search) -> Fit:
     """Refine the mean of the good starts that agree, or the best alone if the mean fits worse."""
     best, peers = search.starts[0], [start for start in search.agreeing if start in search.good]
     fit = refined(driver, problem, _mean(search, peers))
-    if len(peers) > 1 and not is_as_good(problem, fit, best.fit) and driver.passes_left >= 1:
+    if len(peers) > 1 and not is_as_good(problem, fit, best.fit) and not driver.spent:
         alone = refined(driver, problem, best.field)
         fit = fit if is_as_good(problem, fit, alone) else alone
     return tightened(driver, problem, fit)

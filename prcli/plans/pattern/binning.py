@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array, Shape
+from prcli.fourier import centring_shift
 from prcli.operators.pattern import SinglePattern
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
-from prcli.registration import centring_shift
 
 _WORTHWHILE = 1 << 16  # pixels
 _ROOM = 2.0  # the copy's field, over the autocorrelation's width

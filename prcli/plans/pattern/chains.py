@@ -32,7 +32,7 @@ def with_shrinkwrap(problem: Problem, chain: Chain, settings: Mapping[str, Any])
 
 def after(task: Task, fit: Fit) -> Task:
     """Start a task where a fit ended. A method without shrinkwrap keeps to the fit's support."""
-    task = replace(task, start=fit.field)
+    task = replace(task, start=fit)
     if "support" not in fit.extras or issubclass(task.solver, Projections):
         return task
     constraints = replace(task.problem.constraints, support=fit.extras["support"])

@@ -22,13 +22,14 @@ _REDRAW = ShrinkwrapOptions(shrinkwrap="background", contrast=3.5, halo=0.6, blu
 def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
     """Alternate between the support that a fit shows and the best fit on that support."""
     before = math.inf
+    start: Array | Fit = field
     # A rough fit has specks all round it, which a wider blur leaves out.
     redraw = replace(_REDRAW, blur=1.0) if problem.residual(field) > _ROUGH else _REDRAW
     for _ in range(_ROUNDS):
-        fit = _refitted(driver, problem, field, redraw)
-        if fit.stop == TOLERANCE or fit.residual > 0.9 * before or driver.passes_left < 1:
+        fit = _refitted(driver, problem, start, redraw)
+        if fit.stop == TOLERANCE or fit.residual > 0.9 * before:
             break
-        field, before = fit.field, fit.residual
+        start, before = fit, fit.residual
     return fit
 
 
@@ -39,7 +40,7 @@ def tightened(driver: Driver, problem: Problem, fit: Fit) -> Fit:
     all have its pattern. The cut leaves only the sharpest.
     """
     for threshold in _TIGHT_THRESHOLDS:
-        if driver.passes_left < 1:
+        if driver.spent:
             break
         options = replace(_REDRAW, shrinkwrap="threshold", threshold=threshold)
         tight = refined(driver, problem, _refitted(driver, problem, fit.field, options).field)
@@ -51,11 +52,9 @@ def tightened(driver: Driver, problem: Problem, fit: Fit) -> Fit:
 
 def briefly_fitted(driver: Driver, problem: Problem, field: Array, rounds: int = 3) -> Fit:
     """Fit what the data decide firmly, which takes few passes, and leave the rest as it is."""
+    start: Array | Fit = field
     for _ in range(rounds):
-        fit = _refitted(driver, problem, field, replace(_REDRAW, blur=1.0), _BRIEF)
-        field = fit.field
-        if driver.passes_left < 1:
-            break
+        start = fit = _refitted(driver, problem, start, replace(_REDRAW, blur=1.0), _BRIEF)
     stop = STALL if fit.passes == _BRIEF else fit.stop  # no more --iterations would change it
     return replace(fit, stop=stop)
 
@@ -65,10 +64,12 @@ def is_as_good(problem: Problem, fit: Fit, other: Fit) -> bool:
 
 
 def _refitted(
-    driver: Driver, problem: Problem, field: Array, redraw: ShrinkwrapOptions, limit: int = 150
+    driver: Driver,
+    problem: Problem,
+    start: Array | Fit,
+    redraw: ShrinkwrapOptions,
+    limit: int = 150,
 ) -> Fit:
-    drawn = driver.run(Task(ErrorReduction, problem, field, redraw, redraw.every))
-    if driver.passes_left < 1:
-        return drawn
+    drawn = driver.run(Task(ErrorReduction, problem, start, redraw, redraw.every))
     fit = driver.run(after(Task(LBFGS, problem, limit=limit, progress=0.02), drawn))
     return replace(fit, extras=drawn.extras)

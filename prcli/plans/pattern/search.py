@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array, distance
+from prcli.fourier import registered
 from prcli.plans.pattern.chains import expected_residual
 from prcli.plans.pattern.rules import FIRST_ROUND, Rule, rules_of_round
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 from prcli.problem.shapes import core_of, filled, overlap, shrunk
-from prcli.registration import registered
 from prcli.solvers.driver import Driver
 from prcli.solvers.projections.methods import RelaxedReflections
 from prcli.solvers.task import Fit, Task

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from prcli.arrays import Array, real_type
+from prcli.fourier import centring_shift
 from prcli.kernels.detector import amplitude_gradient, weigh
 from prcli.kernels.engine import FrameEngine, Sums
 from prcli.kernels.feedback import add_inside, feed_back, fitted_moduli
@@ -15,7 +16,6 @@ from prcli.operators.frames import beside
 from prcli.operators.pattern import SinglePattern
 from prcli.problem.problem import Problem
 from prcli.problem.shapes import gaussian_response
-from prcli.registration import centring_shift
 from prcli.solvers.projections.shrinkwrap import Shrinkwrap
 
 

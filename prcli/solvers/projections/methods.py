@@ -8,10 +8,10 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.errors import InputError
+from prcli.fourier import centring_shift
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 from prcli.problem.shapes import shrunk
-from prcli.registration import centring_shift
 from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 from prcli.solvers.projections.iterates import PatternIterate, WaveIterate

@@ -8,8 +8,8 @@ from prcli.commands.batch import sizing
 from prcli.commands.batch.naming import named_scans
 from prcli.files.output.summary import Row, read_summary_rows, update_summary
 from prcli.pipeline.preparing import build, clean, read
+from prcli.pipeline.running import run
 from prcli.pipeline.setup import Setup
-from prcli.pipeline.solving import solve
 from prcli.settings import Settings
 
 
@@ -77,6 +77,6 @@ def test_scans_of_one_setup_share_the_prepared_operator(beamtime):
     setup, operators = Setup(Settings.from_options({"masks": "masks.h5"})), []
     for scan in beamtime.scans(2):
         with read(setup, [scan]) as stored:
-            solve(build(setup, clean(setup, stored)))
+            run(build(setup, clean(setup, stored)))
         operators += setup.prepared.values()
     assert operators[0] is operators[1]

@@ -1,0 +1,26 @@
+"""A reconstruction's peak memory, from the shape in which its intensities are stored."""
+
+import math
+
+from prcli.arrays import Shape
+from prcli.footprints import STACK_PEAK, Footprint
+from prcli.settings import Settings
+
+
+def peak_memory(footprint: Footprint, settings: Settings, frames: int, frame: Shape) -> int:
+    """Return the bytes for so many frames of this shape, once they are cropped and binned."""
+    detector, pixels = settings.detector, math.prod(frame)
+    if detector.crop:
+        pixels = min(pixels, _volume(detector.crop, len(frame)))
+    pixels //= _volume(detector.bin or (1,), len(frame))
+    return footprint.size((frames, pixels), settings.solver.is_double())
+
+
+def stack_memory(settings: Settings, stored: Shape) -> int:
+    """The frames may be on any axis, which is taken to be the shortest."""
+    frames, *frame = sorted(stored) if len(stored) > 1 else (1, *stored)
+    return peak_memory(STACK_PEAK, settings, frames, tuple(frame))
+
+
+def _volume(sides: tuple[int, ...], axes: int) -> int:
+    return math.prod(sides * axes if len(sides) == 1 else sides)

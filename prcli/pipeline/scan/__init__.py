@@ -1,1 +1,0 @@
-"""The road for a ptychographic scan, whose operator is not known beforehand."""

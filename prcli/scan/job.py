@@ -1,0 +1,153 @@
+"""A scan's job: its checks on the input, and its steps."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.detector import orientation
+from prcli.detector.frames import Frames
+from prcli.detector.origin import CENTER, Origin
+from prcli.errors import InputError
+from prcli.job import Inputs, Presented, Work
+from prcli.kernels.threads import available_cores
+from prcli.operators.scan import Scan
+from prcli.quality.checks import Judgement
+from prcli.result import INTERRUPTED
+from prcli.scan.outcome import ScanOutcome
+from prcli.scan.plan.auto import solve_scan
+from prcli.scan.plan.chain import solve_scan_by_chain
+from prcli.scan.plan.solution import ScanRequest
+from prcli.scan.presenting import presented
+from prcli.scan.problem.problem import ScanProblem
+from prcli.scan.problem.unknowns import TERMS
+from prcli.scan.solvers.base import estimate_of
+from prcli.scan.verdict.alignment import placed
+from prcli.scan.verdict.judging import judge_scan
+from prcli.settings import Settings
+from prcli.solvers.driver import Driver
+
+_LEAST_FRAMES = 4
+
+
+def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
+    """Check that the frames and the options suit a scan, and make its one job."""
+    _refuse_other_models_options(inputs)
+    frames, turn = inputs.frames, inputs.settings.solver.orientation
+    intensities = frames.intensities
+    if turn != "auto":  # which the search for the positions' axes makes needless
+        intensities = orientation.turned(intensities, orientation.parse_orientation(turn)[0])
+    if intensities.shape != scan.data_shape:
+        raise InputError(
+            f"Intensities of {shape_text(intensities.shape)} do not fit:"
+            f" the scan gives {shape_text(scan.data_shape)}."
+        )
+    if scan.frames < _LEAST_FRAMES:
+        raise InputError(f"A scan needs {_LEAST_FRAMES} frames or more, not {scan.frames}.")
+    scan.require_overlap()
+    far_field = scan.traits.far_field
+    origin = Origin(frames.origin).by_nearest_beam(intensities) if far_field else Origin()
+    notes = [*inputs.notes, *frames.notes, *origin.notes]
+    frames = replace(frames, intensities=intensities, origin=origin.place, notes=notes)
+    start, truth = (_field(inputs, role, scan) for role in ("start", "truth"))
+    return Work([ScanJob(inputs.settings, frames, scan, start, truth)])
+
+
+@dataclass(frozen=True, eq=False)
+class ScanJob:
+    """See prcli.job.Job."""
+
+    settings: Settings
+    frames: Frames  # turned as the user asked, and with their origin decided
+    scan: Scan
+    start: Array | None
+    truth: Array | None
+
+    def steps(self, driver: Driver, start: Array | None) -> Iterator[ScanOutcome]:
+        request, settings = self._request(), self.settings.solver
+        if (truth := self.truth) is not None:
+            twin = self.scan.traits.far_field
+            driver.score = lambda field: (
+                placed(np.nan_to_num(field), np.isfinite(field), truth, twin).error,
+            )
+        if settings.automatic:
+            solutions = solve_scan(driver, request)
+        else:
+            solutions = solve_scan_by_chain(driver, request, settings.method)
+        for solution in solutions:
+            yield ScanOutcome(request, solution)
+
+    def _request(self) -> ScanRequest:
+        settings, scan = self.settings.solver, self.scan
+        dtype = np.complex128 if settings.is_double() else np.complex64
+        threads = settings.threads or available_cores()
+        centred = self.frames.origin == CENTER
+        problem = ScanProblem.of(self.frames.intensities, scan.response, dtype, threads, centred)
+        photon = settings.gain or (1.0 if problem.counted else None)
+        probe = None if scan.probe is None else (scan.probe * math.sqrt(problem.unit)).astype(dtype)
+        return ScanRequest(
+            problem,
+            scan,
+            settings.terms(),
+            probe=probe,
+            field=None if self.start is None else self.start.astype(dtype),
+            modes=self.settings.model.probe_modes,
+            noise=settings.noise,
+            photon=photon and photon * problem.unit,
+        )
+
+    def salvaged(self, driver: Driver, state: ScanOutcome) -> ScanOutcome | None:
+        fit = state.solution.fit
+        if (best := driver.best.get(fit.estimate.field.shape)) is None:
+            return None
+        fit = replace(fit.at(estimate_of(best, fit.estimate)), stop=INTERRUPTED)
+        return replace(state, solution=replace(state.solution, fit=fit))
+
+    def best_start(self, state: ScanOutcome, unknowns: Iterable[Array]) -> None:
+        """A scan's field is of no use without the probe and the positions that go with it."""
+
+    def judge(self, driver: Driver, state: ScanOutcome) -> Judgement:
+        return judge_scan(driver, state.solution.fit, state.given_positions)
+
+    def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
+        return presented(state, judgement, self.settings, self.frames)
+
+
+def _refuse_other_models_options(inputs: Inputs) -> None:
+    model, solver = inputs.settings.model, inputs.settings.solver
+    given = {
+        "--real": model.real,
+        "--nonnegative": model.nonnegative,
+        "--support": "support" in inputs.fields,
+        "--sparsity": model.sparsity,
+        "--smooth": model.smooth,
+        "--starts": (solver.starts or 1) > 1,
+        "--set": solver.set,
+        f"--init {solver.init}": solver.init in ("spectral", "random"),
+    }
+    if names := [name for name, value in given.items() if value]:
+        raise InputError(f"A scan has no use for {names[0]}. Leave it out.")
+    if inputs.earlier:
+        raise InputError("A scan holds no --calibration. Give the earlier result as --probe.")
+    if solver.orientation != "auto" and orientation.parse_orientation(solver.orientation)[1]:
+        raise InputError("A scan has no masks to conjugate. For its twin, give --focus-distance.")
+    if lacking := [name for name in solver.terms().asked if name not in TERMS]:
+        raise InputError(
+            f"--calibrate has the term {lacking[0]}, which a scan lacks. It has {', '.join(TERMS)}."
+        )
+
+
+def _field(inputs: Inputs, role: str, scan: Scan) -> Array | None:
+    if (loaded := inputs.fields.get(role)) is None:
+        return None
+    shape = loaded.values.shape
+    if len(shape) != 2 or (role == "start" and min(np.subtract(shape, scan.field_shape)) < 0):
+        raise InputError(
+            f"{loaded.name} is {shape_text(shape)}, but the scan's windows cover"
+            f" {shape_text(scan.field_shape)}."
+        )
+    if role == "start" and scan.probe is None:
+        raise InputError("A field to start from needs the probe that goes with it. Give --probe.")
+    return loaded.values

@@ -1,0 +1,66 @@
+"""Settles what no fit can: the probe's place in its window, the ramp, the twin and the scale."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import squared
+from prcli.fourier import centroid, ramp, strongest_ramp
+from prcli.scan.problem.estimate import Estimate
+
+_CLEAR = 90  # the percentile of the lit amplitudes that becomes 1
+
+
+def centred(estimate: Estimate) -> Estimate:
+    """Move a far field's probe to the middle of its window, and the field with it."""
+    middle = np.array(estimate.intensity.shape) // 2
+    shift = np.rint(middle - centroid(estimate.intensity)).astype(int)
+    if not shift.any():
+        return estimate
+    probe, field = np.roll(estimate.probe, shift, (1, 2)), np.roll(estimate.field, shift, (0, 1))
+    return replace(estimate, probe=probe, field=field)
+
+
+def levelled(estimate: Estimate) -> Estimate:
+    """Hand the field's phase ramp to the probe."""
+    field, probe = estimate.field, estimate.probe
+    slopes = strongest_ramp(field * estimate.lit)
+    return replace(
+        estimate,
+        field=field * ramp(field.shape, -slopes).astype(field.dtype),
+        probe=probe * ramp(probe.shape[1:], slopes).astype(probe.dtype),
+    )
+
+
+def normalised(estimate: Estimate) -> Estimate:
+    """Give the field's clearer parts an amplitude of 1, and its lit part a mean phase of 0."""
+    values = estimate.field[estimate.lit]
+    size = float(np.percentile(abs(values), _CLEAR)) or 1.0
+    factor = complex(np.exp(1j * np.angle(values.sum()))) * size
+    return replace(estimate, field=estimate.field / factor, probe=estimate.probe * factor)
+
+
+def twin(estimate: Estimate) -> Estimate:
+    """Return the turned conjugate, which gives the same far-field frames."""
+    room = np.subtract(estimate.field.shape, estimate.probe.shape[1:])
+    return replace(
+        estimate,
+        field=estimate.field[::-1, ::-1].conj(),
+        probe=estimate.probe[:, ::-1, ::-1].conj(),
+        positions=room - estimate.positions,
+    )
+
+
+def divergence(estimate: Estimate) -> float:
+    """Correlate the main mode's rays with their places: 1 far beyond a focus, -1 before one."""
+    probe = estimate.probe[0].astype(complex)
+    light, spectrum = squared(probe) / squared(probe).sum(), np.fft.fft2(probe)
+    products = spreads = fans = 0.0
+    for axis, places in enumerate(np.indices(probe.shape)):
+        radians = np.expand_dims(2 * np.pi * np.fft.fftfreq(probe.shape[axis]), 1 - axis)
+        radians = radians - np.sum(squared(spectrum) * radians) / squared(spectrum).sum()
+        rays = np.fft.ifft2(spectrum * radians) / np.linalg.norm(probe)
+        places = places - np.sum(light * places)
+        products += np.vdot(probe * places, rays).real / np.linalg.norm(probe)
+        spreads, fans = spreads + np.sum(light * places**2), fans + squared(rays).sum()
+    return float(products / np.sqrt(spreads * fans + 1e-300))

@@ -1,0 +1,42 @@
+"""Adds modes to a probe, and sorts them by their power."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import squared
+from prcli.scan.problem.estimate import Estimate
+
+_FIRST_SHARE = 0.02  # of a new mode
+
+
+def with_modes(estimate: Estimate, count: int) -> Estimate:
+    """Add the main mode times powers of y and x, which is how a beam's coherence usually fails."""
+    main = estimate.probe[0]
+    light = squared(main) / squared(main).sum()
+    y, x = ((at - np.sum(light * at)) / len(main) for at in np.indices(main.shape))
+    powers = ((order - k, k) for order in itertools.count(1) for k in range(order + 1))
+    added = [main * y**i * x**j for i, j in itertools.islice(powers, count - 1)]
+    have = len(estimate.probe)
+    columns = np.reshape([*estimate.probe, *added[have - 1 :]], (count, -1)).T
+    new = np.linalg.qr(columns)[0].T[have:].reshape(-1, *main.shape)
+    probe = np.concatenate([estimate.probe, new * _FIRST_SHARE**0.5 * np.linalg.norm(main)])
+    return _at_the_power_of(estimate, replace(estimate, probe=probe.astype(main.dtype)))
+
+
+def orthogonal(estimate: Estimate) -> Estimate:
+    """Mix the modes so that they are orthogonal, the strongest first. No frame changes."""
+    flat = estimate.probe.reshape(len(estimate.probe), -1).astype(complex)
+    mixing = np.linalg.eigh(flat @ flat.conj().T)[1][:, ::-1]
+    probe = (mixing.conj().T @ flat).reshape(estimate.probe.shape)
+    return replace(estimate, probe=probe.astype(estimate.probe.dtype))
+
+
+def strongest(estimate: Estimate, count: int) -> Estimate:
+    return _at_the_power_of(estimate, replace(estimate, probe=orthogonal(estimate).probe[:count]))
+
+
+def _at_the_power_of(model: Estimate, estimate: Estimate) -> Estimate:
+    scale = float(np.sqrt(model.intensity.sum() / estimate.intensity.sum()))
+    return replace(estimate, probe=estimate.probe * scale)

@@ -1,0 +1,131 @@
+"""Finds the positions' axes and the first probe, by short fits to a patch of the scan.
+
+Each is scored on frames that it has not seen, since a narrow probe fits any frames that it has.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.operators.scan import AXES, Axes, Scan
+from prcli.scan.plan.beam import Beam
+from prcli.scan.plan.shadows import Shadows
+from prcli.scan.plan.stages import ScanFit
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+from prcli.scan.problem.unknowns import PROBE
+from prcli.solvers.driver import Driver
+
+_PATCH, _HELD_OUT = 60, 6  # frames; one in so many
+_PASSES, _MORE_PASSES, _MANY_PASSES, _FINALISTS = 3, 8, 40, 3
+_CONVINCING, _NO_SIGN = 0.7, 0.98  # misfits of the held-out frames, over the mean frame's
+_AS_GOOD = 1.02  # a ratio of those scores
+
+
+class Guess(NamedTuple):
+    axes: Axes
+    defocus: float | None  # None for the probe that was given
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    guess: Guess
+    estimate: Estimate  # of the patch
+    score: float
+
+
+def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
+    """Return the frames about the place where they differ most, the nearest first."""
+    centres = positions[:: len(positions) // 64 + 1]
+    distances = [np.hypot(*(positions - centre).T) for centre in centres]
+    patches = [np.argsort(each, kind="stable")[:size] for each in distances]
+    merits = [
+        np.median(problem.scatter[patch]) / (each[patch].mean() + 1e-9)  # an edge makes it wide
+        for patch, each in zip(patches, distances, strict=True)
+    ]
+    return patches[int(np.argmax(merits))]
+
+
+class Search:
+    def __init__(self, driver: Driver, problem: ScanProblem, scan: Scan, probe: Array | None):
+        self._driver, self._problem, self._scan, self._probe = driver, problem, scan, probe
+        self._beam, self._trials = Beam(problem), dict[Guess, Trial]()
+        self._patch = patch_of(problem, scan.positions, _PATCH)
+        places = np.arange(len(self._patch))
+        held = (places % (_HELD_OUT // 2) == 1) & (places <= len(places) // 2)
+        self._seen, self._held = places[~held], places[held]
+        self._fitted, self._unseen = (problem.of_frames(self._patch[at]) for at in (~held, held))
+
+    def best(self) -> Trial:
+        """Try the likely guesses first, and the rest only if none of them convinces."""
+        far_field = self._problem.far_field
+        rounds = [self._given] * (self._probe is not None)
+        rounds += [self._likely, self._all_defoci] if far_field else [self._in_focus]
+        for guesses in rounds:
+            self._try(guesses(), _PASSES)
+            if far_field:
+                self._climb()
+            if self._ranked[0].score < _CONVINCING:
+                break
+        else:  # a probe that no lens made, such as a diffuser's, takes long to form
+            self._try(self._in_focus(), _MANY_PASSES)
+        if self._ranked[0].score > _NO_SIGN:  # positions that are far off may yet be refined
+            return next(iter(self._trials.values()))
+        leaders = [each for each in self._ranked if each.score < 1.3 * self._ranked[0].score]
+        finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in leaders[:_FINALISTS]]
+        return min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == AXES[0] else 1))
+
+    @property
+    def _ranked(self) -> list[Trial]:
+        return sorted(self._trials.values(), key=lambda trial: trial.score)
+
+    def _given(self) -> list[Guess]:
+        return [Guess(axes, None) for axes in AXES]
+
+    def _in_focus(self) -> list[Guess]:
+        return [Guess(axes, 0.0) for axes in (AXES[:4] if self._problem.far_field else AXES)]
+
+    def _likely(self) -> list[Guess]:
+        """Negating both axes and the defocus fits equally, so four of the axes are enough."""
+        shadows, widest = Shadows(self._problem, self._scan.positions), self._beam.widest
+        defoci = np.geomspace(widest / 12, widest, 120)
+        defoci = np.concatenate([defoci, -defoci])
+        likeness = np.array([shadows.likeness(self._scan.along(axes), defoci) for axes in AXES[:4]])
+        leaders = np.argsort(-likeness.max(axis=1))[:2]
+        peaks = [Guess(AXES[at], float(defoci[likeness[at].argmax()])) for at in leaders]
+        return [*peaks, *self._in_focus()]
+
+    def _all_defoci(self) -> list[Guess]:
+        defoci = [2 * self._beam.step(0)]
+        while defoci[-1] < self._beam.widest:
+            defoci.append(defoci[-1] + 2.5 * self._beam.step(defoci[-1]))
+        return [Guess(a, way * each) for a in AXES[:4] for each in defoci[:-1] for way in (1, -1)]
+
+    def _climb(self) -> None:
+        """Step the leader's defocus either way, for as long as that helps."""
+        while (guess := self._ranked[0].guess).defocus is not None:
+            step = self._beam.step(guess.defocus)
+            known = [g.defocus or 0 for g in self._trials if g.axes == guess.axes]
+            steps = [guess.defocus + way * step for way in (1, -1)]
+            steps = [each for each in steps if abs(np.subtract(known, each)).min() > step / 2]
+            steps = [each for each in steps if abs(each) < self._beam.widest]
+            self._try([Guess(guess.axes, each) for each in steps], _PASSES)
+            if self._ranked[0].guess == guess:
+                return
+
+    def _try(self, guesses: list[Guess], passes: int) -> None:
+        for guess in guesses:
+            given = self._probe if guess.defocus is None else None
+            probe = self._beam.probe(guess.defocus or 0) if given is None else given[:1]
+            start = Estimate.flat(probe, np.rint(self._scan.along(guess.axes)[self._patch]))
+            self._trials[guess] = self._fit(guess, start, passes)
+
+    def _fit(self, guess: Guess, start: Estimate, passes: int) -> Trial:
+        fit = ScanFit(self._fitted, start.of_frames(self._seen), (PROBE,))
+        found = fit.descended(self._driver, passes).estimate
+        estimate = Estimate(found.field, found.probe, start.positions, start.exposures)
+        misfit = ScanFit(self._unseen, estimate.of_frames(self._held)).rescaled_misfits().sum()
+        score = misfit / self._problem.scatter[self._unseen.frames].sum()
+        return Trial(guess, estimate, float(np.nan_to_num(score, nan=np.inf)))

@@ -1,0 +1,32 @@
+"""What a scan's plan is given, and what it hands to the verdict."""
+
+from dataclasses import dataclass
+
+from prcli.arrays import Array
+from prcli.operators.scan import AXES, Axes, Scan
+from prcli.problem.terms.registry import Calibration
+from prcli.scan.plan.stages import ScanFit
+from prcli.scan.problem.problem import ScanProblem
+
+
+@dataclass(frozen=True, eq=False)
+class ScanRequest:
+    """Arrays and levels are in the problem's units."""
+
+    problem: ScanProblem
+    scan: Scan
+    calibration: Calibration
+    probe: Array | None = None
+    field: Array | None = None  # to start from, along with the probe
+    modes: int | None = None
+    noise: str = "auto"
+    photon: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ScanSolution:
+    fit: ScanFit
+    axes: Axes = AXES[0]
+    notes: tuple[str, ...] = ()
+    twin_settled: bool = False  # by the sign of the focus's distance
+    from_given_probe: bool = False  # whether the fit started from the user's probe

@@ -1,0 +1,82 @@
+"""Runs one stage of a scan's fit."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels import windows
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+from prcli.scan.solvers.base import ScanSolver, ScanTask, estimate_of
+from prcli.scan.solvers.descent import BatchDescent
+from prcli.scan.solvers.lbfgs import ScanLBFGS
+from prcli.solvers.driver import Driver
+from prcli.solvers.task import LIMIT
+
+_ASTRAY = 1.5  # a ratio of residuals
+ROUGH = 0.01  # the progress at which a fit is good enough to decide on
+
+
+@dataclass(frozen=True, eq=False)
+class ScanFit:
+    """An estimate, what it is fitted to, and which of its parts besides the field are free."""
+
+    problem: ScanProblem
+    estimate: Estimate
+    free: tuple[str, ...] = ()
+    residual: float = 1.0  # when its last stage ended
+    stop: str = LIMIT
+
+    @functools.cached_property
+    def _sums(self) -> Array:
+        return self.problem.with_likelihood(0).sums(self.estimate)
+
+    @property
+    def misfits(self) -> Array:
+        """Those of each frame's amplitudes, for the estimate as it stands."""
+        return self._sums[:, windows.MISFIT]
+
+    @property
+    def exposure_slopes(self) -> Array:
+        return self._sums[:, windows.BY_EXPOSURE]
+
+    def rescaled_misfits(self, factors: Array | None = None) -> Array:
+        """Return the misfits with these factors on the fitted amplitudes, or else the best ones."""
+        slopes = self.exposure_slopes
+        powers = np.maximum(self.problem.energies + 2 * slopes - self.misfits, 1e-30)
+        changes = -slopes / powers if factors is None else factors - 1
+        return np.asarray(np.maximum(self.misfits + changes * (2 * slopes + changes * powers), 0))
+
+    def of_frames(self, chosen: Array) -> Self:
+        problem, estimate = self.problem.of_frames(chosen), self.estimate.of_frames(chosen)
+        return replace(self, problem=problem, estimate=estimate)
+
+    def at(self, estimate: Estimate) -> Self:
+        return replace(self, estimate=estimate)
+
+    def freeing(self, *names: str) -> Self:
+        return replace(self, free=tuple(dict.fromkeys((*self.free, *names))))
+
+    def holding(self, *names: str) -> Self:
+        return replace(self, free=tuple(name for name in self.free if name not in names))
+
+    def run(self, driver: Driver, solver: type[ScanSolver], passes: int, **stopping: Any) -> Self:
+        if driver.spent:
+            return replace(self, stop=LIMIT)
+        passes = int(min(passes, driver.passes_left))
+        options = solver.Options(self.estimate, self.free, passes)
+        fit = driver.run(ScanTask(solver, self.problem, None, options, passes, **stopping))
+        estimate = estimate_of(fit, self.estimate)
+        return replace(self, estimate=estimate, residual=fit.residual, stop=fit.stop)
+
+    def descended(self, driver: Driver, passes: int) -> Self:
+        """Nothing checks these steps' lengths, so a stage that went astray is undone."""
+        fit = self.run(driver, BatchDescent, passes)
+        return fit if fit.residual < _ASTRAY * self.residual else self
+
+    def polished(self, driver: Driver, passes: int, progress: float, patience: int = 3) -> Self:
+        """Go on while `patience` passes lower the misfit's root by the share `progress`."""
+        return self.run(driver, ScanLBFGS, passes, progress=progress, patience=patience)

@@ -1,0 +1,108 @@
+"""Takes a scan's fit back to the user's units and conventions."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.detector.frames import Frames
+from prcli.job import FittedTerm, NoiseLevel, Presented
+from prcli.operators.scan import AXES
+from prcli.quality.checks import Judgement
+from prcli.result import FAILED
+from prcli.scan.outcome import ScanOutcome
+from prcli.scan.plan.stages import ScanFit
+from prcli.scan.problem.misfit import Misfit
+from prcli.scan.problem.unknowns import UNKNOWNS
+from prcli.settings import Settings
+
+_SHOWN_FRAMES = 3
+
+
+def presented(
+    outcome: ScanOutcome, judgement: Judgement, settings: Settings, frames: Frames
+) -> Presented:
+    estimate, solution, scan = outcome.estimate, outcome.solution, outcome.request.scan
+    fit, problem = solution.fit, solution.fit.problem
+    twin = " or tell the field from its twin (turned and conjugated)"
+    has_twin = problem.far_field and not solution.twin_settled
+    return Presented(
+        field=estimate.field,
+        judgement=judgement,
+        operator=scan,
+        residual=_stated_residual(fit),
+        corrected_residual=problem.relative(fit.misfits.sum()),
+        energy=float(problem.energies.sum()) / problem.unit,
+        stop=fit.stop,
+        double=problem.engine.dtype == np.complex128,
+        threads=problem.engine.threads,
+        ambiguities=["phase", "scale", "ramp", "shift", *["twin"] * problem.far_field],
+        origin=frames.origin,
+        orientation=settings.solver.orientation.replace("auto", "none"),
+        measurements=problem.count,
+        unknowns=2 * (int(estimate.lit.sum()) + estimate.probe.size),
+        unlit_pixels=int((~estimate.lit).sum()),
+        hot_pixels=int(problem.faulty.sum()),
+        noise=_noise(outcome),
+        terms={
+            each.name: FittedTerm(*each.report(estimate, outcome.given_positions, problem.unit))
+            for each in UNKNOWNS
+            if each.name in fit.free
+        },
+        pixel_size=list(scan.pixel_sizes) if scan.pixel_sizes else None,
+        scored=np.where(estimate.lit, estimate.field, np.nan),
+        guesses=frames.guesses,
+        caveat=f"No fit can check the positions' scale{twin if has_twin else ''}.",
+        facts={
+            "position_axes": str(solution.axes),
+            "mode_shares": estimate.shares.tolist(),
+            "resolution_pixels": None,
+        },
+        arrays=_arrays(outcome),
+        notes=(*frames.notes, *_notes(outcome, judgement)),
+        warnings=frames.warnings,
+    )
+
+
+def _stated_residual(fit: ScanFit) -> float:
+    """Return the residual by its definition, which knows nothing of exposures or a background."""
+    fit = fit.at(replace(fit.estimate, background=0.0)) if fit.estimate.background else fit
+    return fit.problem.relative(fit.rescaled_misfits(fit.estimate.exposures**-0.5).sum())
+
+
+def _noise(outcome: ScanOutcome) -> NoiseLevel:
+    request, problem = outcome.request, outcome.solution.fit.problem
+    noise: str | None = request.noise
+    if noise == "auto":
+        noise = "poisson" if problem.stack.offset else None
+    photon = request.photon if noise == "poisson" else None
+    return NoiseLevel(noise, photon and photon / problem.unit)
+
+
+def _notes(outcome: ScanOutcome, judgement: Judgement) -> list[str]:
+    notes, axes = list(outcome.solution.notes), outcome.solution.axes
+    if faulty := int(outcome.solution.fit.problem.faulty.sum()):
+        notes.append(f"Left out {faulty:,} dead or hot pixel{'s' * (faulty > 1)} in each frame.")
+    if axes != AXES[0] and judgement.verdict != FAILED:
+        notes.append(f"The positions fit as ({axes}), and not as they were given.")
+    return notes
+
+
+def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
+    problem, estimate = outcome.solution.fit.problem, outcome.estimate
+    root = math.sqrt(problem.unit)
+    shown = Misfit.of(problem, estimate, _SHOWN_FRAMES)
+    frames = np.stack([shown.measured, shown.fitted]).astype(float) / root
+    frames = np.fft.fftshift(frames, (2, 3)) if problem.far_field else frames
+    probe = estimate.probe if 1e-15 < root < 1e15 else estimate.probe.astype(complex)
+    arrays = {
+        "probe": probe / root,
+        "positions": estimate.positions,
+        "given_positions": outcome.given_positions,
+        "lit": estimate.lit,
+        "measured_amplitudes": frames[0],
+        "fitted_amplitudes": frames[1],
+        "shown_frames": shown.chosen,
+    }
+    return arrays | ({"faulty_pixels": np.argwhere(problem.faulty)} if problem.faulty.any() else {})

@@ -1,0 +1,88 @@
+"""All that a scan's fit may change: the field, the probe, positions, exposures and background."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from prcli.arrays import Array, real_type, squared
+from prcli.kernels import windows
+
+_LIT = 0.25  # of the typical illumination
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`positions` and `exposures` have a row for each frame of the problem."""
+
+    field: Array
+    probe: Array  # (modes, rows, columns)
+    positions: Array  # of each window's first pixel in the field
+    exposures: Array  # factors on the intensities
+    background: float = 0.0
+
+    @classmethod
+    def flat(cls, probe: Array, positions: Array) -> Self:
+        """Start from an empty field, with a margin for the positions to move in."""
+        margin = max(min(probe.shape[1:]) // 8, 8)
+        positions = positions - np.rint(positions).min(axis=0) + margin
+        shape = np.rint(positions).max(axis=0).astype(int) + probe.shape[1:] + margin
+        return cls(np.ones(shape, probe.dtype), probe, positions, np.ones(len(positions)))
+
+    @property
+    def corners(self) -> Array:
+        return np.rint(self.positions).astype(np.intp)
+
+    @functools.cached_property
+    def intensity(self) -> Array:
+        """That of the probe, summed over its modes."""
+        return np.asarray(squared(self.probe).sum(axis=0))
+
+    @property
+    def shares(self) -> Array:
+        powers = squared(self.probe).sum(axis=(1, 2), dtype=float)
+        return np.asarray(powers / max(powers.sum(), 1e-300))
+
+    @property
+    def probe_width(self) -> float:
+        """The side of the square that the probe would light evenly."""
+        intensity = self.intensity.astype(float)
+        return float(intensity.sum() / max(float(np.linalg.norm(intensity)), 1e-300))
+
+    @functools.cached_property
+    def illumination(self) -> Array:
+        total = np.zeros(self.field.shape, real_type(self.field.dtype))
+        windows.add_windows(self.intensity[None], self.corners, total)
+        return total
+
+    @property
+    def typical_light(self) -> float:
+        """The illumination where the typical photon falls."""
+        light = self.illumination.astype(float)
+        return float(np.vdot(light, light) / max(light.sum(), 1e-300))
+
+    @functools.cached_property
+    def lit(self) -> Array:
+        return np.asarray(self.illumination >= _LIT * self.typical_light)
+
+    def window_sums(self, values: Array) -> Array:
+        """Sum real values of the field's shape over each window, weighted by the probe."""
+        sums, weights = np.zeros(len(self.positions)), self.intensity
+        values = np.ascontiguousarray(values, weights.dtype)
+        windows.window_sums(values, weights, self.corners, sums)
+        return sums
+
+    def of_frames(self, chosen: Array) -> Self:
+        return replace(self, positions=self.positions[chosen], exposures=self.exposures[chosen])
+
+    def on_whole_pixels(self) -> Self:
+        return replace(self, positions=np.rint(self.positions))
+
+    def cropped(self) -> Self:
+        """Keep the part of the field that the windows cover."""
+        first, last = self.corners.min(axis=0), self.corners.max(axis=0) + self.probe.shape[1:]
+        # A position that is halfway between pixels rounds to the even one, so it must stay even.
+        first -= first % 2 * (self.positions % 1 == 0.5).any(axis=0)
+        field = self.field[first[0] : last[0], first[1] : last[1]].copy()
+        return replace(self, field=field, positions=self.positions - first)

@@ -1,0 +1,78 @@
+"""What a sample of the frames says about a fit's misfit: whether it is noise, and which."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.operators.scan import detector_waves
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+
+_PIXELS, _LEAST_FRAMES = 1 << 18, 8  # of the sample
+_WHITE = 0.02  # a correlation between neighbouring pixels
+_MOST_VARIANCE = 0.35  # of a count's root, which is a quarter
+_CLEAR = 5  # times the misfit of an amplitude; for counts, that is 6 photons
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """Amplitudes of some frames. Detector noise is white, and the errors of a model are not."""
+
+    chosen: Array
+    measured: Array
+    fitted: Array
+    mean: Array  # of all frames
+
+    @classmethod
+    def of(cls, problem: ScanProblem, estimate: Estimate, count: int | None = None) -> Self:
+        frames = len(problem.frames)
+        count = min(count or max(_PIXELS // estimate.intensity.size, _LEAST_FRAMES), frames)
+        chosen = ((np.arange(count) + 0.5) * frames / count).astype(int)
+        spectra = np.fft.fft2(estimate.probe)
+        waves = (
+            detector_waves(estimate.field, spectra, position, problem.response)
+            for position in estimate.positions[chosen]
+        )
+        fitted = np.stack([squared(each).sum(axis=0) for each in waves])
+        fitted = np.sqrt(fitted * estimate.exposures[chosen, None, None] + estimate.background)
+        return cls(chosen, problem.amplitudes(chosen), fitted, problem.mean_amplitude)
+
+    @functools.cached_property
+    def _bright(self) -> Array:
+        """Marks the pixels that stand clear of the misfit: roots of a few counts are biased."""
+        measured = np.isfinite(self.measured)
+        light, excess = self.fitted[measured] ** 2, (self.measured - self.fitted)[measured]
+        typical = float(light @ excess**2 / (light.sum() + 1e-30))
+        least = min(_CLEAR**2 * typical, float(np.quantile(light, 0.9)))
+        return np.asarray(measured & (self.fitted**2 >= least))
+
+    @functools.cached_property
+    def _excess(self) -> Array:
+        return np.where(self._bright, self.measured - self.fitted, 0)
+
+    @property
+    def is_white(self) -> bool:
+        chance = 3 / math.sqrt(self._bright.sum())
+        return _shared(self._excess) <= (_WHITE + chance) * float(squared(self._excess).sum())
+
+    @functools.cached_property
+    def unexplained(self) -> float:
+        """The share of the frames' differences from their mean that the fit lacks, noise aside."""
+        known, means = (np.where(self._bright, each, 0) for each in (self.measured, self.mean))
+        scales = (known * means).sum(axis=(1, 2)) / (squared(means).sum(axis=(1, 2)) + 1e-30)
+        varying = _shared(known - scales[:, None, None] * means)
+        return min(max(_shared(self._excess), 0) / varying, 1.0) if varying > 0 else 1.0
+
+    def is_noise(self, photon: float | None) -> bool:
+        """Say whether it is known to be no more than counting photons of this size leaves."""
+        variance = float(squared(self._excess[self._bright]).mean())
+        return photon is not None and self.is_white and variance < _MOST_VARIANCE * photon
+
+
+def _shared(frames: Array) -> float:
+    """Sum the products of neighbouring pixels, to which white noise adds nothing."""
+    return float(np.sum(frames * (np.roll(frames, 1, 1) + np.roll(frames, 1, 2)))) / 2

@@ -1,0 +1,159 @@
+"""A scan's unknowns besides the field and the probe. Each is declared once, here.
+
+A solver sees an unknown as a table of real values, with a row for each frame or one for the whole
+scan. The unknown converts between that table and its attribute of `Estimate`, collects its
+gradient from a sweep's sums, scales that gradient into a step, and reports itself to the user.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels import windows
+from prcli.scan.problem.estimate import Estimate
+
+PROBE, POSITIONS, EXPOSURES, BACKGROUND = "probe", "positions", "exposures", "background"
+STRETCH = "stretch"  # frees the positions to stretch, shear and turn as a whole
+_STRETCHED = 0.005  # a stretch, or a turn in radians, that is worth a note
+
+Report = tuple[dict[str, Any], str]  # the values in the user's units, and the same in a few words
+
+
+class Scales(Protocol):
+    """The misfit's curvatures, as prcli.scan.solvers.curvature estimates them."""
+
+    measurements: int
+
+    def position_step(self, gradient: Array, stretch: bool) -> Array: ...
+
+    def exposure_step(self, gradient: Array) -> Array: ...
+
+
+class Unknown(ABC):
+    name: ClassVar[str]  # of the attribute of Estimate, and of the term in --calibrate
+    per_frame: ClassVar[bool] = True
+    row: ClassVar[tuple[int, ...]] = ()  # the shape of a row of values
+
+    def shape(self, frames: int) -> tuple[int, ...]:
+        return (frames if self.per_frame else 1, *self.row)
+
+    @abstractmethod
+    def values(self, estimate: Estimate) -> Array:
+        """Return the values that a solver changes."""
+
+    @abstractmethod
+    def attribute(self, values: Array, corners: Array) -> Any:
+        """Return what the values stand for, given the corners of the frames' windows."""
+
+    @abstractmethod
+    def add_gradient(
+        self, gradient: Array, values: Array, frames: Array | slice, sums: Array
+    ) -> None:
+        """Add what a sweep over some frames says of the gradient by the values."""
+
+    @abstractmethod
+    def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Divide a gradient by the misfit's curvature."""
+
+    def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array | None:
+        """Return a step that is safe without a line search, or None if there is none."""
+        return None
+
+    @abstractmethod
+    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
+        """`unit` is the solvers' intensity for 1 in the user's data."""
+
+
+class Positions(Unknown):
+    """The values are each window's shift from its corner, in pixels."""
+
+    name, row = POSITIONS, (2,)
+
+    def values(self, estimate: Estimate) -> Array:
+        return np.asarray(estimate.positions - estimate.corners)
+
+    def attribute(self, values: Array, corners: Array) -> Array:
+        return np.asarray(corners + values)
+
+    def add_gradient(
+        self, gradient: Array, values: Array, frames: Array | slice, sums: Array
+    ) -> None:
+        gradient[frames] += sums[:, windows.BY_ROW : windows.BY_COLUMN + 1]
+
+    def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return scales.position_step(gradient, STRETCH in free)
+
+    def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return (0.8 * self.newton_step(gradient, scales, free)).clip(-1, 1)
+
+    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
+        moves = estimate.positions - given_positions
+        places = given_positions - given_positions.mean(axis=0)
+        slopes, lengths = np.linalg.lstsq(places, moves, rcond=1e-3)[0], np.hypot(*moves.T)
+        typical, stretch = math.sqrt(np.mean(lengths**2)), (1 + np.diag(slopes)).tolist()
+        rotation = math.degrees((slopes[0, 1] - slopes[1, 0]) / 2)
+        text = f"positions moved by {typical:.2g} pixels rms"
+        if abs(slopes).max() > _STRETCHED:
+            text += f", stretched by {stretch[0]:.3f} and {stretch[1]:.3f}"
+            text += f" and turned by {rotation:.2f} degrees"
+        moved = {"rms_move": typical, "largest_move": float(lengths.max())}
+        return moved | {"stretch": stretch, "rotation": rotation}, text
+
+
+class Exposures(Unknown):
+    """The values are the logarithms of the factors on the frames' amplitudes."""
+
+    name = EXPOSURES
+
+    def values(self, estimate: Estimate) -> Array:
+        return np.asarray(np.log(estimate.exposures) / 2)
+
+    def attribute(self, values: Array, corners: Array) -> Array:
+        return np.asarray(np.exp(2 * values), float)
+
+    def add_gradient(
+        self, gradient: Array, values: Array, frames: Array | slice, sums: Array
+    ) -> None:
+        gradient[frames] += sums[:, windows.BY_EXPOSURE]
+
+    def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return scales.exposure_step(gradient) / 2
+
+    def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return self.newton_step(gradient, scales, free)
+
+    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
+        factors = estimate.exposures
+        text = f"exposures {factors.min():.3f} to {factors.max():.3f} of their mean"
+        return {"factors": factors.tolist()}, text
+
+
+class Background(Unknown):
+    """The value is the root of the level, which so cannot fall below zero."""
+
+    name, per_frame = BACKGROUND, False
+
+    def values(self, estimate: Estimate) -> Array:
+        return np.array([math.sqrt(estimate.background)])
+
+    def attribute(self, values: Array, corners: Array) -> float:
+        return float(values[0]) ** 2
+
+    def add_gradient(
+        self, gradient: Array, values: Array, frames: Array | slice, sums: Array
+    ) -> None:
+        gradient[0] += float(values[0]) * sums[:, windows.BY_BACKGROUND].sum()
+
+    def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return gradient / scales.measurements
+
+    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
+        level = estimate.background / unit
+        return {"level": level}, f"background of {level:.4g}"
+
+
+UNKNOWNS = (Positions(), Exposures(), Background())
+TERMS = tuple(each.name for each in UNKNOWNS)  # that --calibrate may name

@@ -1,0 +1,134 @@
+"""What the methods for scans share: one vector of all unknowns, and its gradient."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.scan_engine import Sweep
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+from prcli.scan.problem.unknowns import BACKGROUND, EXPOSURES, POSITIONS, PROBE, TERMS, UNKNOWNS
+from prcli.solvers.base import Iteration
+from prcli.solvers.task import AnyTask, Fit
+
+Parts = dict[str, Array]  # views of a vector of unknowns, or of a gradient by them, by name
+FIELD = "field"
+
+
+class ScanSolver(Iteration[ScanProblem]):
+    """Holds all unknowns in the complex vector `point`, of which `now` names the parts."""
+
+    carried: tuple[str, ...] = ("point", "corners")
+
+    @dataclass(frozen=True, eq=False)
+    class Options:
+        start: Estimate
+        free: tuple[str, ...] = ()  # besides the field
+        passes: int = 1  # that are planned
+
+    def __init__(
+        self, problem: ScanProblem, start: None, options: Any, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.options, self.rng, self.free = problem, options, rng, options.free
+        first: Estimate = options.start
+        self._shapes = first.field.shape, (len(first.probe), *problem.shape[::-1])
+        rows = sum(each.shape(len(first.positions))[0] for each in UNKNOWNS)
+        self.point = np.zeros(first.field.size + first.probe.size + rows, first.field.dtype)
+        self.corners = first.corners
+        self.now = self.parts(self.point)
+        self.field = self.now[FIELD]
+        self.field[...], self.now[PROBE][...] = first.field, problem.engine.spectra(first.probe)
+        for each in UNKNOWNS:
+            self.now[each.name][...] = each.values(first)
+        self._shifted = POSITIONS in self.free or bool(self.now[POSITIONS].any())
+        self.prepare(given_start=True)
+
+    def parts(self, vector: Array) -> Parts:
+        """View the field, the spectra of the probe's modes, and the real values of UNKNOWNS.
+
+        Values for each frame follow the spectra, and those of the whole scan fill the vector from
+        its end. Checkpoints hold the vector, so this layout is part of their format.
+        """
+        field, spectra, rest = np.split(vector, np.cumsum([math.prod(s) for s in self._shapes]))
+        parts = {FIELD: field.reshape(self._shapes[0]), PROBE: spectra.reshape(self._shapes[1])}
+        rest = rest.view(vector.real.dtype)
+        for each in UNKNOWNS:
+            shape = each.shape(len(self.corners))
+            size = math.prod(shape)
+            own, rest = (
+                (rest[:size], rest[size:]) if each.per_frame else (rest[-size:], rest[:-size])
+            )
+            parts[each.name] = own.reshape(shape)
+        return parts
+
+    def _attributes(self, at: Parts) -> dict[str, Any]:
+        return {each.name: each.attribute(at[each.name], self.corners) for each in UNKNOWNS}
+
+    @property
+    def estimate(self) -> Estimate:
+        attributes = self._attributes(self.now)
+        attributes[POSITIONS] = attributes[POSITIONS].clip(0, self._last_position)
+        return Estimate(self.field, self.problem.engine.probes(self.now[PROBE]), **attributes)
+
+    @property
+    def scored(self) -> Array:
+        return np.where(self.estimate.lit, self.field, np.nan)
+
+    @property
+    def _last_position(self) -> Array:
+        return np.asarray(np.subtract(self.field.shape, self.problem.shape))
+
+    def recentre_windows(self) -> None:
+        """Start each window at the pixel nearest to its position, inside the field."""
+        positions = np.nan_to_num(self.corners + self.now[POSITIONS]).clip(0, self._last_position)
+        self.corners[...] = np.rint(positions)
+        self.now[POSITIONS][...] = positions - self.corners
+
+    def add_gradient(
+        self, at: Parts, gradient: Parts, chosen: Array | slice, pooled: bool = False
+    ) -> Array:
+        """Add some frames' gradient, by the conjugates. Return those frames' sums.
+
+        `pooled` frames are all taken at their mean shift.
+        """
+        shifts, attributes = at[POSITIONS][chosen], self._attributes(at)
+        sweep = Sweep(
+            at[FIELD],
+            at[PROBE],
+            attributes[BACKGROUND],
+            self.problem.frames[chosen],
+            self.corners[chosen],
+            shifts if self._shifted and not pooled else shifts.mean(axis=0),
+            attributes[EXPOSURES][chosen].astype(shifts.dtype),
+        )
+        by_probe = gradient[PROBE] if {PROBE, POSITIONS} & {*self.free} else None
+        sums = self.problem.engine.sweep(self.problem.stack, sweep, gradient[FIELD], by_probe)
+        for each in UNKNOWNS:
+            each.add_gradient(gradient[each.name], at[each.name], chosen, sums)
+        return sums
+
+    def exact_residual(self) -> float:
+        return float(self.problem.residual(self.estimate))
+
+    def finish(self) -> dict[str, Any]:
+        estimate = self.estimate
+        return {name: getattr(estimate, name) for name in (PROBE, *TERMS)}
+
+
+@dataclass(frozen=True, eq=False)
+class ScanTask(AnyTask[ScanProblem]):
+    def fingerprint(self) -> str:
+        start, frames = self.options.start, self.problem.frames
+        sizes = (len(frames), int(frames.sum()), *start.field.shape, len(start.probe))
+        places = np.rint(start.positions[[0, -1]] / 4).astype(int).ravel()
+        return " ".join(map(str, (self.limit, *sizes, *places, *self.options.free)))
+
+
+def estimate_of(fit: Fit, start: Estimate) -> Estimate:
+    """Return what a stage ended on. One that overflowed leaves its start."""
+    if PROBE not in fit.extras:
+        return start
+    return Estimate(fit.field, **{name: fit.extras[name] for name in (PROBE, *TERMS)})

@@ -1,0 +1,122 @@
+"""Makes one request for each colour channel or shot, from cleaned frames and their operator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.detector.frames import Frames
+from prcli.errors import InputError
+from prcli.fourier import tilted
+from prcli.job import Inputs
+from prcli.operators.abilities import Imaged, padding, visible
+from prcli.operators.base import Operator
+from prcli.problem.constraints import Constraints
+from prcli.problem.terms.registry import Calibration
+from prcli.result import FAILED, INTERRUPTED
+from prcli.stack.pixel_sizes import field_pixel_size
+from prcli.stack.request import Request
+
+
+def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
+    settings, frames, channels = inputs.settings, inputs.frames, inputs.frames.channels
+    model, support = settings.model, _field(inputs, "support", operator, (0, 1))
+    real = model.real or model.nonnegative
+    constraints = Constraints(real, model.nonnegative, support, model.sparsity, model.basis)
+    calibration, origin, notes = _calibration(inputs)
+    return [
+        Request(
+            _padded(intensities, operator),
+            operator,
+            constraints,
+            settings,
+            origin,
+            start=_field(inputs, "start", operator, (channel, len(channels))),
+            truth=_field(inputs, "truth", operator, (channel, len(channels))),
+            prepared=inputs.cache,
+            pixel_size=field_pixel_size(settings, frames, operator),
+            notes=(*inputs.notes, *frames.notes, *notes),
+            warnings=tuple(frames.warnings),
+            calibration=calibration,
+            shot=frames.shots,
+            guesses=frames.guesses,
+        )
+        for channel, intensities in enumerate(channels)
+    ]
+
+
+def with_fractional_centre(request: Request, frames: Frames) -> Request:
+    """Allow for a beam centre between pixels: the field is fitted with a ramp, then freed of it."""
+    shifts = frames.off_centre
+    if not any(shifts):
+        return request
+    operator, constraints = request.operator, request.constraints
+    is_turned = request.settings.solver.orientation != "none"
+    is_scaled = isinstance(operator, Imaged) and operator.camera is not None
+    if constraints.real or constraints.basis or is_turned or is_scaled:
+        warning = "With these options --center is rounded to a whole pixel, which tilts the phase."
+        guesses = (*request.guesses, "the beam centre is a whole pixel")
+        return replace(request, warnings=(*request.warnings, warning), guesses=guesses)
+    start, truth = (
+        None if field is None else tilted(field + 0j, operator.data_shape[1:], shifts)
+        for field in (request.start, request.truth)
+    )
+    return replace(request, start=start, truth=truth, off_centre=shifts)
+
+
+def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
+    """Return the terms to fit and to hold, the origin, and notes."""
+    # Exposures belong to one run, and not to the instrument.
+    held = {
+        name: term
+        for name, term in inputs.earlier.get("calibration", {}).items()
+        if name != "exposures"
+    }
+    calibration, origin = inputs.settings.solver.terms()._replace(held=held), inputs.frames.origin
+    if inputs.earlier.get("verdict") in (FAILED, INTERRUPTED):
+        raise InputError(
+            f"The result given as --calibration is marked {inputs.earlier['verdict']}."
+            " Give one that fits its data."
+        )
+    if held.keys() & {"rotation", "scale"}:  # both are about the origin, so it cannot stay open
+        origin = origin or inputs.earlier["origin"]
+    return (
+        calibration,
+        origin,
+        ["The earlier result has no terms to hold."] if inputs.earlier and not held else [],
+    )
+
+
+def _field(inputs: Inputs, role: str, operator: Operator, channel: tuple[int, int]) -> Array | None:
+    """Files lose axes of length 1, and the field of a matrix may be stored flat or as a picture."""
+    if (loaded := inputs.fields.get(role)) is None:
+        return None
+    shape, values = visible(operator, np.broadcast_to(0, operator.field_shape)).shape, loaded.values
+    if values.shape == operator.field_shape and role != "truth":
+        return values
+    if len(values) == channel[1] > 1 and values[0].size == np.prod(shape):
+        values = values[channel[0]]
+    loose = (
+        values.shape == tuple(n for n in shape if n > 1)
+        or len(operator.data_shape) == 1
+        or values.ndim == 1
+    )
+    if values.shape != shape and not (loose and values.size == np.prod(shape)):
+        raise InputError(
+            f"{loaded.name} is {shape_text(values.shape)}, but the field is {shape_text(shape)}.\n"
+            "They must have one shape."
+        )
+    if role == "truth" or shape == operator.field_shape:
+        return values.reshape(shape)
+    # The margin that the detector does not see continues the edges, and wraps round.
+    extended = np.pad(values.reshape(shape), padding(operator), "edge")
+    return np.roll(extended, -padding(operator), tuple(range(len(shape))))
+
+
+def _padded(intensities: Array, operator: Operator) -> Array:
+    """Add unmeasured pixels. Frames of any other shape are refused later."""
+    margin = 2 * padding(operator)
+    seen = (operator.frames, *(n - margin for n in operator.data_shape[1:]))
+    if not margin or intensities.shape != seen:
+        return intensities
+    return np.pad(intensities, [(0, 0), *[(0, margin)] * (len(seen) - 1)], constant_values=np.nan)

@@ -1,0 +1,214 @@
+"""The ways to read a stack against its operator, and how the right one is found."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prcli.arrays import Array, participation, shape_text
+from prcli.detector import orientation, origin
+from prcli.errors import InputError
+from prcli.fourier import tilted
+from prcli.operators.abilities import Imaged
+from prcli.operators.base import Operator
+from prcli.operators.camera import Camera
+from prcli.problem.constraints import Constraints
+from prcli.problem.prediction import corrected, held_terms
+from prcli.problem.problem import Problem
+from prcli.problem.smoothness import Smoothness
+from prcli.problem.terms.registry import Calibration
+from prcli.solvers.driver import Driver
+from prcli.stack.trial_fits import best_by_trial_fits
+
+_PEAKED = 0.25  # a participation of the intensities; speckle has 0.5
+
+
+@dataclass(frozen=True)
+class Convention:
+    """`origin` is None while it is open: the corner then stands in for it."""
+
+    origin: str | None = None
+    turn: str = "none"
+    conjugate: bool = False
+    power: float = 1.0  # to which the stored values are raised
+
+    @property
+    def orientation(self) -> str:
+        return orientation.orientation_name(self.turn, self.conjugate)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Intensities as they were stored, with a prepared operator."""
+
+    intensities: Array
+    operator: Operator
+    constraints: Constraints
+    calibration: Calibration
+    smooth: bool = False
+
+    @property
+    def _ndim(self) -> int:
+        return self.intensities.ndim - 1
+
+    def _fits(self, turn: str) -> bool:
+        possible = turn == "none" or (self._ndim > 0 and turn in orientation.turns_for(self._ndim))
+        shape = self.operator.data_shape
+        return possible and orientation.turned(self.intensities, turn).shape == shape
+
+    def problem(self, convention: Convention) -> Problem:
+        if not self._fits(convention.turn):
+            how = "" if convention.turn == "none" else f" with --orientation {convention.turn}"
+            raise InputError(
+                f"Intensities of {shape_text(self.intensities.shape)} do not fit{how}:"
+                f" the model gives {shape_text(self.operator.data_shape)}."
+            )
+        frames = orientation.turned(self.intensities, convention.turn)
+        if convention.origin == origin.CENTER:
+            frames = np.fft.ifftshift(frames, tuple(range(1, frames.ndim)))
+        if convention.power != 1:
+            frames = (frames.clip(0) / np.nanmax(frames)) ** convention.power
+        operator = self.operator.conjugated() if convention.conjugate else self.operator
+        if (
+            camera := self._far_field_camera
+        ):  # the next period holds higher orders, and no more news
+            frames = np.where(camera.beyond_period(), np.nan, frames)
+        problem = Problem.of(operator, frames, self.constraints)
+        regulariser = self.smoothness(convention) if self.smooth else None
+        return replace(problem, calibration=self.calibration, regulariser=regulariser)
+
+    def smoothness(self, convention: Convention) -> Smoothness:
+        shape, dtype, ramp = self.operator.field_shape, self.operator.dtype, None
+        if convention.origin is None:
+            ramp = origin.for_centred_frames(np.ones(shape, dtype), self.operator.data_shape[1:])
+        return Smoothness(shape, dtype, ramp)
+
+    def trial_problem(self, convention: Convention) -> Problem:
+        problem = self.problem(convention)
+        return corrected(problem, held_terms(problem), None)
+
+    @property
+    def _far_field_camera(self) -> Camera | None:
+        operator = self.operator
+        return (
+            operator.camera if isinstance(operator, Imaged) and operator.traits.far_field else None
+        )
+
+    def _tells_origin(self) -> bool:
+        """Say whether the camera or the prior rules out the field that the wrong origin gives."""
+        if self._far_field_camera:
+            return True
+        odd = any(length % 2 for length in self.operator.data_shape[1:])
+        return (
+            self.constraints.nonnegative
+            or self.constraints.basis == "dct"
+            or (self.constraints.real and odd)
+        )
+
+    def _mirrors_freely(self) -> bool:
+        """Say whether reversed frames and conjugate masks give each other's fit."""
+        shiftable = not (self.constraints.real or self.constraints.basis == "dct")
+        return self.operator.traits.far_field and shiftable and self._ndim < 3
+
+    def alternatives(self, convention: Convention, turning: bool) -> list[Convention]:
+        """List the conventions that only a fit can choose between, the given one first."""
+        conventions = [convention]
+        if turning and self._ndim:
+            turns = [turn for turn in orientation.turns_for(self._ndim) if self._fits(turn)]
+            both = not self._mirrors_freely() and not self.operator.is_real
+            conventions += [
+                replace(convention, turn=turn, conjugate=conjugate)
+                for conjugate in (False, True)[: 1 + both]
+                for turn in turns
+            ]
+        if convention.origin is None and self._tells_origin():
+            places = (origin.CORNER, origin.CENTER)
+            conventions = [replace(each, origin=place) for each in conventions for place in places]
+        return [each for each in dict.fromkeys(conventions) if self._fits(each.turn)] or [
+            convention
+        ]
+
+    def choose(
+        self, driver: Driver, convention: Convention, turning: bool
+    ) -> tuple[Convention, str | None]:
+        """Settle what a few passes can settle. Also return a doubt, if one remains."""
+        conventions = self.alternatives(convention, turning)
+        if len(conventions) == 1:
+            return conventions[0], None
+        with driver.aside("finding the orientation" if turning else "finding the origin"):
+            winner = best_by_trial_fits(driver, conventions, self.trial_problem)
+        if winner is None:
+            return replace(conventions[0], origin=convention.origin), None
+        if not turning:
+            return winner[0], None
+        regular = not self.operator.scrambles if self.smooth else self.operator.redundancy == 1
+        if winner[0].orientation != conventions[0].orientation and regular:
+            return winner[0], "so regular a model may fit in other orientations too"
+        return self.unmirrored(winner[0], winner[1].field)
+
+    def unmirrored(self, convention: Convention, field: Array) -> tuple[Convention, str | None]:
+        """Choose between a convention and its mirror image, which fits with the conjugate field.
+
+        Reversing a frame mostly moves zero frequency by a pixel, so the field of the wrong one
+        has a turn of phase across it, and hardly any mean.
+        """
+        if not self._mirrors_freely():
+            return convention, None
+        real = self.operator.is_real
+        turn = orientation.opposite(convention.turn, self._ndim)
+        mirror = replace(convention, turn=turn, conjugate=not (convention.conjugate or real))
+        shape = self.operator.data_shape[1:]
+        centred = origin.Origin(convention.origin).by_field(field).place
+        if centred == origin.CENTER and convention.origin is None:
+            field = origin.for_centred_frames(field, shape)
+        shifts = tuple(-1 if centred != origin.CENTER or n % 2 == 0 else 0 for n in shape)
+        mirrored = tilted(field.conj(), shape, shifts)
+        own, other = (
+            abs(each.sum()) ** 2 / np.vdot(field, field).real for each in (field, mirrored)
+        )
+
+        # Beyond chance, and more so where the mirror image would be two faults instead of one.
+        one_fault = real or turn == "none"
+        if other > max(12, (3 if one_fault else 30) * own):
+            return mirror, None
+        if own > max(12, 3 * other) or not one_fault or convention.turn == "none":
+            return convention, None
+        return (
+            convention,
+            f"--orientation {mirror.orientation} fits as well, with the conjugate field",
+        )
+
+    def better_orientation(
+        self, driver: Driver, convention: Convention, residual: float
+    ) -> Convention | None:
+        """After a failed fit, find an orientation that fits clearly better than the others."""
+        conventions = self.alternatives(convention, turning=True)
+        if self.operator.redundancy == 1:  # a flip may then win by luck
+            conventions = [each for each in conventions if each.turn == convention.turn]
+        winner = (
+            best_by_trial_fits(driver, conventions, self.trial_problem)
+            if len(conventions) > 1
+            else None
+        )
+        if winner is None or winner[0].orientation == convention.orientation:
+            return None
+        if winner[1].residual > residual or not best_by_trial_fits(
+            driver, [convention, winner[0]], self.problem
+        ):
+            return None  # it beats the other wrong conventions, but not the given one
+        return self.unmirrored(winner[0], winner[1].field)[0]
+
+    def better_power(self, driver: Driver, convention: Convention, residual: float) -> float | None:
+        """Find whether the data fit clearly better once they are squared, or rooted."""
+        conventions = [replace(convention, power=power) for power in (1.0, 2.0, 0.5)]
+        winner = best_by_trial_fits(driver, conventions, self.trial_problem, lead=0.45, most=0.18)
+        if winner is None or winner[0].power == 1:
+            return None
+        reached = self.problem(convention).unexplained(residual)
+        if self.problem(winner[0]).unexplained(winner[1].residual) > 0.45 * reached:
+            return None  # it beats a few passes on the given convention, but not the whole run
+        # The square of a peaked pattern is little but its peak, which is easy to fit.
+        peaked = participation(self.problem(winner[0]).amplitudes ** 2) < _PEAKED
+        flattered = (peaked or self.operator.redundancy == 1) and winner[
+            1
+        ].residual > 0.5 * residual
+        return None if flattered else winner[0].power

@@ -1,0 +1,69 @@
+"""After a poor fit, names the option that would fit, if a few passes find one."""
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.operators.abilities import is_defocused
+from prcli.quality.checks import Judgement, at_most
+from prcli.result import FAILED, RECOVERED
+from prcli.solvers.driver import Driver
+from prcli.stack.misread_masks import other_masks
+from prcli.stack.outcome import Outcome
+from prcli.stack.trial_fits import best_by_trial_fits
+
+_POOR = 0.1  # the unexplained share of the data from which the masks are doubted
+# By the power of the data that fits, and by whether --amplitudes was given.
+_POWERS = {
+    (2.0, False): "the data look like amplitudes: add --amplitudes",
+    (2.0, True): "the data look like roots of amplitudes: square them",
+    (0.5, False): "the data look like squared intensities: take their root",
+    (0.5, True): "the data look like intensities: leave out --amplitudes",
+}
+
+
+def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: float) -> Judgement:
+    """`residual` is the least that the data gave as they were read, with any terms."""
+    request, measured = outcome.request, outcome.measurement
+    convention, failed = outcome.convention, judgement.verdict == FAILED
+    with driver.aside("looking for a fault"):
+        remedy = "" if judgement.verdict == RECOVERED else _better_masks(driver, outcome, residual)
+        if (
+            not remedy
+            and failed
+            and (better := measured.better_orientation(driver, convention, residual))
+        ):
+            remedy = f"the frames fit with --orientation {better.orientation}"
+            if better.conjugate and is_defocused(request.operator):
+                remedy += ", or with the signs of --distances reversed"
+        if not remedy and (power := measured.better_power(driver, convention, residual)):
+            remedy = _POWERS[power, request.settings.detector.amplitudes]
+    if remedy:
+        reason = f"The field does not fit, but {remedy}."
+        return judgement.overruled(at_most("better_conventions", 1, 0, reason, FAILED))
+    if judgement.verdict != RECOVERED and _looks_clipped(request.intensities):
+        return judgement.with_clause(
+            "; if the brightest pixels, which are all equal, are clipped, give --saturation"
+        )
+    advised = judgement.failed_check in ("shortfall", "hidden_terms")
+    if failed and not request.settings.solver.automatic and not advised:
+        return judgement.with_clause("; --method auto may do better")
+    return judgement
+
+
+def _better_masks(driver: Driver, outcome: Outcome, residual: float) -> str:
+    given = outcome.given
+    reached = given.unexplained(residual)
+    if reached < _POOR or not (others := dict(other_masks(given, outcome.request.settings.model))):
+        return ""
+    problems = {"": lambda: given} | others
+    winner = best_by_trial_fits(driver, list(problems), lambda name: problems[name](), 0.5)
+    if winner is None or problems[winner[0]]().unexplained(winner[1].residual) > 0.5 * reached:
+        return ""
+    return winner[0]
+
+
+def _looks_clipped(intensities: Array) -> bool:
+    """Say whether the largest value is far more common than the next."""
+    top = np.nanmax(intensities)
+    below = np.max(intensities, where=intensities < top, initial=0)
+    return bool(np.count_nonzero(intensities == top) > 4 * np.count_nonzero(intensities == below))

@@ -1,0 +1,76 @@
+"""One reconstruction as arrays, checked and made ready for the solvers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.errors import InputError
+from prcli.footprints import STACK_INPUTS, STACK_LEAST
+from prcli.memory import require_memory
+from prcli.operators.base import Operator
+from prcli.problem.constraints import Constraints
+from prcli.problem.terms.registry import Calibration
+from prcli.settings import Settings
+from prcli.stack.conventions import Measurement
+
+_SMALL = 1 << 22  # entries of the operator as a matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One channel's reconstruction, as arrays. `origin` is None if it is to be found."""
+
+    intensities: Array
+    operator: Operator
+    constraints: Constraints
+    settings: Settings
+    origin: str | None
+    start: Array | None
+    truth: Array | None
+    prepared: dict[object, Operator]  # the last one, with its plans, for the same constraints
+    pixel_size: list[float] | None  # of the field
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    calibration: Calibration
+    shot: bool  # whether this is one of a table's shots, and not a colour channel
+    guesses: tuple[str, ...]  # on which the verdict depends
+    off_centre: tuple[float, ...] = ()  # as in Frames
+
+
+def complex_type(request: Request) -> Any:
+    """Return the type to solve in."""
+    operator = request.operator
+    # Small matrices and filter banks may be ill-conditioned, and cost nothing in any precision.
+    small = not operator.traits.far_field and operator.data_size * operator.field_size <= _SMALL
+    return np.complex128 if request.settings.solver.is_double(small) else np.complex64
+
+
+def measurement_of(request: Request, dtype: Any, threads: int) -> Measurement:
+    operator, constraints = request.operator, request.constraints
+    if (constraints.sparsity or 0) > operator.field_size:
+        raise InputError(f"--sparsity is more than the field's {operator.field_size} values.")
+    if operator.shut_out and (constraints.support is not None or constraints.sparsity):
+        raise InputError(
+            "A field within --na is nowhere exactly zero. Leave out --support and --sparsity."
+        )
+    if (key := (operator, dtype, threads)) not in request.prepared:
+        request.prepared.clear()
+        _require_room(request, dtype)
+        if constraints.support is not None:
+            operator = operator.restricted(constraints.support)
+        request.prepared[key] = operator.prepared(dtype, threads)
+    operator, smooth = request.prepared[key], request.settings.model.smooth
+    return Measurement(request.intensities, operator, constraints, request.calibration, smooth)
+
+
+def _require_room(request: Request, dtype: Any) -> None:
+    """Refuse what is sure not to fit. Noisy data and other methods may take twice as much."""
+    operator, limit = request.operator, request.settings.detector.max_memory
+    shape = operator.frames, operator.data_size // operator.frames
+    needed = STACK_LEAST.size(shape, double=np.dtype(dtype) == np.complex128)
+    if limit is not None:  # the room that the job has left is beside these already
+        needed += request.intensities.nbytes + STACK_INPUTS.size(shape)
+    what = f"Solving for {shape_text(operator.data_shape)} intensities"
+    require_memory(needed, what, "Use less of them with --crop, --bin or --frames.", limit)

@@ -1,0 +1,75 @@
+"""A table of shots through one matrix: each is solved alone, but they share the terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.job import Solved
+from prcli.operators.abilities import Masked
+from prcli.operators.shots import Shots
+from prcli.plans.calibration.plan import calibrated
+from prcli.plans.polish import polished
+from prcli.plans.solution import EXACT, Solution
+from prcli.problem.constraints import Constraints
+from prcli.problem.noise import Detector
+from prcli.problem.prediction import corrected, held_terms
+from prcli.problem.problem import Problem
+from prcli.problem.terms.registry import TERMS, Calibration
+from prcli.solvers.driver import Driver
+from prcli.solvers.task import STALL, Fit
+from prcli.stack.outcome import Outcome
+from prcli.stack.request import Request
+
+_SAMPLE, _SAMPLE_MEASUREMENTS = 8, 4096  # the fewest shots that find the terms, and their data
+_FALSE_MINIMUM = 1.5  # a residual, over the median shot's
+
+
+def is_empty(request: Request) -> bool:
+    """Say whether this is a shot with no measured value above zero."""
+    return request.shot and not (request.intensities > 0).any()
+
+
+def with_shared_terms(
+    requests: Sequence[Request], solve: Callable[[Request], Solved[Outcome]]
+) -> list[Request]:
+    """Find the terms from a sample of the shots, and have every shot hold them."""
+    wishes, usable = requests[0].calibration, [each for each in requests if not is_empty(each)]
+    count = min(max(_SAMPLE, _SAMPLE_MEASUREMENTS // usable[0].intensities.size), len(usable))
+    sample = [usable[at] for at in np.linspace(0, len(usable) - 1, count, dtype=int)]
+    plain = Calibration(held=wishes.held, suspected={})
+    settings = replace(
+        requests[0].settings, solver=replace(requests[0].settings.solver, method="auto", set={})
+    )
+    solved = [solve(replace(each, calibration=plain, settings=settings)) for each in sample]
+    found = _joint_terms(
+        solved[0].driver,
+        [each.state for each in solved],
+        Calibration(TERMS, wishes.asked, wishes.held),
+    )
+    wanted = {*wishes.tried, *wishes.asked, *wishes.held}
+    held = {name: report for name, report in found.items() if name in wanted}
+    shared = Calibration(held=held, suspected={k: v for k, v in found.items() if k not in wanted})
+    return [replace(each, calibration=shared) for each in requests]
+
+
+def _joint_terms(driver: Driver, outcomes: list[Outcome], wishes: Calibration) -> dict[str, object]:
+    usual = float(np.median([each.solution.fit.residual for each in outcomes]))
+    first = outcomes[0]
+    if (usual < EXACT and not wishes.asked) or first.given.constraints.sparsity:
+        return dict(wishes.held)
+    outcomes = [each for each in outcomes if each.solution.fit.residual <= _FALSE_MINIMUM * usual]
+    operator = Shots(cast(Masked, first.given.operator), len(outcomes))
+    intensities = np.stack([each.request.intensities for each in outcomes])
+    given = Problem.of(operator, intensities, Constraints(first.given.constraints.real))
+    given = replace(given, calibration=wishes)
+    fields: Array = np.stack([each.solution.fit.field * each.given.field_unit for each in outcomes])
+    field, terms = (fields / given.field_unit).astype(operator.dtype), held_terms(given)
+    problem, solver = corrected(given, terms, None), first.request.settings.solver
+    detector = Detector.of(given, solver.noise, solver.gain)
+    solution = Solution(problem, Fit("", field, problem.residual(field), STALL, 0, {}), terms=terms)
+    with driver.aside("calibrating"):
+        solution = calibrated(driver, given, polished(driver, solution, detector), detector, wishes)
+    return {term.name: term.report() for term in solution.terms}
