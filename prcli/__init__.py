@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from prcli.api import load, reconstruct
     from prcli.errors import InputError
     from prcli.operators.filters import FilterBank
+    from prcli.operators.linear import Linear
     from prcli.operators.masked_near_field import MaskedNearField
     from prcli.operators.masks import CodedDiffraction
     from prcli.operators.matrix import Matrix
@@ -22,6 +23,7 @@ __all__ = [
     "CodedDiffraction",
     "FilterBank",
     "InputError",
+    "Linear",
     "MaskedNearField",
     "Matrix",
     "NearField",
@@ -38,6 +40,7 @@ _HOMES = {
     "CodedDiffraction": "operators.masks",
     "FilterBank": "operators.filters",
     "InputError": "errors",
+    "Linear": "operators.linear",
     "MaskedNearField": "operators.masked_near_field",
     "Matrix": "operators.matrix",
     "NearField": "operators.near_field",

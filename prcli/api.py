@@ -1,7 +1,7 @@
 """The Python entry points."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +9,20 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.errors import InputError
-from prcli.operators.base import ForwardModel
+from prcli.operators.foreign import as_operator
 from prcli.pipeline.preparing import build, clean, from_array
 from prcli.pipeline.running import run
 from prcli.pipeline.setup import Setup
 from prcli.result import Result
 from prcli.settings import NAMED_STARTS, Settings
+from prcli.solvers.registry import OwnMethod
+from prcli.watcher import Watcher
 
 
 def reconstruct(
     intensities: Array,
-    operator: ForwardModel,
-    method: str = "auto",
+    operator: Any,
+    method: str | Callable[..., Iterable[Array]] = "auto",
     *,
     real: bool = False,
     nonnegative: bool = False,
@@ -44,6 +46,7 @@ def reconstruct(
     truth: Array | None = None,
     calibrate: str | Sequence[str] | None = None,
     calibration: Result | str | os.PathLike[str] | None = None,
+    callback: Callable[[int, Array, float], object] | None = None,
 ) -> Result:
     """Recover the field x from intensities = abs(operator.forward(x))**2, and judge it.
 
@@ -53,8 +56,12 @@ def reconstruct(
         intensities: The frames, on the first axis. NaN, a masked array's mask and a detector's
             marks (such as -1, or an integer type's maximum) stand for unmeasured pixels.
             For a `Matrix`, a table holds one shot a row, and the field gets one row a shot.
-        operator: How they were measured, such as a `CodedDiffraction`.
+        operator: How they were measured, such as a `CodedDiffraction`. Your own may be a `Linear`,
+            a SciPy `LinearOperator` or sparse array, or a PyLops operator. None is made dense.
         method: `auto`, a method that `prcli methods` lists, or a chain such as "hio:500,er:100".
+            "none" only judges the field given as `init`. Your own method is a generator,
+            function(operator, amplitudes, field), that yields the field after each pass. It gets
+            your operator, the roots of the intensities (NaN where unmeasured), and a start.
         real: Whether the field is known to be real.
         nonnegative: Whether it is real and not negative.
         smooth: Whether it is an image, smooth but for edges. One mask may then be enough.
@@ -78,6 +85,8 @@ def reconstruct(
         calibrate: Which faults of the instrument to fit: "auto" for those that the data show,
             "none", or names such as ["response", "blur"]. A named method defaults to "none".
         calibration: An earlier result, or its file, whose fitted terms are to be held.
+        callback: Called after each pass as callback(iteration, field, residual), with a copy of
+            the field and the residual that the log has for that pass.
 
     Returns:
         The field with its verdict. A failed fit is returned too, so look at the verdict.
@@ -102,6 +111,9 @@ def reconstruct(
         given["calibrate"] = ",".join(calibrate) or "none"
     earlier = calibration if isinstance(calibration, Result | None) else load(calibration)
     given |= {"set": dict(options or {}), "calibration": "an earlier result" if earlier else None}
+    if callable(method):
+        given["method"] = OwnMethod(method, operator)
+    operator = as_operator(operator, np.shape(intensities))
     settings = Settings.from_options(given | {"frame_axis": 0 if operator.data_shape[1:] else None})
     setup = Setup(
         settings,
@@ -110,7 +122,9 @@ def reconstruct(
         earlier.summary() if earlier else {},
     )
     frames = clean(setup, from_array(setup, intensities, operator))
-    return run(build(setup, frames))
+    watcher = Watcher()
+    watcher.after_pass = callback
+    return run(build(setup, frames), watcher)
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -1,6 +1,7 @@
 """What the pipeline asks of a model: jobs that it can run without knowing their kind."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -9,6 +10,7 @@ from prcli.arrays import Array
 from prcli.detector.frames import Frames
 from prcli.files.reading import Loaded
 from prcli.operators.base import ForwardModel
+from prcli.problem.noise import Noise
 from prcli.quality.checks import Judgement
 from prcli.settings import Settings
 from prcli.solvers.driver import Driver
@@ -41,6 +43,15 @@ class NoiseLevel(NamedTuple):
     model: str | None = None
     gain: float | None = None
     read_noise: float | None = None
+
+    @classmethod
+    def of(cls, noise: Noise, mean: float, unit: float) -> "NoiseLevel":
+        """`mean` is the mean intensity, and `unit` the user's intensity for the solvers' 1."""
+        return cls(
+            "poisson" if noise.gain * mean > noise.read or noise.counting else "gaussian",
+            float(f"{noise.gain * unit:.6g}") or None,  # so that counts have a gain of exactly 1
+            0.0 if noise.counting else math.sqrt(noise.read) * unit,
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

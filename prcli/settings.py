@@ -10,7 +10,7 @@ from prcli.detector.orientation import parse_orientation
 from prcli.detector.settings import DetectorSettings
 from prcli.errors import InputError
 from prcli.problem.terms.registry import EXPOSURES_ONLY, TERM_NAMES, Calibration
-from prcli.solvers.registry import AUTO, parse_chain
+from prcli.solvers.registry import AUTO, NONE, OwnMethod, parse_chain
 
 BASES = ("fourier", "dct")
 NOISES = ("auto", "poisson", "gaussian", "none")
@@ -68,7 +68,7 @@ class ModelSettings:
         _require_at_least("sparsity", self.sparsity, 1)
         _require_at_least("shape", min(self.shape or (1,)), 1)
 
-    def require_sparsity(self, method: str = AUTO) -> None:
+    def require_sparsity(self, method: str | OwnMethod = AUTO) -> None:
         """Refuse a basis with no sparsity, unless the method finds that for itself."""
         finds_it = any(each.finds_sparsity for each, _ in parse_chain(method))
         if self.basis and not self.sparsity and not finds_it:
@@ -159,7 +159,7 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class SolverSettings:
-    method: str = AUTO
+    method: str | OwnMethod = AUTO
     set: dict[str, Any] = dataclasses.field(default_factory=dict)
     init: str = "auto"
     iterations: int | None = None
@@ -180,6 +180,10 @@ class SolverSettings:
         self.terms()
         if self.automatic and self.set:
             raise InputError("--set changes a named method's settings. Name one with --method.")
+        if isinstance(self.method, OwnMethod):
+            self._check_own_method()
+        if self.only_judging and (self.starts or 1) > 1:
+            raise InputError("--method none judges one field, so it has no use for --starts.")
         if self.orientation != "auto":
             parse_orientation(self.orientation)
         for name, least in (("iterations", 1), ("starts", 1), ("threads", 1), ("seed", 0)):
@@ -192,6 +196,19 @@ class SolverSettings:
             raise InputError("--gain is the detector's units for one photon: a number above 0.")
         if self.gain is not None and self.noise in ("none", "gaussian"):
             raise InputError(f"--gain describes photon noise, but --noise is {self.noise}.")
+
+    def _check_own_method(self) -> None:
+        """Such a method gets the operator as it was given, so nothing may change that."""
+        if self.set:
+            raise InputError("options are for prcli's methods. Bind yours with functools.partial.")
+        terms = self.terms()
+        conjugates = self.orientation == "auto" or parse_orientation(self.orientation)[1]
+        if terms.tried or terms.asked or self.calibration or conjugates:
+            raise InputError(
+                "Your own method gets your operator unchanged, so it does not go with calibration,"
+                " or with an orientation that may conjugate. Run it without them, and give its"
+                " field to another method as init."
+            )
 
     def terms(self) -> Calibration:
         """Read --calibrate. An earlier calibration leaves only each run's own exposures open."""
@@ -211,7 +228,11 @@ class SolverSettings:
 
     @property
     def automatic(self) -> bool:
-        return self.method.strip().lower() == AUTO
+        return isinstance(self.method, str) and self.method.strip().lower() == AUTO
+
+    @property
+    def only_judging(self) -> bool:
+        return isinstance(self.method, str) and self.method.strip().lower() == NONE
 
     @property
     def tolerance(self) -> float:

@@ -1,10 +1,14 @@
 """How a run tells whoever started it what is going on."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 
 class Watcher:
     """Hears nothing. The command line's watchers show progress."""
+
+    # Called after every pass with its number, the field and the residual.
+    after_pass: Callable[[int, Any, float], object] | None = None
 
     def progress(self, activity: str, passes: int, residual: float) -> None:
         """Called between passes, a few times a second."""

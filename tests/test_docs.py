@@ -8,6 +8,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from cases import error
 
 ROOT = Path(__file__).parent.parent
 SHOWN = re.compile(r"^\$ (.*)\n(recovered|uncertain|failed)?", re.MULTILINE)
@@ -46,7 +47,18 @@ def test_links_lead_to_pages_and_headings_that_exist():
 
 def test_every_check_of_the_verdict_has_its_remedy():
     source = "".join(path.read_text() for path in ROOT.glob("prcli/**/*.py"))
-    codes = set(re.findall(r'at_(?:most|least)\(\s*"(\w+)"', source))
+    codes = set(re.findall(r'\bat_(?:most|least)\(\s*"(\w+)"', source))
     section = (ROOT / "docs/verdict.md").read_text().split("\n## ")[1]
     rows = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
     assert len(codes) > 30 and codes == set(re.findall(r"`(\w+)`", " ".join(rows)))
+
+
+EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=["built in", "own operator", "own method"])
+def test_a_python_example_is_short_and_recovers_its_field(example):
+    names = {}
+    exec(example, names)
+    assert len(example.splitlines()) < 20 and names["result"].verdict == "recovered"
+    assert error(names["result"].field, names["field"]) < 1e-4

@@ -21,6 +21,7 @@ _STOPS = {
     "limit": "reached the limit of passes",
     "non-finite": "met a non-finite value",
     "interrupted": "interrupted",
+    "as given": "judged as it was given",
 }
 
 

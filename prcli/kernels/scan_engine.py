@@ -8,7 +8,7 @@ number of threads.
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -78,8 +78,7 @@ class ScanEngine:
             shared = np.outer(*self._ramps(at.shifts[None])) * single.gain
             probes = self.probes(at.spectra * shared)
             by_shared = None if by_probe is None else np.zeros_like(probes)
-        # The transforms are not normalised, so the waves are too strong by this much.
-        exposures = at.exposures / single.gain ** (4 if self._response is None else 6)
+        exposures = self._exposures(at)
         levels = (at.background, stack.unit, stack.unmeasured, stack.offset)
         typed_levels = np.array(levels, real_type(self.dtype))
         compare = windows.compare_counts if stack.offset else windows.compare
@@ -106,6 +105,21 @@ class ScanEngine:
         if by_probe is not None and by_shared is not None:
             by_probe += self.spectra(by_shared) * shared.conj()
         return sums
+
+    def intensities(self, at: Sweep) -> Iterator[Array]:
+        """Yield each frame's fitted intensities, arranged as a stack's frames are."""
+        ramps = self._ramps(np.broadcast_to(at.shifts, (len(at.frames), 2)))
+        exposures = self._exposures(at).astype(real_type(self.dtype))
+        for first in range(0, len(at.frames), self._chunk):
+            part = slice(first, first + self._chunk)
+            chunk = _Chunk(at.corners[part], (ramps[0][part], ramps[1][part]), np.empty(0), None)
+            space = self._space(0, len(chunk.corners))
+            self._forward(space, at, chunk)
+            yield from space.powers * exposures[part, None, None] + at.background
+
+    def _exposures(self, at: Sweep) -> Array:
+        """Divide out the gain of the transforms, which are not normalised."""
+        return at.exposures / self._space(0, 1).gain ** (4 if self._response is None else 6)
 
     def spectra(self, probes: Array) -> Array:
         """Return the modes as a sweep takes them."""

@@ -18,7 +18,7 @@ MODELS = {
     "scan": Entry("prcli.models.scan", "positions"),
     "near-field": Entry("prcli.models.near_field", "distances", ("masked-near-field",)),
     "masks": Entry("prcli.models.masks", "masks"),
-    "matrix": Entry("prcli.models.matrix", "matrix"),
+    "matrix": Entry("prcli.models.matrix", "matrix", ("linear",)),
     "filters": Entry("prcli.models.filters", "filters"),
     "wavelets": Entry("prcli.models.wavelets", "wavelets"),
     "pattern": Entry("prcli.models.pattern", None),

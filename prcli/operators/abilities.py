@@ -13,24 +13,16 @@ from prcli.operators.free_space import FreeSpace
 Block = Callable[[Array, float], float]
 
 
-class Rows(Operator):
-    """Gives its rows, singly or in blocks."""
+class Divisible(Operator):
+    """Can be cut into blocks of measurements, and knows how well it lights each unknown."""
 
     @abstractmethod
-    def part(self, chosen: slice) -> "Rows":
+    def part(self, chosen: slice) -> "Divisible":
         """Return the operator of a run of frames, or of a matrix's rows."""
 
     @abstractmethod
     def blocks(self, data: Array, size: int | None) -> list[Block]:
         """Cut arranged data into blocks of this many measurements, or of the size that suits."""
-
-    @abstractmethod
-    def rows(self, places: Array) -> tuple[Array, Array]:
-        """Return a matrix, and where in it A's rows for these places of the arranged data are."""
-
-    @abstractmethod
-    def row_norms(self) -> Array:
-        """Return the squared norm of each row of A, arranged and flat."""
 
     @abstractmethod
     def lighting(self, real: bool) -> Array:
@@ -50,9 +42,29 @@ class Rows(Operator):
         """The share of the measurements that count in a residual, if some rows are stronger."""
 
 
-def rows_of(operator: Operator) -> Rows:
+class Rows(Divisible):
+    """Gives its single rows."""
+
+    @abstractmethod
+    def rows(self, places: Array) -> tuple[Array, Array]:
+        """Return a matrix, and where in it A's rows for these places of the arranged data are."""
+
+    @abstractmethod
+    def row_norms(self) -> Array:
+        """Return the squared norm of each row of A, arranged and flat."""
+
+
+def divisible(operator: Operator) -> Divisible:
+    assert isinstance(operator, Divisible), "only the shots that share terms are not"
+    return operator
+
+
+def rows_of(operator: Operator, method: str = "This method") -> Rows:
     if not isinstance(operator, Rows):
-        raise InputError("This method needs rows, which this model lacks. Use --method auto.")
+        raise InputError(
+            f"{method} needs the operator as a matrix, and prcli never makes yours dense."
+            " Use another method, such as auto, or give a prcli.Matrix."
+        )
     return operator
 
 
@@ -66,6 +78,20 @@ class Dense(Rows):
     @abstractmethod
     def solve_for_step(self, step: Array, real: bool, times: int) -> None:
         """Apply `solve_gram`, or roughly so if that is cheaper for about `times` steps in all."""
+
+
+class Spectral(Divisible):
+    """Has an AᴴA that is not diagonal, but knows its eigenvalues and solves systems with it."""
+
+    @abstractmethod
+    def eigenvalues(self, real: bool) -> tuple[Array, Array]:
+        """Return values, and how many of the eigenvalues of AᴴA each stands for."""
+
+    @abstractmethod
+    def shifted_step(
+        self, pull: Array, towards: Array, real: bool, weight: float, shift: float
+    ) -> Array:
+        """Solve (weight AᴴA + shift) x = pull + shift towards, for a pull in the range of Aᴴ."""
 
 
 class Masked(Operator):

@@ -13,6 +13,7 @@ _RANK_TOLERANCE = 1e-11  # of the largest eigenvalue of AᴴA, which is found in
 _EVEN = 1.5  # the ratio within which the squared norms of rows, or of columns, count as equal
 _LEFT, _SLOW = 0.02, 0.75  # of a probe of unit variance: a norm, and a share kept in a pass
 _SAMPLE_ROWS, _MOST_GRADIENTS = 256, 100
+_LANCZOS_STEPS, _ROUGH_ZERO = 24, 1e-4  # the second is relative to the largest eigenvalue
 
 
 class Spectrum(NamedTuple):
@@ -56,20 +57,51 @@ def inverse_gram(matrix: Array, real: bool) -> Array:
     return inverse.astype(matrix.dtype, copy=False)
 
 
-def conjugate_gradients(apply: Callable[[Array], Array], target: Array, tolerance: float) -> Array:
-    """Solve apply(x) = target, to this relative residual, for a positive definite map."""
-    solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
-    size = first = float(np.vdot(target, target).real)
+def conjugate_gradients(
+    apply: Callable[[Array], Array], target: Array, tolerance: float, scales: Array | None = None
+) -> Array:
+    """Solve apply(x) = target, to this relative residual, for a positive semidefinite map.
+
+    `scales` is a diagonal preconditioner. SciPy's routine takes only flat vectors, and only maps
+    that are linear over the complex numbers, which the map for a real field is not.
+    """
+    solution, residual = np.zeros_like(target), target.copy()
+    direction = residual.copy() if scales is None else residual * scales
+    size = first = float(np.vdot(residual, direction).real)
     for _ in range(_MOST_GRADIENTS):
         if size <= tolerance**2 * first:
             break
         image = apply(direction)
-        step = size / float(np.vdot(direction, image).real)
-        solution += step * direction
-        residual -= step * image
-        size, before = float(np.vdot(residual, residual).real), size
-        direction = residual + (size / before) * direction
+        curvature = float(np.vdot(direction, image).real)
+        if not curvature > 0:
+            break
+        solution += (size / curvature) * direction
+        residual -= (size / curvature) * image
+        scaled = residual if scales is None else residual * scales
+        size, before = float(np.vdot(residual, scaled).real), size
+        direction = scaled + (size / before) * direction
     return solution
+
+
+def eigenvalue_shares(apply: Callable[[Array], Array], probe: Array) -> tuple[Array, Array]:
+    """Return a few values, and the share of a Hermitian map's eigenvalues that each stands for.
+
+    This is Lanczos quadrature from one random vector (Ubaru, Chen and Saad, 2017).
+    """
+    vector, previous, coupling = probe / np.linalg.norm(probe), np.zeros_like(probe), 0.0
+    diagonal, couplings = [], []
+    for _ in range(min(_LANCZOS_STEPS, probe.size)):
+        image = apply(vector)
+        diagonal.append(float(np.vdot(vector, image).real))
+        image -= diagonal[-1] * vector + coupling * previous
+        coupling = float(np.linalg.norm(image))
+        if coupling <= _ROUGH_ZERO * max(diagonal):
+            break
+        couplings.append(coupling)
+        vector, previous = image / coupling, vector
+    below = np.diag(couplings[: len(diagonal) - 1], -1)
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + below)
+    return values.clip(0), vectors[0] ** 2
 
 
 def looks_random(matrix: Array, weights: Array, apply_gram: Callable[[Array], Array]) -> bool:

@@ -11,7 +11,7 @@ from prcli.arrays import Array, Shape, participation, real_type, shape_text, squ
 from prcli.errors import InputError
 from prcli.kernels.detector import amplitude_gradient
 from prcli.operators import gram
-from prcli.operators.abilities import Block, Dense, Masked
+from prcli.operators.abilities import Block, Dense, Masked, Spectral
 from prcli.operators.base import Operator, Respond, near_unit
 from prcli.operators.gram import Spectrum
 from prcli.operators.modulator import shown
@@ -25,7 +25,7 @@ _ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients
 _COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
 
 
-class Matrix(Dense, Masked):
+class Matrix(Dense, Masked, Spectral):
     """The waves are matrix @ x. `shape` is the field's, if it is not a vector.
 
     Args:
@@ -199,6 +199,22 @@ class Matrix(Dense, Masked):
         else:
             solved = self.spectrum(real).apply(1 / self.spectrum(real).values, field.ravel())
         field[...] = solved.reshape(field.shape)
+
+    def eigenvalues(self, real: bool) -> tuple[Array, Array]:
+        values = self.spectrum(real).values
+        return values, np.ones_like(values)
+
+    def shifted_step(
+        self, pull: Array, towards: Array, real: bool, weight: float, shift: float
+    ) -> Array:
+        spectrum, pull = self.spectrum(real), pull + shift * towards
+        if real:
+            pull.imag = 0
+        step = spectrum.apply(1 / (weight * spectrum.values + shift), pull.ravel())
+        if len(spectrum.values) < self.field_size:  # where A sees nothing, only the shift acts
+            unseen = towards.ravel()
+            step += unseen - spectrum.apply(np.ones_like(spectrum.values), unseen)
+        return step.reshape(self.field_shape)
 
     def solve_for_step(self, step: Array, real: bool, times: int) -> None:
         dearer = times * _ROUGH_PASSES > self.field_size / _COLUMNS_A_PASS

@@ -16,7 +16,7 @@ def assembled(solved: Solved[Any], presented: Presented) -> Result:
         field=presented.field,
         verdict=judgement.verdict,
         reason=_reason(presented),
-        method=solved.job.settings.solver.method,
+        method=str(solved.job.settings.solver.method),
         iterations=len(driver.rows),
         residual=presented.residual,
         estimated_error=judgement.estimated_error,

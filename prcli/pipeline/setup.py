@@ -70,6 +70,8 @@ class Setup:
         for role, loaded in fields.items():
             if not np.isfinite(loaded.values).all() or not loaded.values.any():
                 raise InputError(f"{loaded.name} is all zero or not finite, so it is no {role}.")
+        if solver.only_judging and "start" not in fields:
+            raise InputError("--method none judges the field that --init gives. Give --init FILE.")
         return fields
 
     @functools.cached_property

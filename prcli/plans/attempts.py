@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.operators.abilities import Dense, Propagating, Rows, padding
+from prcli.operators.abilities import Dense, Divisible, Propagating, padding
 from prcli.plans.solution import EXACT
 from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
@@ -43,7 +43,9 @@ def _suited(problem: Problem) -> list[Attempt]:
     def damped(*dampings: float) -> list[Attempt]:
         return [functools.partial(_propagate, damping=damping) for damping in dampings]
 
-    if not isinstance(problem.operator, Rows):  # ep needs them
+    if not isinstance(
+        problem.operator, Divisible
+    ):  # as shots are not, which ep cannot take together
         return [_descend]
     if problem.constraints.sparsity:
         return damped(0.0, 0.0, 0.45, 0.65)

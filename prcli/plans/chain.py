@@ -14,16 +14,25 @@ from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.driver import Driver
 from prcli.solvers.ep.solver import predicted_residual
 from prcli.solvers.options import parse_options
-from prcli.solvers.registry import parse_chain
+from prcli.solvers.registry import OwnMethod, parse_chain
 from prcli.solvers.task import NON_FINITE, TOLERANCE, Fit, Task
+from prcli.solvers.unsolved import Unsolved
 
 
 def chain_tasks(
-    problem: Problem, text: str, settings: Mapping[str, Any], iterations: int | None = None
+    problem: Problem,
+    text: str | OwnMethod,
+    settings: Mapping[str, Any],
+    iterations: int | None = None,
 ) -> list[Task]:
     """Turn `--method` and `--set` into tasks, and refuse any that cannot run on this problem."""
     chain = [(method.load(), passes) for method, passes in parse_chain(text)]
-    if problem.operator.traits.needs_support:
+    # The user's own method, and a field that is only judged, bring their support along.
+    if (
+        problem.operator.traits.needs_support
+        and isinstance(text, str)
+        and chain[0][0] is not Unsolved
+    ):
         chain = with_shrinkwrap(problem, chain, settings)
     options = parse_options({solver.name: solver.Options for solver, _ in chain}, settings)
     for solver, _ in chain:

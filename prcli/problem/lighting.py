@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.operators.abilities import Rows, coverage
+from prcli.operators.abilities import Divisible, coverage
 from prcli.operators.frames import DARK, FrameOperator
 from prcli.problem.problem import Problem
 
@@ -18,7 +18,7 @@ _AMPLE = 5.0  # measurements for a pixel; with half as many, any value of it fit
 class Damping:
     """Gives the field that dividing by at least a floor would have given."""
 
-    operator: Rows
+    operator: Divisible
     lighting: Array
     weights: Array  # 1, or the lighting over the floor
     importance: Array  # the weight of each value in an error
@@ -26,7 +26,7 @@ class Damping:
     @classmethod
     def of(cls, problem: Problem, residual: float) -> "Damping | None":
         operator = problem.operator
-        if not isinstance(operator, Rows) or operator.traits.needs_support:
+        if not isinstance(operator, Divisible) or operator.traits.needs_support:
             return None
         if problem.constraints.sparsity or not problem.is_determined:
             return None

@@ -1,6 +1,7 @@
 """How noisy the data are: from what the user says, from the values, and from a fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -52,6 +53,27 @@ class Pairs(NamedTuple):
         return cls(data[kept] * abs(data[kept]), fitted[kept] ** 2)
 
 
+@dataclass(frozen=True, eq=False)
+class FitSample:
+    """What a fit of any model shows of the noise."""
+
+    pairs: Pairs
+    mean: float  # of all the measured intensities
+    spare: int  # measurements beyond the unknowns
+    overfit: float  # the noise's variance over the misfit that a best fit leaves
+    is_structured: Callable[[], bool]  # whether neighbouring pixels share their misfit
+
+    @classmethod
+    def of(cls, problem: Problem, moduli: Array) -> "FitSample":
+        spare = max(problem.spare, 1)
+
+        def is_structured() -> bool:
+            return _neighbour_correlation(problem, moduli) > _STRUCTURED + 4 / math.sqrt(spare)
+
+        mean = problem.energy / problem.count
+        return cls(Pairs.of(problem, moduli), mean, spare, problem.overfit, is_structured)
+
+
 @dataclass(frozen=True)
 class Detector:
     """What is known before any fit: the user's noise model, and one photon's worth of signal."""
@@ -61,16 +83,26 @@ class Detector:
 
     @classmethod
     def of(cls, problem: Problem, model: str = "auto", gain: float | None = None) -> "Detector":
+        return cls.of_sample(_sampled(problem.data), problem.unit**-2, model, gain)
+
+    @classmethod
+    def of_sample(
+        cls, amplitudes: Array, unit: float, model: str, gain: float | None
+    ) -> "Detector":
+        """Find the photon's size from some amplitudes. `unit` is a stored intensity of 1."""
         if model in ("none", "gaussian"):
             return cls(model)
         if gain is not None:
-            return cls("poisson", gain / problem.unit**2)
-        return cls(model, _lattice_step(problem))
+            return cls("poisson", gain * unit)
+        return cls(model, _lattice_step(amplitudes, unit))
 
     def noise(self, problem: Problem, moduli: Array) -> Noise:
         """Estimate the noise from the misfit of a field whose waves have these moduli."""
-        pairs, mean = Pairs.of(problem, moduli), problem.energy / problem.count
-        spare, overfit = max(problem.spare, 1), problem.overfit
+        return self.noise_in(FitSample.of(problem, moduli))
+
+    def noise_in(self, sample: FitSample) -> Noise:
+        """Take the noise of counting photons if that suits the misfit, and else fit its level."""
+        pairs, mean, spare, overfit = sample.pairs, sample.mean, sample.spare, sample.overfit
         if self.photon:
             counting = Noise(self.photon, _COUNTING_OFFSET * self.photon**2, True, True)
             excess = overfit * _mean_deviance(pairs, counting)
@@ -93,7 +125,7 @@ class Detector:
         noise = (gain, gain * float(offsets[best]) * mean)
         if offsets[best] == _OFFSETS[-1]:
             noise = (0.0, overfit * float(squares.mean()))
-        structured = _neighbour_correlation(problem, moduli) > _STRUCTURED + 4 / math.sqrt(spare)
+        structured = sample.is_structured()
         return Noise(*noise, explains=excess < 1 and not structured, structured=structured)
 
 
@@ -102,15 +134,14 @@ def _sampled(arranged: Array) -> Array:
     return arranged.ravel()[:: (arranged.size // _SAMPLE) | 1].astype(float)
 
 
-def _lattice_step(problem: Problem) -> float | None:
+def _lattice_step(amplitudes: Array, unit: float) -> float | None:
     """Return the step of which all intensities are whole multiples, as photon counts are."""
-    data = _sampled(problem.data)
-    roots, pixels = np.unique(data[data > 0], return_counts=True)
+    roots, pixels = np.unique(amplitudes[amplitudes > 0], return_counts=True)
     values, pixels = roots[:200] ** 2, pixels[:200]
     if len(values) < 2 or pixels.sum() < 12:
         return None
     gaps = np.diff(values, prepend=0)
-    unit, usual = problem.unit**-2, np.median(gaps)
+    usual = np.median(gaps)
     photons = np.cumsum(np.maximum(np.round(gaps / usual), 1))
     rounded = values @ photons / (photons @ photons)
     # Counts times a gain may have been rounded to whole units of the detector.

@@ -16,7 +16,7 @@ from prcli.kernels.detector import (
     count_and_energy,
     signed_roots,
 )
-from prcli.operators.abilities import Rows, coverage
+from prcli.operators.abilities import Divisible, coverage
 from prcli.operators.base import Operator
 from prcli.problem.constraints import Constraints
 from prcli.problem.terms.registry import EXPOSURES_ONLY, Calibration
@@ -171,7 +171,7 @@ class Problem:
     @property
     def is_lopsided(self) -> bool:
         """Whether a few strong rows so rule the residual that a wrong field can make it small."""
-        evenness = self.operator.evenness if isinstance(self.operator, Rows) else 1
+        evenness = self.operator.evenness if isinstance(self.operator, Divisible) else 1
         return evenness * self.count < (1 + _MARGIN) * self.unknowns
 
     @property

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from prcli.arrays import Array
 from prcli.problem.noise import Noise
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
-from prcli.solvers.task import NON_FINITE, Fit
+from prcli.solvers.task import AS_GIVEN, NON_FINITE, Fit
 
 
 class Check(NamedTuple):
@@ -33,8 +33,13 @@ def at_least(code: str, value: float, limit: float, reason: str, verdict: str = 
     return Check(code, float(value), float(limit), bool(value >= limit), reason, verdict)
 
 
-def stopped_short(reached: float) -> str:
+def stopped_short(fit: Fit, reached: float) -> str:
     """No reason quotes the run's own residual, which terms, damping and channels each change."""
+    if fit.stop == AS_GIVEN:
+        return (
+            f"The field does not fit: another one reaches a residual of {reached:.2g}."
+            " Check its scale and its conventions, or use --method auto."
+        )
     return (
         f"The run stopped short of a fit with a residual of {reached:.2g}:"
         " use more --iterations or --method auto."

@@ -237,7 +237,7 @@ def _against_a_search(
             judgement = replace(judgement, reason=reason)
     apart = distance(placed, found.fit.field)
     if apart > limits.PATTERN_ERROR and fit.residual > max(2 * found.fit.residual, EXACT):
-        reason = stopped_short(found.fit.residual)
+        reason = stopped_short(fit, found.fit.residual)
         return judgement.overruled(
             at_most("shortfall", apart, limits.PATTERN_ERROR, reason, FAILED)
         )

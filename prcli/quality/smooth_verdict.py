@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.operators.abilities import rows_of
+from prcli.operators.abilities import divisible
 from prcli.plans.auto import solve_automatically
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.smooth import suffices, without_prior
@@ -120,7 +120,7 @@ def _dim_share(problem: Problem) -> float:
     """Return the share of the field in patches whose errors no held-out pixel would show."""
     from scipy.ndimage import uniform_filter
 
-    operator, support = rows_of(problem.operator), problem.constraints.support
+    operator, support = divisible(problem.operator), problem.constraints.support
     lighting = operator.lighting_map(problem.constraints.real).astype(float)
     if operator.traits.diagonal_in == "frequencies":  # no prior fills a gap between those
         return float(np.mean(lighting < limits.DIM_FREQUENCY * lighting.mean()))

@@ -86,7 +86,7 @@ def _fit(best: Optimum) -> Iterator[Check]:
         if problem.is_generic:
             yield at_most("misfit_as_noise", best.noise_error, limits.NO_FIT_ERROR, reason, FAILED)
     if written > limits.SHORT_RESIDUALS * best.reached:
-        reason = stopped_short(best.reached)
+        reason = stopped_short(best.written, best.reached)
         yield at_most("shortfall", best.shortfall, limits.STOPPED_SHORT, reason, FAILED)
 
 

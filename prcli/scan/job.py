@@ -14,6 +14,7 @@ from prcli.errors import InputError
 from prcli.job import Inputs, Presented, Work
 from prcli.kernels.threads import available_cores
 from prcli.operators.scan import Scan
+from prcli.problem.noise import Detector
 from prcli.quality.checks import Judgement
 from prcli.result import INTERRUPTED
 from prcli.scan.outcome import ScanOutcome
@@ -30,6 +31,7 @@ from prcli.settings import Settings
 from prcli.solvers.driver import Driver
 
 _LEAST_FRAMES = 4
+_SAMPLE = 1 << 17  # measurements
 
 
 def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
@@ -50,7 +52,12 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
     far_field = scan.traits.far_field
     origin = Origin(frames.origin).by_nearest_beam(intensities) if far_field else Origin()
     notes = [*inputs.notes, *frames.notes, *origin.notes]
-    frames = replace(frames, intensities=intensities, origin=origin.place, notes=notes)
+    warnings = list(frames.warnings)
+    if inputs.settings.model.na:
+        warnings.append("--na was not used: a scan's field is not limited to an aperture.")
+    frames = replace(
+        frames, intensities=intensities, origin=origin.place, notes=notes, warnings=warnings
+    )
     start, truth = (_field(inputs, role, scan) for role in ("start", "truth"))
     return Work([ScanJob(inputs.settings, frames, scan, start, truth)])
 
@@ -84,18 +91,19 @@ class ScanJob:
         dtype = np.complex128 if settings.is_double() else np.complex64
         threads = settings.threads or available_cores()
         centred = self.frames.origin == CENTER
-        problem = ScanProblem.of(self.frames.intensities, scan.response, dtype, threads, centred)
-        photon = settings.gain or (1.0 if problem.counted else None)
+        intensities = self.frames.intensities
+        detector = Detector.of_sample(_sample(intensities), 1.0, settings.noise, settings.gain)
+        photon = detector.photon
+        problem = ScanProblem.of(intensities, scan.response, dtype, threads, centred, photon)
         probe = None if scan.probe is None else (scan.probe * math.sqrt(problem.unit)).astype(dtype)
         return ScanRequest(
             problem,
             scan,
             settings.terms(),
+            replace(detector, photon=photon and photon * problem.unit),
             probe=probe,
             field=None if self.start is None else self.start.astype(dtype),
             modes=self.settings.model.probe_modes,
-            noise=settings.noise,
-            photon=photon and photon * problem.unit,
         )
 
     def salvaged(self, driver: Driver, state: ScanOutcome) -> ScanOutcome | None:
@@ -113,6 +121,12 @@ class ScanJob:
 
     def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
         return presented(state, judgement, self.settings, self.frames)
+
+
+def _sample(intensities: Array) -> Array:
+    """Return the amplitudes of evenly spread pixels. An odd stride visits every column."""
+    values = intensities.flat[:: (intensities.size // _SAMPLE) | 1].astype(float)
+    return np.asarray(np.sqrt(values[values > 0]))
 
 
 def _refuse_other_models_options(inputs: Inputs) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.detector.frames import Frames
+from prcli.detector.origin import CENTER
 from prcli.job import FittedTerm, NoiseLevel, Presented
 from prcli.operators.scan import AXES
 from prcli.quality.checks import Judgement
@@ -14,6 +15,7 @@ from prcli.result import FAILED
 from prcli.scan.outcome import ScanOutcome
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.misfit import Misfit
+from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import UNKNOWNS
 from prcli.settings import Settings
 
@@ -43,7 +45,7 @@ def presented(
         measurements=problem.count,
         unknowns=2 * (int(estimate.lit.sum()) + estimate.probe.size),
         unlit_pixels=int((~estimate.lit).sum()),
-        hot_pixels=int(problem.faulty.sum()),
+        hot_pixels=int(problem.faulty.sum()) + len(problem.hits.places),
         noise=_noise(outcome),
         terms={
             each.name: FittedTerm(*each.report(estimate, outcome.given_positions, problem.unit))
@@ -59,7 +61,7 @@ def presented(
             "mode_shares": estimate.shares.tolist(),
             "resolution_pixels": None,
         },
-        arrays=_arrays(outcome),
+        arrays=_arrays(outcome) | _left_out(problem, frames.origin == CENTER),
         notes=(*frames.notes, *_notes(outcome, judgement)),
         warnings=frames.warnings,
     )
@@ -72,18 +74,20 @@ def _stated_residual(fit: ScanFit) -> float:
 
 
 def _noise(outcome: ScanOutcome) -> NoiseLevel:
-    request, problem = outcome.request, outcome.solution.fit.problem
-    noise: str | None = request.noise
-    if noise == "auto":
-        noise = "poisson" if problem.stack.offset else None
-    photon = request.photon if noise == "poisson" else None
-    return NoiseLevel(noise, photon and photon / problem.unit)
+    detector, problem = outcome.request.detector, outcome.solution.fit.problem
+    if noise := outcome.solution.noise:
+        return NoiseLevel.of(noise, problem.energies.sum() / problem.count, 1 / problem.unit)
+    if detector.model == "auto":
+        return NoiseLevel()
+    return NoiseLevel(detector.model, detector.photon and detector.photon / problem.unit)
 
 
 def _notes(outcome: ScanOutcome, judgement: Judgement) -> list[str]:
     notes, axes = list(outcome.solution.notes), outcome.solution.axes
     if faulty := int(outcome.solution.fit.problem.faulty.sum()):
         notes.append(f"Left out {faulty:,} dead or hot pixel{'s' * (faulty > 1)} in each frame.")
+    if hits := len(outcome.solution.fit.problem.hits.places):
+        notes.append(f"Left out {hits:,} hot pixel{'s' * (hits > 1)} that the fit showed.")
     if axes != AXES[0] and judgement.verdict != FAILED:
         notes.append(f"The positions fit as ({axes}), and not as they were given.")
     return notes
@@ -96,7 +100,7 @@ def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
     frames = np.stack([shown.measured, shown.fitted]).astype(float) / root
     frames = np.fft.fftshift(frames, (2, 3)) if problem.far_field else frames
     probe = estimate.probe if 1e-15 < root < 1e15 else estimate.probe.astype(complex)
-    arrays = {
+    return {
         "probe": probe / root,
         "positions": estimate.positions,
         "given_positions": outcome.given_positions,
@@ -105,4 +109,17 @@ def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
         "fitted_amplitudes": frames[1],
         "shown_frames": shown.chosen,
     }
-    return arrays | ({"faulty_pixels": np.argwhere(problem.faulty)} if problem.faulty.any() else {})
+
+
+def _left_out(problem: ScanProblem, centred: bool) -> dict[str, Array]:
+    """List the pixels that were left out of all frames, and of single ones, as they are stored."""
+    arrays = {}
+    if problem.faulty.any():
+        arrays["faulty_pixels"] = np.argwhere(problem.faulty)
+    if len(problem.hits.places):
+        frames, *pixels = np.unravel_index(problem.hits.places, problem.stack.values.shape)
+        places = np.column_stack(pixels[::-1] if problem.far_field else pixels)
+        if centred:
+            places = (places + np.array(problem.shape) // 2) % problem.shape
+        arrays["hot_pixels"] = np.column_stack([frames, places])
+    return arrays

@@ -19,6 +19,7 @@ class Iteration(ABC, Generic[AnyProblem]):
     name: ClassVar[str]
     passes: ClassVar[int] = 1000  # the limit, unless the user sets one
     patience: ClassVar[int | None] = 20  # passes without progress that make a stall
+    ending: ClassVar[str] = "stall"  # why a stage has stopped, if the method is `finished`
     lag = 1.0  # how many times a pass's residual may exceed that of the field that it leaves
 
     # All that changes from pass to pass, as attribute paths: arrays, numbers and strings.
@@ -43,8 +44,11 @@ class Iteration(ABC, Generic[AnyProblem]):
         """Allocate the state and the work arrays."""
 
     @abstractmethod
-    def step(self) -> float:
-        """Make one pass over the data, and return the residual that was met on the way."""
+    def step(self) -> float | None:
+        """Make one pass over the data, and return the residual that was met on the way.
+
+        Return None if it turns out that the method has no further pass to make.
+        """
 
     @abstractmethod
     def exact_residual(self) -> float:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -56,7 +57,9 @@ class Driver:
         self.rows: list[Row] = []
         self.stages: list[dict[str, Any]] = []
         self.purpose: str | None = None
-        self.enlarge: Callable[[Array], Array] | None = None  # from a coarser grid, for `score`
+        self.enlarge: Callable[[Array], Array] | None = None  # from a plan's coarser grid
+        self.for_user: Callable[[Array], Array] = np.copy  # makes a field in the user's units
+        self._reporting, self._passes_reported = threading.Lock(), 0
         self.goal: Goal | None = None
         self._numbers_taken = 0
         self._origin = time.perf_counter()
@@ -76,6 +79,15 @@ class Driver:
 
     def advance_clock(self, seconds: float) -> None:
         self._origin = min(self._origin, time.perf_counter() - seconds)
+
+    def report_pass(self, field: Array, residual: float) -> None:
+        """Show the watcher a pass that leads to the result, if it wants to see each."""
+        if self.watcher.after_pass is None or self.purpose:
+            return
+        with self._reporting:  # stages may run side by side
+            self._passes_reported += 1
+            shown = self.for_user(self.on_full_grid(field))
+            self.watcher.after_pass(self._passes_reported, shown, residual)
 
     def on_full_grid(self, field: Array) -> Array:
         return self.enlarge(field) if self.enlarge else field
@@ -226,9 +238,12 @@ class _Stage:
 
     def _pass(self, solver: Iteration[Any]) -> str | None:
         residual = solver.step()
+        if residual is None:
+            return solver.ending
         self.rows.append(self._row(solver, residual))
         if not math.isfinite(residual):
             return NON_FINITE
+        self.driver.report_pass(solver.field, residual)
         if residual <= solver.lag * self.tolerance:
             self._verified = solver.exact_residual()
             if self._verified <= self.tolerance:
@@ -241,7 +256,9 @@ class _Stage:
             self.mark, self.idle = objective, 0
         else:
             self.idle += 1
-        if solver.finished or self.idle >= (self.task.patience or solver.patience or math.inf):
+        if solver.finished:
+            return solver.ending
+        if self.idle >= (self.task.patience or solver.patience or math.inf):
             return STALL
         return LIMIT if len(self.rows) + 1 > self.limit else None
 

@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.kernels.rows import project_on_rows
-from prcli.operators.abilities import rows_of
+from prcli.operators.abilities import divisible, rows_of
 from prcli.problem.problem import Problem
 from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
@@ -36,6 +36,7 @@ class Kaczmarz(Solver):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        rows_of(problem.operator, cls.name)
         require_few_steps(problem, cls.name, problem.operator.data_size, "block-kaczmarz or auto")
 
     def prepare(self, given_start: bool) -> None:
@@ -85,7 +86,9 @@ class BlockKaczmarz(Solver):
             require_few_steps(problem, f"--set block={options.block}", steps, "larger blocks")
 
     def prepare(self, given_start: bool) -> None:
-        self._blocks = rows_of(self.operator).blocks(self.problem.data, self.options.block or None)
+        self._blocks = divisible(self.operator).blocks(
+            self.problem.data, self.options.block or None
+        )
 
     def step(self) -> float:
         count, misfit = len(self._blocks), 0.0

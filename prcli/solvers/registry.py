@@ -2,15 +2,16 @@
 
 import difflib
 import importlib
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from prcli.errors import InputError
 
 if TYPE_CHECKING:
     from prcli.solvers.base import Solver
 
-AUTO = "auto"
+AUTO, NONE = "auto", "none"
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,27 @@ class Method:
         module, name = self.location.rsplit(".", 1)
         solver: type[Solver] = getattr(importlib.import_module(f"prcli.solvers.{module}"), name)
         return solver
+
+
+@dataclass(frozen=True)
+class OwnMethod:
+    """A user's generator function, and the operator that it is to be given."""
+
+    function: Callable[..., Iterable[Any]]
+    operator: Any
+    finds_sparsity = False
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.function, "__name__", "own method"))
+
+    def __str__(self) -> str:
+        return self.name
+
+    def load(self) -> type["Solver"]:
+        from prcli.solvers.own import solver_of
+
+        return solver_of(self)
 
 
 _PAIR = "A and its adjoint"
@@ -82,6 +104,7 @@ METHODS = (
         "Very sparse fields",
         finds_sparsity=True,
     ),
+    Method(NONE, "unsolved.Unsolved", "all", "A, once", "Judges the --init field as it is"),
 )
 NAMES = tuple(name for method in METHODS for name in (method.name, *method.aliases))
 
@@ -95,9 +118,11 @@ def find_method(name: str) -> Method:
     raise InputError(f"There is no method '{name}'. {hint}")
 
 
-def parse_chain(text: str) -> list[tuple[Method, int | None]]:
+def parse_chain(text: str | OwnMethod) -> list[tuple[Method | OwnMethod, int | None]]:
     """Read `hio:500,er:100` as methods, each with its passes or None."""
-    chain = []
+    if isinstance(text, OwnMethod):
+        return [(text, None)]
+    chain: list[tuple[Method | OwnMethod, int | None]] = []
     for link in text.split(","):
         name, colon, passes = (part.strip() for part in link.partition(":"))
         if colon and not (passes.isdecimal() and int(passes) > 0):
@@ -107,4 +132,6 @@ def parse_chain(text: str) -> list[tuple[Method, int | None]]:
         chain.append((find_method(name.lower()), int(passes) if colon else None))
     if any(method.name == AUTO for method, _ in chain) and (len(chain) > 1 or chain[0][1]):
         raise InputError(f"--method {text}: auto stands alone. Limit it with --iterations.")
+    if any(method.name == NONE for method, _ in chain) and (len(chain) > 1 or chain[0][1]):
+        raise InputError(f"--method {text}: none stands alone, since it makes no passes.")
     return chain

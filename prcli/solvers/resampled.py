@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.memory import require_memory
-from prcli.operators.abilities import rows_of
+from prcli.operators.abilities import divisible, rows_of
 from prcli.operators.matrix import Matrix
 from prcli.problem.constraints import Constraints
 from prcli.problem.problem import Problem
@@ -73,6 +73,7 @@ class SparseAltMin(Solver):
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
         operator, constraints = problem.operator, problem.constraints
+        rows_of(operator, cls.name)
         if not constraints.sparsity:
             raise InputError(f"{cls.name} needs --sparsity K. Without that prior, use altmin.")
         filtered = operator.traits.diagonal_in == "frequencies"
@@ -144,7 +145,7 @@ def _sets(problem: Problem, count: int) -> list[Problem]:
     count = count or min(max(problem.count // (_SET_SIZE * _values(problem)), 2), parts)
     data, sets = problem.data.reshape(parts, -1), []
     for first, last in itertools.pairwise(np.arange(count + 1) * parts // count):
-        operator = rows_of(problem.operator).part(slice(first, last))
+        operator = divisible(problem.operator).part(slice(first, last))
         own = data[first:last].reshape(operator.frames, -1)
         sets.append(replace(problem, operator=operator, data=own))
     return [each for each in sets if each.energy]

@@ -13,6 +13,7 @@ from prcli.solvers.starts import STARTS
 
 # Why a stage ended. None of these says that the field is right.
 TOLERANCE, STALL, LIMIT, NON_FINITE = "tolerance", "stall", "limit", "non-finite"
+AS_GIVEN = "as given"  # for a field that no method has changed
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from prcli.job import Inputs
 from prcli.operators.abilities import Imaged, padding, visible
 from prcli.operators.base import Operator
 from prcli.problem.constraints import Constraints
-from prcli.problem.terms.registry import Calibration
+from prcli.problem.terms.registry import TERMS, Calibration
 from prcli.result import FAILED, INTERRUPTED
 from prcli.stack.pixel_sizes import field_pixel_size
 from prcli.stack.request import Request
@@ -77,6 +77,11 @@ def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
         raise InputError(
             f"The result given as --calibration is marked {inputs.earlier['verdict']}."
             " Give one that fits its data."
+        )
+    if foreign := [name for name in held if name not in TERMS]:
+        raise InputError(
+            f"--calibration is the result of another model ({inputs.earlier['model']}), whose"
+            f" {foreign[0]} this set-up lacks. Give a result of this instrument, or leave it out."
         )
     if held.keys() & {"rotation", "scale"}:  # both are about the origin, so it cannot stay open
         origin = origin or inputs.earlier["origin"]

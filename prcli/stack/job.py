@@ -15,7 +15,7 @@ from prcli.errors import InputError
 from prcli.fourier import tilted
 from prcli.job import Inputs, Presented, Solve, Work
 from prcli.kernels.threads import available_cores
-from prcli.operators.abilities import Propagating, visible
+from prcli.operators.abilities import Masked, Propagating, visible
 from prcli.operators.base import Operator
 from prcli.operators.frames import FrameOperator
 from prcli.plans.attempts import Start
@@ -33,7 +33,7 @@ from prcli.stack.building import requests_of
 from prcli.stack.conventions import Convention, Measurement
 from prcli.stack.diagnosis import diagnosed
 from prcli.stack.outcome import Outcome
-from prcli.stack.presenting import presented
+from prcli.stack.presenting import field_for_user, presented
 from prcli.stack.recipe import PLAIN, SMOOTH, Recipe
 from prcli.stack.request import Request, complex_type, measurement_of
 from prcli.stack.shots import is_empty, with_shared_terms
@@ -63,7 +63,7 @@ def stack_jobs(
         jobs_of(requests),
         shots=frames.shots,
         blas_threads=threads if operator.gains_from_blas_threads else 1,
-        coordinated=coordinated if frames.shots else None,
+        coordinated=coordinated if frames.shots and isinstance(operator, Masked) else None,
     )
 
 
@@ -97,6 +97,7 @@ class StackJob:
         given = measurement.problem(convention)
         given = replace(given, max_memory=self.settings.detector.max_memory)
         driver.score = _scorer(request, given, convention)
+        driver.for_user = functools.partial(field_for_user, request, given, origin)
         detector = Detector.of(given, settings.noise, settings.gain)
         posed = functools.partial(
             Outcome, request, measurement, origin, convention, doubt, detector

@@ -27,5 +27,7 @@ class Outcome:
 
     @functools.cached_property
     def field(self) -> Array:
-        """The fit's field, with its barely lit values damped."""
+        """The fit's field, with its barely lit values damped, unless it is only judged."""
+        if self.request.settings.solver.only_judging:
+            return self.solution.fit.field
         return self.solution.damped(self.solution.fit.field)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.detector.origin import CENTER, CORNER, for_centred_frames
+from prcli.detector.origin import CENTER, CORNER, Origin, for_centred_frames
 from prcli.fourier import tilted
 from prcli.job import FittedTerm, NoiseLevel, Presented
 from prcli.kernels.detector import MEASURED_ABOVE
@@ -19,6 +19,7 @@ from prcli.quality.checks import Judgement
 from prcli.result import FAILED, RECOVERED
 from prcli.stack.outcome import Outcome
 from prcli.stack.pixel_sizes import pixel_aspect
+from prcli.stack.request import Request
 
 _STRONG_TILT, _ALIGNED = 1.5, 0.5  # turns across the field, and how alike neighbours must be
 _FEW = 1e-3  # of the field's values
@@ -33,7 +34,7 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
     if fits and not given.constraints.basis:
         origin = origin.by_field(outcome.field)
     recentred = origin.place == CENTER != outcome.origin.place
-    field = _untilted(outcome, outcome.field, recentred)
+    field = _untilted(request, operator, outcome.field, recentred)
 
     notes, warnings = [*_notes(outcome), *origin.notes], _warnings(outcome, judgement)
     if fits:
@@ -87,12 +88,19 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
     )
 
 
-def _untilted(outcome: Outcome, field: Array, recentred: bool) -> Array:
+def field_for_user(request: Request, given: Problem, origin: Origin, field: Array) -> Array:
+    """Return a copy of a solver's field, as the result would hold it but for its global phase."""
+    recentred = origin.by_field(field).place == CENTER != origin.place
+    field = _untilted(request, given.operator, field, recentred)
+    return _in_user_units(given, visible(given.operator, field))
+
+
+def _untilted(request: Request, operator: Operator, field: Array, recentred: bool) -> Array:
     """Remove the ramps of phase that stood in for the beam's place on the detector."""
-    shape = outcome.given.operator.data_shape[1:]
+    shape = operator.data_shape[1:]
     if recentred:
         field = for_centred_frames(field, shape)
-    if shifts := tuple(-shift for shift in outcome.request.off_centre):
+    if shifts := tuple(-shift for shift in request.off_centre):
         field = tilted(field, shape, shifts)
     return field
 
@@ -108,11 +116,7 @@ def _noise(outcome: Outcome, judgement: Judgement) -> NoiseLevel:
     given, noise, unit = outcome.given, judgement.noise, outcome.given.unit**2
     if noise is None or judgement.verdict == FAILED:
         return NoiseLevel(None if noise or outcome.solution.fit.residual > 1e-3 else "none")
-    return NoiseLevel(
-        "poisson" if noise.gain * given.energy / given.count > noise.read else "gaussian",
-        noise.gain * unit or None,
-        0.0 if noise.counting else math.sqrt(noise.read) * unit,
-    )
+    return NoiseLevel.of(noise, given.energy / given.count, unit)
 
 
 def _notes(outcome: Outcome) -> list[str]:

@@ -15,7 +15,7 @@ from prcli.plans.polish import polished
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.constraints import Constraints
 from prcli.problem.noise import Detector
-from prcli.problem.prediction import corrected, held_terms
+from prcli.problem.prediction import corrected, held_terms, possible_terms
 from prcli.problem.problem import Problem
 from prcli.problem.terms.registry import TERMS, Calibration
 from prcli.solvers.driver import Driver
@@ -44,15 +44,24 @@ def with_shared_terms(
         requests[0].settings, solver=replace(requests[0].settings.solver, method="auto", set={})
     )
     solved = [solve(replace(each, calibration=plain, settings=settings)) for each in sample]
-    found = _joint_terms(
-        solved[0].driver,
-        [each.state for each in solved],
-        Calibration(TERMS, wishes.asked, wishes.held),
-    )
-    wanted = {*wishes.tried, *wishes.asked, *wishes.held}
+    outcomes = [each.state for each in solved]
+    possible = possible_terms(outcomes[0].given)
+    asked = tuple(name for name in wishes.asked if name in possible)
+    found = _joint_terms(solved[0].driver, outcomes, Calibration(TERMS, asked, wishes.held))
+    wanted = {*wishes.tried, *asked, *wishes.held}
     held = {name: report for name, report in found.items() if name in wanted}
     shared = Calibration(held=held, suspected={k: v for k, v in found.items() if k not in wanted})
-    return [replace(each, calibration=shared) for each in requests]
+    warnings = tuple(
+        f"--calibrate {name} was not used: these shots have no such term."
+        f" They have {', '.join(possible)}."
+        if name not in possible
+        else f"--calibrate {name} was not used: sparse shots share no terms."
+        for name in wishes.asked
+        if name not in held
+    )
+    return [
+        replace(each, calibration=shared, warnings=(*each.warnings, *warnings)) for each in requests
+    ]
 
 
 def _joint_terms(driver: Driver, outcomes: list[Outcome], wishes: Calibration) -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from prcli.operators.abilities import Rows
+from prcli.operators.abilities import Divisible
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.smooth import suffices
 from prcli.quality.checks import Judgement
@@ -21,7 +21,11 @@ def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -
     if is_unmasked(problem) and not suffices(problem):
         return judgement.with_clause("; for an object with edges, --smooth removes the twin image")
     operator = problem.operator
-    if operator.traits.needs_support or not isinstance(operator, Rows) or not operator.scrambles:
+    if (
+        operator.traits.needs_support
+        or not isinstance(operator, Divisible)
+        or not operator.scrambles
+    ):
         return judgement
     if request.shot or not request.settings.solver.automatic or problem.count < _FEWEST:
         return judgement

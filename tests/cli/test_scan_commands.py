@@ -130,3 +130,24 @@ def test_compare_gives_each_shot_of_a_table_its_own_phase(prcli, rng):
     assert prcli("reconstruct", "--matrix", save("a.npy", matrix), table, "-o", "x.h5").code == 0
     for truth in (shots, shots.T):
         assert prcli("compare", "x.h5", save("truth.npy", truth), "--max-error", 1e-4).code == 0
+
+
+def test_a_scans_result_calibrates_no_masks(prcli, sample, scan):
+    prcli("reconstruct", *scan, "--calibrate", "positions", "-o", "scan.h5")
+    masks = "--masks", sample / "cdp.h5", sample / "intensities.tif"
+    done = prcli("reconstruct", *masks, "--calibration", "scan.h5")
+    assert done.code == 2 and "another model (scan)" in done.err
+
+
+@pytest.mark.parametrize("term", ["positions", "blur", "response"])
+def test_a_term_that_shots_lack_gets_a_warning(prcli, rng, term):
+    matrix = normal(rng, 60, 8)
+    table = save("table.npy", abs(normal(rng, 3, 8) @ matrix.T) ** 2)
+    done = prcli("reconstruct", "--matrix", save("a.npy", matrix), table, "--calibrate", term)
+    assert done.code == 0 and f"--calibrate {term} was not used" in done.err
+
+
+def test_an_aperture_on_a_scan_gets_a_warning(prcli):
+    options = "--model scan --kind near --frame-size 32 --shape 60,60"
+    command = shlex.split(prcli("simulate", "in", *options.split(), "--json").json["command"])
+    assert "--na was not used" in prcli(*command[1:], "--na", 0.1, "--iterations", 2).err

@@ -79,7 +79,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("method", [method.name for method in METHODS])
+@pytest.mark.parametrize("method", [each.name for each in METHODS if each.name != "none"])
 def test_every_method_resumes_to_the_same_field(prcli, run, method):
     for model in MODELS.values():
         arguments = [*simulated(prcli, f"{model} --overwrite"), "--method", method]

@@ -9,7 +9,7 @@ from writers import load, save_npy
 
 from prcli.detector.frames import clean_frames
 from prcli.detector.layout import Expected
-from prcli.detector.origin import origin_from_peak
+from prcli.detector.origin import Origin
 from prcli.detector.settings import DetectorSettings
 from prcli.files.handles import Handles
 from prcli.files.views import in_memory
@@ -93,7 +93,7 @@ def test_a_given_mask_decides_alone(speckle, tmp_path):
 
 def test_a_dark_place_does_not_make_the_other_the_origin(speckle):
     speckle[:, 17:32, 22:39] //= 100
-    assert origin_from_peak(speckle) is None
+    assert Origin().by_peak(speckle).place is None
 
 
 def test_a_beamstop_of_zeros_does_not_move_the_centre(pattern):

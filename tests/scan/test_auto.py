@@ -188,3 +188,27 @@ def test_the_resolution_is_where_the_correlation_falls_for_good():
         0.5 / 0.275
     )
     assert resolution(np.column_stack([frequencies, [0] * 10, [0.3] * 10])) is None
+
+
+@pytest.mark.parametrize("gain", [7, 0.37])
+def test_the_gain_is_found_and_changes_nothing(rng, gain):
+    case = Case(rng)
+    counts = case.solved()
+    case.frames = gain * case.frames
+    scaled = case.solved()
+    assert (scaled.facts["noise"], scaled.facts["gain"]) == ("poisson", gain)
+    assert scaled.facts["hot_pixels"] == counts.facts["hot_pixels"]
+    assert case.match(scaled).error == pytest.approx(case.match(counts).error, rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["defocused", "near"])
+def test_cosmic_hits_are_left_out_and_listed(rng, kind):
+    case = Case(rng, kind)
+    clean = case.match(case.solved()).error
+    case.frames = np.fft.fftshift(case.frames, (1, 2)) if kind == "defocused" else case.frames
+    hits = {tuple(rng.integers(case.frames.shape).tolist()) for _ in range(40)}
+    case.frames[tuple(np.transpose(list(hits)))] += 20_000
+    result = case.solved()
+    assert result.verdict == "recovered" and case.match(result).error < 1.2 * clean
+    found = set(map(tuple, result.arrays["hot_pixels"].tolist()))
+    assert len(found - hits) <= 2 and len(found) + len(result.arrays.get("faulty_pixels", ())) > 36

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.operators.abilities import rows_of
+from prcli.operators.abilities import divisible
 from prcli.problem.noise import Detector, Noise
 from prcli.problem.prediction import Prediction, corrected, in_order, with_values
 from prcli.problem.problem import Problem
@@ -31,7 +31,7 @@ def last_frames(problem: Problem, measurements: int = _ENOUGH, least: int = 1) -
         return problem
     chosen = slice(len(problem.data) - count, None)
     return replace(
-        problem, operator=rows_of(problem.operator).part(chosen), data=problem.data[chosen]
+        problem, operator=divisible(problem.operator).part(chosen), data=problem.data[chosen]
     )
 
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from prcli.operators.scan import AXES
 from prcli.scan.plan import gauge, modes, terms
+from prcli.scan.plan.hits import without_hits
 from prcli.scan.plan.lattice import lattice_waves, without_lattice
 from prcli.scan.plan.search import Search
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
 from prcli.scan.plan.stages import ROUGH, ScanFit
 from prcli.scan.problem.estimate import Estimate
-from prcli.scan.problem.misfit import Misfit
+from prcli.scan.problem.misfit import LEAST_OFFSET, Misfit
 from prcli.scan.problem.unknowns import BACKGROUND, EXPOSURES, POSITIONS, PROBE, STRETCH
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import LIMIT, TOLERANCE
@@ -20,7 +21,6 @@ from prcli.solvers.task import LIMIT, TOLERANCE
 _ROUNDS, _ROUND = 6, 40  # L-BFGS renews its scales and its windows after a round of passes
 _NEAR = 1e-3  # the progress at which a fit ends, for each mode, since each makes a pass dearer
 _CLOSE = 2e-4  # the same, where only noise is left
-_COUNTING_OFFSET = 0.1  # photons: keeps the likelihood of an ideal counter smooth at zero
 _HOPELESS = 0.15  # the share of what sets the frames apart that a whole round may leave unexplained
 _SAMPLE = 24  # frames
 _CURVED = 0.3  # the divergence from which a probe is clearly on one side of its focus
@@ -36,7 +36,7 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
     fit = start.fit
     if POSITIONS in request.calibration.tried and not driver.spent:
         fit = terms.with_given_positions(driver, fit, given)
-    yield (solution := replace(start, fit=_polished(driver, request, _tidied(fit))))
+    yield (solution := _polished(driver, request, replace(start, fit=_tidied(fit))))
     yield _settled(request, solution)
 
 
@@ -67,13 +67,20 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     if request.field is None:
         rough = fit.at(fit.estimate.on_whole_pixels()).descended(driver, 3)
         fit = rough.at(replace(rough.estimate, positions=fit.estimate.positions))
+    fit = without_hits(driver, fit, request.detector)
     wanted = {*request.calibration.tried, *request.calibration.asked}
     fit = fit.freeing(*wanted & {POSITIONS}, *{EXPOSURES} & {*request.calibration.asked})
     for _ in range(_ROUNDS):
         before, fit = fit.residual, _tidied(fit).descended(driver, 6)
         if fit.residual > 0.8 * before:
             break
-    return _converged(driver, fit, ROUGH)
+    fit = _converged(driver, fit, ROUGH)
+    for _ in range(_ROUNDS):  # a better fit shows fainter hits, and clears innocent pixels
+        before_hits, fit = fit, without_hits(driver, fit, request.detector)
+        if fit.residual > 0.97 * before_hits.residual:
+            break
+        fit = _converged(driver, fit.descended(driver, 6), ROUGH)
+    return fit
 
 
 def _with_terms(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
@@ -93,31 +100,31 @@ def _with_terms(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
 
 def _with_modes(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     if request.modes is None:
-        return terms.with_supported_modes(driver, fit, request.photon)
+        return terms.with_supported_modes(driver, fit, request.detector.photon)
     if request.modes <= len(fit.estimate.probe):
         return fit.at(modes.strongest(fit.estimate, request.modes))
     return fit.at(modes.with_modes(fit.estimate, request.modes)).descended(driver, 8)
 
 
-def _polished(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
+def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> ScanSolution:
     """End at the optimum: closely, and by the likelihood, if only noise is left.
 
     Otherwise the model's own errors outweigh what more passes gain, and the amplitudes' misfit
     bears them better than Poisson's likelihood does.
     """
-    fit = _converged(driver, fit, _NEAR * len(fit.estimate.probe))
+    fit = _converged(driver, solution.fit, _NEAR * len(solution.fit.estimate.probe))
     if request.modes is None and (fewer := terms.without_empty_modes(fit)) is not fit:
         fit = _converged(driver, fewer, _NEAR * len(fewer.estimate.probe))
-    if request.noise == "gaussian":  # so large an offset weighs all pixels alike
+    noise = Misfit.of(fit.problem, fit.estimate).noise(request.detector)
+    if noise is None:
+        return replace(solution, fit=fit)
+    if noise.gain:
+        offset = max(noise.read / noise.gain, LEAST_OFFSET * noise.gain)
+    else:  # so large an offset weighs all pixels alike, as Gaussian noise does
         offset = 10 * float(fit.problem.mean_frame.max())
-    elif request.noise == "poisson" or (
-        request.noise == "auto" and Misfit.of(fit.problem, fit.estimate).is_noise(request.photon)
-    ):
-        offset = _COUNTING_OFFSET * (request.photon or 0.01)
-    else:
-        return fit
     fit = replace(fit, problem=fit.problem.with_likelihood(offset))
-    return _converged(driver, fit, _CLOSE * len(fit.estimate.probe))
+    fit = _converged(driver, fit, _CLOSE * len(fit.estimate.probe))
+    return replace(solution, fit=fit, noise=noise)
 
 
 def _converged(driver: Driver, fit: ScanFit, progress: float) -> ScanFit:

@@ -12,17 +12,21 @@ from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.unknowns import BACKGROUND, STRETCH
 from prcli.scan.solvers.altmin import ScanAltMin
+from prcli.scan.solvers.given import ScanUnsolved, scan_solver_of
 from prcli.scan.solvers.lbfgs import ScanLBFGS
 from prcli.solvers.driver import Driver
-from prcli.solvers.registry import parse_chain
+from prcli.solvers.registry import OwnMethod, parse_chain
 from prcli.solvers.task import TOLERANCE
 
-_SOLVERS = {solver.name: solver for solver in (ScanAltMin, ScanLBFGS)}
+_SOLVERS = {solver.name: solver for solver in (ScanAltMin, ScanLBFGS, ScanUnsolved)}
 
 
-def solve_scan_by_chain(driver: Driver, request: ScanRequest, text: str) -> Iterator[ScanSolution]:
+def solve_scan_by_chain(
+    driver: Driver, request: ScanRequest, text: str | OwnMethod
+) -> Iterator[ScanSolution]:
     chain, asked = parse_chain(text), request.calibration.asked
-    if others := [method.name for method, _ in chain if method.name not in _SOLVERS]:
+    solvers = {text.name: scan_solver_of(text)} if isinstance(text, OwnMethod) else _SOLVERS
+    if others := [method.name for method, _ in chain if method.name not in solvers]:
         raise InputError(
             f"{others[0]} does not take scans. Leave out --method, or use altmin or lbfgs with a"
             " known --probe."
@@ -41,10 +45,12 @@ def solve_scan_by_chain(driver: Driver, request: ScanRequest, text: str) -> Iter
             "On a scan, a named method fits no modes, and only lbfgs fits the terms that"
             " --calibrate names. Leave out --method to have them chosen."
         )
-    fit = ScanFit(request.problem, _start(request))
+    fit = ScanFit(request.problem, _start(request, own=isinstance(text, OwnMethod)))
+    if solvers[chain[0][0].name] is ScanUnsolved:
+        fit = _with_probe_rescaled(fit)
     yield ScanSolution(fit)
     for method, passes in chain:
-        solver = _SOLVERS[method.name]
+        solver = solvers[method.name]
         fit = replace(fit, free=(*asked, STRETCH) if solver is ScanLBFGS else ())
         fit = fit.run(driver, solver, passes or driver.budget or solver.passes)
         yield ScanSolution(fit)
@@ -52,14 +58,24 @@ def solve_scan_by_chain(driver: Driver, request: ScanRequest, text: str) -> Iter
             return
 
 
-def _start(request: ScanRequest) -> Estimate:
+def _with_probe_rescaled(fit: ScanFit) -> ScanFit:
+    """Give the probe the strength that fits best: programs share it with the field as they like."""
+    slope, energy = float(fit.exposure_slopes.sum()), float(fit.problem.energies.sum())
+    power = energy + 2 * slope - float(fit.misfits.sum())
+    factor = 1 - slope / power if power > 0 else 1
+    return fit.at(replace(fit.estimate, probe=fit.estimate.probe * factor))
+
+
+def _start(request: ScanRequest, own: bool) -> Estimate:
+    """A user's `own` method needs the field on the operator's pixels, with no margin."""
     assert request.probe is not None
     start = Estimate.flat(request.probe, request.scan.positions)
     level = math.sqrt(request.problem.mean_frame.sum() / start.intensity.sum())
     start = replace(start, field=start.field * level)
-    if request.field is not None:
-        start = Estimate(
-            request.field, request.probe, request.scan.positions, np.ones(request.scan.frames)
-        )
+    field, scan = request.field, request.scan
+    if own and field is None:
+        field = np.full(scan.field_shape, level, start.field.dtype)
+    if field is not None:
+        start = Estimate(field, request.probe, scan.positions, np.ones(scan.frames))
     # At zero the background's root would have no gradient.
     return replace(start, background=1e-4) if BACKGROUND in request.calibration.asked else start

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from prcli.arrays import Array
 from prcli.operators.scan import AXES, Axes, Scan
+from prcli.problem.noise import Detector, Noise
 from prcli.problem.terms.registry import Calibration
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.problem import ScanProblem
@@ -16,11 +17,10 @@ class ScanRequest:
     problem: ScanProblem
     scan: Scan
     calibration: Calibration
+    detector: Detector
     probe: Array | None = None
     field: Array | None = None  # to start from, along with the probe
     modes: int | None = None
-    noise: str = "auto"
-    photon: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,5 +28,6 @@ class ScanSolution:
     fit: ScanFit
     axes: Axes = AXES[0]
     notes: tuple[str, ...] = ()
+    noise: Noise | None = None  # for which the fit is at the likelihood's optimum
     twin_settled: bool = False  # by the sign of the focus's distance
     from_given_probe: bool = False  # whether the fit started from the user's probe

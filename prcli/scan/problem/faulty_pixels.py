@@ -11,11 +11,16 @@ _ODD = 30  # how many times darker or brighter than its neighbours a faulty pixe
 _CLEAR = 30  # photons in all frames together, which chance does not turn into none
 
 
-def faulty_pixels(totals: Array, counts: Array, counted: bool) -> Array:
-    """`totals` are each pixel's sum over the `counts` frames that measured it."""
+def faulty_pixels(totals: Array, counts: Array, photon: float | None) -> Array:
+    """`totals` are each pixel's sum over the `counts` frames that measured it.
+
+    `photon` is one photon's worth of signal, if the frames are counts.
+    """
     measured = counts > 0
     mean = np.where(measured, totals / np.maximum(counts, 1), np.nan)
-    clear = _CLEAR / counts.max(initial=1) if counted else 1e-3 * totals.sum() / (counts.sum() + 1)
+    clear = 1e-3 * totals.sum() / (counts.sum() + 1)
+    if photon:
+        clear = _CLEAR * photon / counts.max(initial=1)
     around = np.sort(neighbours(mean), axis=0)  # NaN goes last
     known = np.isfinite(around).sum(axis=0)
     usual = np.take_along_axis(around, known[None] // 2 % 8, axis=0)[0]

@@ -9,12 +9,14 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.operators.scan import detector_waves
+from prcli.problem.noise import Detector, FitSample, Noise, Pairs
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.problem import ScanProblem
 
 _PIXELS, _LEAST_FRAMES = 1 << 18, 8  # of the sample
 _WHITE = 0.02  # a correlation between neighbouring pixels
 _MOST_VARIANCE = 0.35  # of a count's root, which is a quarter
+LEAST_OFFSET = 0.1  # photons: keeps the likelihood of an ideal counter smooth at zero
 _CLEAR = 5  # times the misfit of an amplitude; for counts, that is 6 photons
 
 
@@ -71,6 +73,21 @@ class Misfit:
         """Say whether it is known to be no more than counting photons of this size leaves."""
         variance = float(squared(self._excess[self._bright]).mean())
         return photon is not None and self.is_white and variance < _MOST_VARIANCE * photon
+
+    def noise(self, detector: Detector) -> Noise | None:
+        """Return the noise, if the user has named its kind or the misfit is only photon noise."""
+        photon = detector.photon
+        if detector.model == "none" or (detector.model == "auto" and not self.is_white):
+            return None
+        if photon and (detector.model == "poisson" or self.is_noise(photon)):
+            return Noise(photon, 0.0, counting=True, explains=True)
+        known = np.isfinite(self.measured)
+        pairs = Pairs(self.measured[known].astype(float) ** 2, self.fitted[known] ** 2)
+        sample = FitSample(pairs, float(pairs.measured.mean()), int(known.sum()), 1, lambda: False)
+        noise = Detector(detector.model).noise_in(sample)
+        # Read noise is clipped at zero here, which would bias both its level and its likelihood.
+        clipped = noise.read > LEAST_OFFSET * noise.gain**2
+        return None if clipped and detector.model == "auto" else noise
 
 
 def _shared(frames: Array) -> float:

@@ -19,6 +19,13 @@ _BLOCK = 1 << 18  # measurements that are converted at a time
 _UNMEASURED_COUNT, _UNMEASURED_FLOAT = np.iinfo(np.uint16).max, 2.0**100
 
 
+class Hits:
+    """The values that have been taken out of a stack, and their flat places in it."""
+
+    def __init__(self) -> None:
+        self.places, self.values = np.zeros(0, np.intp), np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
 class ScanProblem:
     """Some frames of a stack. Its pictures are upright, with zero frequency in the corner."""
@@ -28,12 +35,18 @@ class ScanProblem:
     response: Array | None  # of the near field
     frames: Array  # their numbers in the stack
     unit: float  # an intensity of 1 in the user's data is this much here
-    counted: bool  # whether all values are whole numbers
     faulty: Array  # marks the dead and the hot pixels that were found, and left out
+    hits: Hits
 
     @classmethod
     def of(
-        cls, intensities: Array, response: Array | None, dtype: Any, threads: int, centred: bool
+        cls,
+        intensities: Array,
+        response: Array | None,
+        dtype: Any,
+        threads: int,
+        centred: bool,
+        photon: float | None = None,
     ) -> Self:
         """Copy frames (NaN if unmeasured) into the engine's order, in 16 bits if they fit."""
         shape, whole, tops = intensities.shape[1:], True, np.zeros(intensities.shape[1:])
@@ -45,7 +58,7 @@ class ScanProblem:
             counts += measured.sum(axis=0)
             whole = whole and np.array_equal(values, np.rint(values))
             np.maximum(tops, values.max(axis=0), out=tops)
-        faulty = faulty_pixels(totals, counts, whole)
+        faulty = faulty_pixels(totals, counts, photon or (1.0 if whole else None))
         if not (total := totals[~faulty].sum()):
             raise InputError("No measured pixel is above zero, so there is nothing to recover.")
         unit = 4.0 ** -round(math.log2(total / counts.sum()) / 2)
@@ -60,7 +73,7 @@ class ScanProblem:
             stored[part] = values if response is not None else values.swapaxes(1, 2)
         stack = Stack(stored, unit if small else 1.0, marker)
         engine = ScanEngine(shape, response, dtype, threads)
-        return cls(engine, stack, response, np.arange(len(stored)), unit, whole, faulty)
+        return cls(engine, stack, response, np.arange(len(stored)), unit, faulty, Hits())
 
     @property
     def shape(self) -> Shape:
@@ -81,17 +94,43 @@ class ScanProblem:
         """Fit by Poisson's likelihood, with this added to each intensity, not by amplitudes."""
         return replace(self, stack=self.stack._replace(offset=offset))
 
+    def without(self, places: Array) -> Self:
+        """Leave out the values at these flat places of the stack, in place of any earlier ones.
+
+        The stack is too large to copy, so all problems that share it lose them.
+        """
+        stored, hits = self.stack.values.reshape(-1), self.hits
+        stored[hits.places] = hits.values
+        hits.places, hits.values = places, stored[places]
+        stored[places] = self.stack.unmeasured
+        return replace(self)  # without the sums that this one has cached
+
     def upright(self, arranged: Array) -> Array:
         """View frames in the detector's order of axes, or the other way about."""
         return arranged.swapaxes(-1, -2) if self.far_field else arranged
 
     def amplitudes(self, chosen: Array | slice) -> Array:
         """Return some frames' amplitudes, with NaN where unmeasured."""
-        stored = self.stack.values[self.frames[chosen]]
+        return self.upright(self._amplitudes_of(self.stack.values[self.frames[chosen]]))
+
+    def _amplitudes_of(self, stored: Array) -> Array:
         values = np.sqrt(stored, dtype=real_type(self.engine.dtype))
         values *= math.sqrt(self.stack.unit)
         values[stored >= self.stack.unmeasured] = np.nan
-        return self.upright(values)
+        return values
+
+    def compared(self, estimate: Estimate) -> Iterator[tuple[int, Array, Array]]:
+        """Yield each frame's number, and its measured and fitted amplitudes as they are stacked.
+
+        The hits that were left out are measured here.
+        """
+        stack, hits, size = self.stack, self.hits, math.prod(self.shape)
+        sweep = self._sweep(estimate)
+        for frame, fitted in zip(self.frames, self.engine.intensities(sweep), strict=True):
+            stored = stack.values[frame].copy()
+            own = slice(*np.searchsorted(hits.places, [frame * size, (frame + 1) * size]))
+            stored.flat[hits.places[own] - frame * size] = hits.values[own]
+            yield frame, self._amplitudes_of(stored), np.sqrt(fitted)
 
     def _filled_blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         for part in _blocks((len(self.frames), *self.shape)):
@@ -146,9 +185,12 @@ class ScanProblem:
 
     def sums(self, estimate: Estimate) -> Array:
         """Return each frame's misfit and the other sums of kernels.windows, but no gradient."""
+        return self.engine.sweep(self.stack, self._sweep(estimate))
+
+    def _sweep(self, estimate: Estimate) -> Sweep:
         corners = estimate.corners
         shifts = estimate.positions - corners
-        sweep = Sweep(
+        return Sweep(
             estimate.field,
             self.engine.spectra(estimate.probe),
             estimate.background,
@@ -157,7 +199,6 @@ class ScanProblem:
             shifts if shifts.any() else shifts[0],
             estimate.exposures,
         )
-        return self.engine.sweep(self.stack, sweep)
 
     def residual(self, estimate: Estimate) -> float:
         return self.relative(float(self.sums(estimate)[:, windows.MISFIT].sum()))

@@ -19,7 +19,7 @@ from prcli.scan.verdict import overlap
 from prcli.scan.verdict.alignment import in_place
 from prcli.scan.verdict.halves import Halves, resolution
 from prcli.solvers.driver import Driver
-from prcli.solvers.task import STALL, TOLERANCE
+from prcli.solvers.task import AS_GIVEN, STALL, TOLERANCE
 
 _CAUSES = "Check the positions' order and units (--position-unit), and the distances."
 
@@ -52,6 +52,8 @@ class _Evidence:
         spent = len(self._driver.rows) >= (self._driver.budget or math.inf)
         cut_short = not ended and (spent or PROBE not in self._fit.free)
         advice = "It had not ended: allow more --iterations." if cut_short else _CAUSES
+        if as_given := self._fit.stop == AS_GIVEN:
+            advice = "Check that the field, the probe and the positions belong together."
         yield at_most(
             "unexplained",
             self._misfit.unexplained,
@@ -59,6 +61,10 @@ class _Evidence:
             f"{self._misfit.unexplained:.0%} of the frames' variation is unexplained. {advice}",
             FAILED,
         )
+        if as_given and self._fit.residual > thresholds.SHORT_RESIDUALS * self._further.residual:
+            reason = f"The field does not fit: one that differs by {self._shortfall:.2g} fits far"
+            reason += f" better. {advice}"
+            yield at_most("shortfall", self._shortfall, thresholds.STOPPED_SHORT, reason, FAILED)
         yield at_most(
             "torn_positions",
             overlap.tear(self._fit.estimate, self._given),
@@ -156,8 +162,12 @@ class _Evidence:
         return [int(at) for at in np.argsort(-misfits) if misfits[at] > allowed[at]]
 
     @functools.cached_property
+    def _further(self) -> ScanFit:
+        """The fit that more passes would have reached."""
+        fit = self._fit.freeing(POSITIONS) if PROBE in self._fit.free else self._fit
+        return fit.descended(self._driver, 6).polished(self._driver, 60, 1e-4)
+
+    @functools.cached_property
     def _shortfall(self) -> float:
-        fit, before = self._fit, self._fit.estimate
-        further = fit.freeing(POSITIONS) if PROBE in fit.free else fit
-        further = further.descended(self._driver, 6).polished(self._driver, 60, 1e-4)
-        return in_place(before.field, further.estimate.field, before.lit).error
+        before = self._fit.estimate
+        return in_place(before.field, self._further.estimate.field, before.lit).error

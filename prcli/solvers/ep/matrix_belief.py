@@ -1,11 +1,11 @@
-"""A belief about the field for a matrix, where it is diagonal in the eigenvectors of AᴴA."""
+"""A belief about the field for any linear map, where it is diagonal in the eigenvectors of AᴴA."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.operators.matrix import Matrix
+from prcli.operators.abilities import Spectral
 from prcli.solvers.ep.belief import Belief
 
 
@@ -14,48 +14,48 @@ class MatrixBelief(Belief):
 
     carried = ("gammas", "prior_gamma", "mean", "believed", "message", "prior_mean")
 
-    def __init__(self, operator: Matrix, real: bool) -> None:
+    def __init__(self, operator: Spectral, real: bool) -> None:
         self._operator, self.real = operator, real
-        self._spectrum = operator.spectrum(real)
+        self._values, self._counts = operator.eigenvalues(real)
         self.real_waves = real and operator.is_real
         self.share = 0.5 if real and not self.real_waves else 1.0
         self.gammas = np.zeros(1)
 
+    def grouped(self, data: Array) -> Array:
+        return data.reshape(1, -1)
+
     def reset(self, field: Array, gamma: float, prior_gamma: float) -> None:
         self.gammas[0], self.prior_gamma = gamma, prior_gamma
         self.mean, self.prior_mean = field.copy(), np.zeros_like(field)
-        self.believed = self._operator.forward(field)
+        self.believed = self._operator.forward(field).ravel()
         self.message = self.believed.copy()
         self._solve()
 
     def _precisions(self) -> Array:
-        precisions: Array = self.gammas[0] * self._spectrum.values + self.prior_gamma
+        precisions: Array = self.gammas[0] * self._values + self.prior_gamma
         return precisions
 
     def _solve(self) -> None:
         """Move the mean to the product's peak. Solving for the step keeps the rounding small."""
-        operator = self._operator
-        pull = float(self.gammas[0]) * operator.adjoint(self.message - self.believed)
-        towards_prior = self.prior_mean - self.mean
-        pull += self.prior_gamma * towards_prior
-        if self.real:
-            pull.imag = 0
-        step = self._spectrum.apply(1 / self._precisions(), pull.ravel())
-        if len(self._spectrum.values) < operator.field_size:
-            unseen = towards_prior.ravel()
-            step += unseen - self._spectrum.apply(np.ones_like(self._spectrum.values), unseen)
-        self.mean += step.reshape(self.mean.shape)
-        self.believed = operator.forward(self.mean)
+        operator, gamma = self._operator, float(self.gammas[0])
+        pull = gamma * operator.adjoint((self.message - self.believed).reshape(operator.data_shape))
+        towards = self.prior_mean - self.mean
+        self.mean += operator.shifted_step(pull, towards, self.real, gamma, self.prior_gamma)
+        self.believed = operator.forward(self.mean).ravel()
 
     def wave_variance(self, frame: int) -> float:
-        total = float(np.sum(self._spectrum.values / self._precisions()))
+        total = float(np.sum(self._counts * self._values / self._precisions()))
         return self.share * total / self.believed.size
 
     def field_variance(self) -> float:
         operator = self._operator
-        seen = int(np.count_nonzero(operator.weights)) if operator.confined else self.mean.size
-        unseen = seen - len(self._spectrum.values)
-        total = float(np.sum(1 / self._precisions())) + unseen / self.prior_gamma
+        seen = (
+            int(np.count_nonzero(operator.lighting(self.real)))
+            if operator.confined
+            else self.mean.size
+        )
+        unseen = seen - float(self._counts.sum())
+        total = float(np.sum(self._counts / self._precisions())) + unseen / self.prior_gamma
         return self.share * total / seen
 
     def visit(

@@ -9,6 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.detector import posterior_shift, real_posterior_shift
+from prcli.operators.abilities import Spectral
 from prcli.operators.base import Operator
 from prcli.operators.frames import FrameOperator
 from prcli.operators.matrix import Matrix
@@ -228,5 +229,6 @@ def _belief(operator: Operator, real: bool) -> Belief:
     """Choose the cheapest form that holds the product of the messages."""
     if domain := operator.traits.diagonal_in:
         return FrameBelief(cast(FrameOperator, operator), real and domain == "pixels")
-    dense = cast(Matrix, operator)
-    return RowBelief(dense, real) if dense.is_like_random else MatrixBelief(dense, real)
+    if isinstance(operator, Matrix) and operator.is_like_random:
+        return RowBelief(operator, real)
+    return MatrixBelief(cast(Spectral, operator), real)

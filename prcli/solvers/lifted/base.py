@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.memory import require_memory
+from prcli.operators.abilities import rows_of
 from prcli.problem.problem import Problem
 from prcli.solvers.altmin import alternate
 from prcli.solvers.base import Solver
@@ -48,7 +49,14 @@ class Lifted(Solver):
         """Estimate what a run takes, from sizes alone."""
 
     @classmethod
+    def is_matrix_free(cls, problem: Problem, options: Any) -> bool:
+        """Say whether the run needs only the operator's forward and adjoint."""
+        return False
+
+    @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        if not cls.is_matrix_free(problem, options):
+            rows_of(problem.operator, cls.name)
         cost, operator = cls.cost(problem, options), problem.operator
         what = f"{cls.name} on {operator.field_size:,} pixels and {problem.count:,} measurements"
         require_memory(int(cost.memory), what, cls.remedy, problem.max_memory)

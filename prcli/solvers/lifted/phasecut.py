@@ -8,6 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.errors import InputError
+from prcli.operators.abilities import Rows
 from prcli.problem.problem import Problem
 from prcli.solvers.altmin import alternate
 from prcli.solvers.lifted.base import Cost, Refined, sees_real_part
@@ -70,6 +71,8 @@ class PhaseCut(Refined):
     def algorithm(problem: Problem, options: Any) -> str:
         if options.algorithm != "auto":
             return str(options.algorithm)
+        if not isinstance(problem.operator, Rows):
+            return "low-rank"
         cost = InteriorCut.cost(problem, options)
         small = cost.seconds <= _INTERIOR_SECONDS and cost.memory <= (
             problem.max_memory or math.inf
@@ -79,6 +82,10 @@ class PhaseCut(Refined):
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
         return ALGORITHMS[cls.algorithm(problem, options)].cost(problem, options)
+
+    @classmethod
+    def is_matrix_free(cls, problem: Problem, options: Any) -> bool:
+        return cls.algorithm(problem, options) == "low-rank"
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:

@@ -1,6 +1,7 @@
 import csv
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -80,3 +81,22 @@ def test_scans_of_one_setup_share_the_prepared_operator(beamtime):
             run(build(setup, clean(setup, stored)))
         operators += setup.prepared.values()
     assert operators[0] is operators[1]
+
+
+def test_a_file_is_sized_by_the_model_that_it_brings(prcli, rng):
+    def need(name, **options):
+        return sizing.scan_memory(named_scans([name], []), Settings.from_options(options))
+
+    with h5py.File("scan.cxi", "w") as file:
+        file["cxi_version"] = 160
+        file.create_dataset("entry_1/data_1/data", (2000, 256, 256), "u2")
+        file["entry_1/sample_1/geometry_1/translation"] = 1e-6 * rng.random((2000, 3))
+    with h5py.File("coded.h5", "w") as file:
+        file.create_dataset("intensities", (8, 512, 512), "u2")
+        file.create_dataset("masks", (8, 512, 512), "c8")
+    np.save("planes.npy", np.ones((8, 512, 512), np.uint8))
+    assert need("scan.cxi") == pytest.approx(1.8e9, rel=0.05)
+    assert need("scan.cxi", crop=(64,)) < 0.4e9
+    stack = need("planes.npy", masks="m")
+    assert need("coded.h5") == stack == need("planes.npy", distances=(1.0, 2.0))
+    assert need("planes.npy") > 2 * stack

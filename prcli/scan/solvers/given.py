@@ -1,0 +1,44 @@
+"""A scan's solvers for fields that prcli does not make: a given one, and a user's own method's."""
+
+import math
+
+import numpy as np
+
+from prcli.scan.solvers.base import ScanSolver
+from prcli.solvers.own import Passes
+from prcli.solvers.registry import OwnMethod
+from prcli.solvers.task import AS_GIVEN
+
+
+class ScanUnsolved(ScanSolver):
+    name = "none"
+    passes = 1
+    ending = AS_GIVEN
+
+    def step(self) -> float:
+        return self.exact_residual()
+
+    @property
+    def finished(self) -> bool:
+        return True
+
+
+def scan_solver_of(method: OwnMethod) -> type[ScanSolver]:
+    """Return a solver that runs the user's method. The probe holds the units, not the field."""
+
+    class Own(ScanSolver):
+        name = method.name
+        patience = 100  # nothing is known of how steadily it goes
+
+        def prepare(self, given_start: bool) -> None:
+            amplitudes = self.problem.amplitudes(slice(None)) / math.sqrt(self.problem.unit)
+            amplitudes, start = np.ascontiguousarray(amplitudes), self.field.astype(complex)
+            self._passes = Passes(method, method.operator, amplitudes, start)
+
+        def step(self) -> float | None:
+            if (field := self._passes.next_field()) is None:
+                return None
+            self.field[...] = field
+            return self.exact_residual()
+
+    return Own

@@ -1,0 +1,66 @@
+"""Runs a user's own method: a generator that yields the field after each pass."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array, shape_text
+from prcli.errors import InputError
+from prcli.solvers.base import Solver
+from prcli.solvers.registry import OwnMethod
+
+
+class Passes:
+    """Takes fields from a user's generator, and checks them."""
+
+    def __init__(self, method: OwnMethod, operator: Any, amplitudes: Array, start: Array) -> None:
+        fields = method.function(operator, amplitudes, start)
+        if not isinstance(fields, Iterator):
+            raise InputError(
+                f"The method {method} must be a generator that yields the field after each pass."
+            )
+        self._method, self._fields, self._shape = method, fields, start.shape
+        self._begun = False
+
+    def next_field(self) -> Array | None:
+        """Run one pass. Return None once the generator has ended."""
+        try:
+            field = np.asarray(next(self._fields))
+        except StopIteration:
+            if not self._begun:
+                raise InputError(f"The method {self._method} ended before it yielded.") from None
+            return None
+        if field.dtype.kind not in "biufc" or field.size != math.prod(self._shape):
+            raise InputError(
+                f"The method {self._method} yielded {shape_text(field.shape)} of {field.dtype},"
+                f" but the field is {shape_text(self._shape)} of numbers."
+            )
+        self._begun = True
+        return field.reshape(self._shape)
+
+
+def solver_of(method: OwnMethod) -> type[Solver]:
+    """Return a solver that runs the user's method in the user's own units."""
+
+    class Own(Solver):
+        name = method.name
+        patience = 100  # nothing is known of how steadily it goes
+
+        def prepare(self, given_start: bool) -> None:
+            problem = self.problem
+            amplitudes = np.where(problem.measured, problem.amplitudes, np.nan).astype(float)
+            amplitudes = np.ascontiguousarray(self.operator.natural(amplitudes)) * problem.unit
+            start = self.field.astype(complex) * problem.field_unit
+            self._passes = Passes(method, method.operator, amplitudes, start)
+
+        def step(self) -> float | None:
+            if (field := self._passes.next_field()) is None:
+                return None
+            self.field[...] = field / self.problem.field_unit
+            self.constraints.turn(self.field)
+            self.constraints.project(self.field)
+            return self.exact_residual()
+
+    return Own
