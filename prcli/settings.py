@@ -39,7 +39,7 @@ class ModelSettings:
     energy: float | None = None  # eV
     pixel_size: float | None = None
     detector_distance: float | None = None
-    padding: int = 0
+    padding: int | str | None = None  # a number of pixels, or AUTO
     na: float | None = None
     positions: str | None = None
     position_unit: float | None = None
@@ -86,13 +86,15 @@ class ModelSettings:
         ):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}.")
-        _require_at_least("padding", self.padding, 0)
+        if isinstance(self.padding, str) and self.padding != AUTO:
+            raise InputError(f"--padding is auto or a number of pixels, not {self.padding}.")
+        _require_at_least("padding", self.stated_padding, 0)
         if self.wavelength and self.energy:
             raise InputError("--wavelength and --energy say the same thing. Give one of them.")
         _require_at_least("probe-modes", self.probe_modes, 1)
-        if self.padding and self.positions:
+        if self.stated_padding and self.positions:
             raise InputError("A scan has no use for --padding. Leave it out.")
-        if self.padding and not self.distances:
+        if self.stated_padding and not self.distances:
             raise InputError("--padding is for the near field, so it needs --distances.")
         if self.na is not None and (not self.distances or self.masks):
             raise InputError("--na is for a near field without masks. Give --distances alone.")
@@ -136,7 +138,13 @@ class ModelSettings:
     def may_be_scan(self) -> bool:
         """Whether no option asks for one pattern or for a stack of distances."""
         planes = isinstance(self.distances, str) or len(self.distances or ()) > 1
-        return not (planes or self.support or self.real or self.nonnegative or self.padding)
+        priors = self.support or self.real or self.nonnegative
+        return not (planes or priors or self.stated_padding)
+
+    @property
+    def stated_padding(self) -> int:
+        """The padding in pixels, before any that the data call for."""
+        return 0 if self.padding is None or isinstance(self.padding, str) else self.padding
 
     @property
     def levels(self) -> float | None:
@@ -174,6 +182,7 @@ class SolverSettings:
     truth: str | None = None
     calibrate: str | None = None
     calibration: str | None = None
+    reference: str | None = None
 
     def __post_init__(self) -> None:
         parse_chain(self.method)
@@ -256,6 +265,12 @@ class Settings:
     def __post_init__(self) -> None:
         self.model.require_sparsity(self.solver.method)
 
+    @property
+    def finds_padding(self) -> bool:
+        """Whether the data are to decide if the sample crosses the frame's edge."""
+        padding = self.model.padding
+        return padding == AUTO or (padding is None and self.solver.automatic)
+
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":
         def part(kind: Any) -> Any:
@@ -271,22 +286,3 @@ class Settings:
 def _require_at_least(name: str, value: float | None, least: int) -> None:
     if value is not None and not least <= value < math.inf:
         raise InputError(f"--{name} must be at least {least}, not {value}.")
-
-
-# What `simulate --fault NAME=VALUE` can do: each one's meaning, and the range of its value.
-FAULTS = {
-    "depth": ("the masks' full phase, in turns", 0.05, 3),
-    "gamma": ("the power of the level that gives the phase", 0.1, 10),
-    "zero-order": ("the amplitude of unmodulated light", -3, 3),
-    "crosstalk": ("a blur of the masks' phase, in pixels", 0, 10),
-    "blur": ("a blur of the frames, in pixels", 0, 10),
-    "background": ("as a share of the mean intensity", 0, 100),
-    "exposures": ("the largest share by which frames differ", 0, 0.6),
-    "rotation": ("of the camera, in degrees", -45, 45),
-    "scale": ("the pattern's size over the stated one", 0.5, 2),
-    "distance": ("the distances over the stated ones", 0.1, 10),
-    "flicker": ("the depth's deviation within an exposure", 0, 1),
-    "ghost": ("the last frame's share in each", 0, 1),
-    "nonlinearity": ("the power of the intensity that is recorded", 0.1, 10),
-    "absorption": ("the amplitude that is lost at half a turn", 0, 1),
-}

@@ -11,7 +11,8 @@ from prcli.cli.detector_options import pixels
 from prcli.cli.geometry_options import geometry_options
 from prcli.cli.options import pairs
 from prcli.models.registry import MODELS
-from prcli.settings import BASES, FAULTS
+from prcli.settings import BASES
+from prcli.simulate.fault_names import FAULTS
 
 _POSITIVE = click.FloatRange(0, 10**15, min_open=True)
 _FAULTS_HELP = "; ".join(f"{name}: {meaning}" for name, (meaning, _, _) in FAULTS.items())

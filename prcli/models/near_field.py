@@ -53,10 +53,16 @@ def _load(settings: Settings) -> Optics:
         each = chosen(distances, frames, model) if len(distances) > 1 else distances
         if masks is None:
             planes = np.broadcast_to(each, count).tolist()
-            return NearField(shape, planes, *light, model.padding, model.na)
+            return NearField(shape, planes, *light, model.stated_padding, model.na)
         camera: dict[str, Any] = {"frame_shape": shape, "mask_pixel_size": model.mask_pixel_size}
         return MaskedNearField(
-            masks, each.tolist(), light[0], light[1], model.padding, **camera, **modulator(model)
+            masks,
+            each.tolist(),
+            light[0],
+            light[1],
+            model.stated_padding,
+            **camera,
+            **modulator(model),
         )
 
     if model.masks:
