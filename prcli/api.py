@@ -47,6 +47,8 @@ def reconstruct(
     calibrate: str | Sequence[str] | None = None,
     calibration: Result | str | os.PathLike[str] | None = None,
     callback: Callable[[int, Array, float], object] | None = None,
+    padding: int | str | None = None,
+    reference: Result | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Recover the field x from intensities = abs(operator.forward(x))**2, and judge it.
 
@@ -87,6 +89,11 @@ def reconstruct(
         calibration: An earlier result, or its file, whose fitted terms are to be held.
         callback: Called after each pass as callback(iteration, field, residual), with a copy of
             the field and the residual that the log has for that pass.
+        padding: For a near field whose operator has no padding: "auto" pads it where the data show
+            that the sample crosses the frame's edge, and 0 keeps it periodic. The default is
+            "auto" for the method `auto`, and 0 for a named method.
+        reference: A result, or its file, that was taken without the sample. The field is divided
+            by it, and the undivided one is kept in `arrays["undivided"]`.
 
     Returns:
         The field with its verdict. A failed fit is returned too, so look at the verdict.
@@ -111,6 +118,9 @@ def reconstruct(
         given["calibrate"] = ",".join(calibrate) or "none"
     earlier = calibration if isinstance(calibration, Result | None) else load(calibration)
     given |= {"set": dict(options or {}), "calibration": "an earlier result" if earlier else None}
+    if padding not in (None, "auto", 0):
+        raise InputError("padding is auto or 0 here. Give a number of pixels to the operator.")
+    given["reference"] = None
     if callable(method):
         given["method"] = OwnMethod(method, operator)
     operator = as_operator(operator, np.shape(intensities))
@@ -120,11 +130,12 @@ def reconstruct(
         operator,
         {k: np.asarray(v) for k, v in arrays.items() if v is not None},
         earlier.summary() if earlier else {},
+        reference if isinstance(reference, Result | None) else load(reference),
     )
     frames = clean(setup, from_array(setup, intensities, operator))
     watcher = Watcher()
     watcher.after_pass = callback
-    return run(build(setup, frames), watcher)
+    return setup.finished(run(build(setup, frames), watcher))
 
 
 def load(path: str | os.PathLike[str]) -> Result:

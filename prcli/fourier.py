@@ -44,6 +44,20 @@ def ramp(shape: Shape, slopes: Array) -> Array:
     return np.asarray(functools.reduce(np.multiply.outer, lines))
 
 
+def typical_slopes(field: Array) -> Array:
+    """Return the median slope of the phase along each axis, in radians a pixel, where it is bright.
+
+    That is the slope of the background, if most of the field is background.
+    """
+    slopes = []
+    for axis in range(field.ndim):
+        lines = np.moveaxis(field, axis, 0)
+        lag = max(len(lines) // 16, 1)  # a longer step has less noise
+        steps = lines[lag:] * lines[:-lag].conj()
+        slopes.append(np.median(np.angle(steps[abs(steps) >= abs(steps).mean() / 2])) / lag)
+    return np.array(slopes, float)
+
+
 def strongest_ramp(values: Array) -> Array:
     """Return the slopes, in radians a pixel, whose removal makes a picture's sum largest."""
     shape, values = values.shape, values.astype(np.complex64)

@@ -43,14 +43,20 @@ class NoiseLevel(NamedTuple):
     model: str | None = None
     gain: float | None = None
     read_noise: float | None = None
+    excess_misfit: float | None = None  # the residual over that of the noise, if that is known
 
     @classmethod
     def of(cls, noise: Noise, mean: float, unit: float) -> "NoiseLevel":
         """`mean` is the mean intensity, and `unit` the user's intensity for the solvers' 1."""
+        if noise.photon and noise.confounded:
+            return cls("poisson", float(f"{noise.photon * unit:.6g}"), None, noise.over_known)
+        if noise.confounded:
+            return cls()
         return cls(
             "poisson" if noise.gain * mean > noise.read or noise.counting else "gaussian",
             float(f"{noise.gain * unit:.6g}") or None,  # so that counts have a gain of exactly 1
             0.0 if noise.counting else math.sqrt(noise.read) * unit,
+            noise.over_known,
         )
 
 

@@ -10,6 +10,13 @@ RECOVERED, UNCERTAIN, FAILED = VERDICTS = ("recovered", "uncertain", "failed")
 INTERRUPTED = "interrupted"  # in place of a verdict, for a field that is not finished
 
 
+def is_accepted(verdict: str, error: float | None, strict: bool, max_error: float | None) -> bool:
+    """Say whether a result meets what --strict and --max-error ask for."""
+    if max_error is not None:
+        return verdict == RECOVERED and error is not None and error <= max_error
+    return verdict == RECOVERED or (verdict == UNCERTAIN and not strict)
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """A field, how it was reached, and whether to trust it.

@@ -86,8 +86,13 @@ def command(context: click.Context, /, scans: tuple[str, ...], **options: Any) -
             f"Error: {batch.conflict}" + f"\nThe same goes for {others} more." * bool(others)
         )
         context.exit(2)
-    accepted = ("recovered",) if options["strict"] else ("recovered", "uncertain")
-    if sum(batch.verdicts[verdict] for verdict in accepted) < total:
+    from prcli.result import is_accepted
+
+    limit = options["max_error"]
+    accepted = sum(is_accepted(*each, options["strict"], limit) for each in batch.judged)
+    if (beyond := batch.verdicts["recovered"] - accepted) > 0:
+        console.note(f"{beyond} of the recovered scans may not be within --max-error {limit:g}.")
+    if accepted < total:
         context.exit(3)
 
 

@@ -25,6 +25,13 @@ def pairs(
     return {name.strip(): value.strip() for name, value in (text.split("=", 1) for text in given)}
 
 
+def _auto_or_count(given: str | int) -> str | int:
+    text = str(given).strip().lower()
+    if text != "auto" and not text.removeprefix("-").isdecimal():
+        raise click.BadParameter(f"give auto or a whole number of pixels, not {given}.")
+    return text if text == "auto" else int(text)
+
+
 def _choice(name: str, choices: tuple[str, ...], meaning: str) -> Callable[[Any], Any]:
     return click.option(name, type=click.Choice(choices), default=choices[0], help=meaning)
 
@@ -68,10 +75,10 @@ _MODEL = (
     ),
     click.option(
         "--padding",
-        type=int,
-        default=0,
-        metavar="N",
-        help="Near field: the field is not periodic, and goes on N pixels beyond each edge.",
+        type=_auto_or_count,
+        metavar="auto|N",
+        help="Near field: the field goes on N pixels beyond each edge, and 0 makes it periodic."
+        " auto pads where the data show it.  [default: auto; 0 with a named method]",
     ),
     click.option(
         "--na",
@@ -111,6 +118,11 @@ _SOLVER = (
     ),
     click.option(
         "--calibration", metavar="RESULT.h5", help="Hold the terms of this earlier result."
+    ),
+    click.option(
+        "--reference",
+        metavar="RESULT.h5",
+        help="Divide the field by this result, which was taken without the sample.",
     ),
     click.option(
         "--method",
@@ -156,6 +168,12 @@ _OUTPUT = (
     ),
     click.option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
     click.option("--strict", is_flag=True, help="Exit 3 unless the verdict is recovered."),
+    click.option(
+        "--max-error",
+        type=click.FloatRange(min=0),
+        metavar="E",
+        help="Exit 3 unless the verdict is recovered, with an estimated error of at most E.",
+    ),
 )
 
 # Each heading, by the option that begins its section.

@@ -38,8 +38,9 @@ def command(context: click.Context, /, intensities: tuple[str, ...], **options: 
     file.h5::/path/to/dataset. The field goes to NAME.h5, the convergence log to NAME.csv and a
     preview to NAME.png.
 
-    The verdict is recovered (exit 0), uncertain (0, or 3 with --strict) or failed (3). SIGINT and
-    SIGTERM leave the best field so far, marked as interrupted, and NAME.checkpoint for --resume.
+    The verdict is recovered (exit 0), uncertain (0, or 3 with --strict or --max-error) or failed
+    (3). SIGINT and SIGTERM leave the best field so far, marked as interrupted, and NAME.checkpoint
+    for --resume.
 
     \b
     Example:
@@ -61,7 +62,12 @@ def command(context: click.Context, /, intensities: tuple[str, ...], **options: 
     if result.verdict == "interrupted":
         console.note(_interruption(outputs))
         context.exit(128 + (signals.received or 0))
-    if result.verdict == "failed" or (options["strict"] and result.verdict != "recovered"):
+    from prcli.result import is_accepted
+
+    limit = options["max_error"]
+    if not is_accepted(result.verdict, result.estimated_error, options["strict"], limit):
+        if result.verdict == "recovered":
+            console.note(f"The error is not known to be within --max-error {limit:g}.")
         context.exit(3)
 
 
@@ -111,13 +117,15 @@ def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     if len(shares := facts.get("mode_shares", ())) > 1:
         yield "probe", f"{len(shares)} modes: {', '.join(f'{share:.0%}' for share in shares)}"
     if result.estimated_error is not None:
-        yield "error", f"about {result.estimated_error:.2g}"
+        yield "error", f"about {result.estimated_error:.2g} (relative)"
     if pixels := facts.get("resolution_pixels"):
         metres = f", {facts['resolution']:.3g} m" if facts.get("resolution") else ""
         yield "resolution", f"{pixels:.3g} pixel{'s' * (pixels != 1)}{metres}"
     if facts["noise"] not in (None, "none"):
         levels = [(name, facts[name.replace(" ", "_")]) for name in ("gain", "read noise")]
-        yield "noise", ", ".join([facts["noise"], *(f"{k} {v:.3g}" for k, v in levels if v)])
+        text = ", ".join([facts["noise"], *(f"{k} {v:.3g}" for k, v in levels if v)])
+        known = facts.get("excess_misfit") or facts["read_noise"] == 0
+        yield "noise", text if known else f"{text}, if all of the misfit is noise"
     passes: dict[str, int] = {}
     for channel in facts.get("channels", [facts]):
         for stage in channel["stages"]:

@@ -12,7 +12,7 @@ from prcli.result import Result
 from prcli.scan.verdict.alignment import placed
 
 
-def compare_files(result: str, truth: str) -> tuple[float, list[str]]:
+def compare_files(result: str, truth: str, free_scale: bool = False) -> tuple[float, list[str]]:
     """Return the relative error, and the ambiguities that were removed."""
     field, reference = read_array(result, "field"), read_array(truth, "field")
     if not np.isfinite(reference.values).all() or not reference.values.any():
@@ -36,6 +36,10 @@ def compare_files(result: str, truth: str) -> tuple[float, list[str]]:
         )
     except InputError as error:
         raise InputError(f"{field.name} and {reference.name} differ. {error}") from error
+    if free_scale:
+        for each, true in zip(nearest, truths, strict=True):
+            each *= np.vdot(each, true) / (np.vdot(each, each) or 1)
+        ambiguities = [*ambiguities, "scale"]
     return float(np.linalg.norm(nearest - truths) / np.linalg.norm(truths)), ambiguities
 
 

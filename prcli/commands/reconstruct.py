@@ -50,6 +50,6 @@ def reconstruct_files(
         if earlier is Earlier.CHECKPOINT:
             records.load()
         with signals.deferred():
-            result = run(work, watcher, records)
+            result = setup.finished(run(work, watcher, records))
             write(outputs, result, provenance)
     return result, earlier

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from prcli.operators.base import ForwardModel
 from prcli.problem.constraints import Constraints
 from prcli.settings import ModelSettings
 from prcli.simulate import noise
-from prcli.simulate.faults import seen_intensities
+from prcli.simulate.faults import aberrated_beam, seen_intensities
 from prcli.simulate.objects import diatom
 from prcli.simulate.particles import KINDS, particle
 from prcli.simulate.signals import SIGNALS, sparse_signal
@@ -36,11 +37,19 @@ def simulate_files(
     simulated = simulator.build(asked, channels.shape[1:], folder, rng)
     if simulator.isolate:
         simulated.arrays["support.h5", "support"] = np.asarray(channels.any(axis=0), np.uint8)
-    channels, intensities = _measure(simulated, channels, asked, rng)
+    faults = asked.fault or {}
+    if "beam" in faults:
+        intensities, reference = _measure_in_beam(simulated, channels, asked, rng)
+    else:
+        channels, intensities = _measure(simulated, channels, asked, rng)
+    if "crossing" in faults:
+        seen = _seen_part(channels.shape[1:], asked)
+        channels, intensities = channels[seen], intensities[seen]
 
     colour = len(channels) == 3
     data = folder / ("intensities.h5" if colour else "intensities.tif")
     paths = [data, folder / "truth.h5", *(folder / name for name, _ in simulated.arrays)]
+    paths += [folder / "reference.tif"] * ("beam" in faults)
     require_writable(paths, overwrite)
     require_not_inputs(paths, sources)
     with staged_files() as staged:
@@ -49,6 +58,8 @@ def simulate_files(
         else:
             write_tiff(staged(data), intensities[0])
         write_dataset(staged(paths[1]), "truth", channels if colour else channels[0], colour)
+        if "beam" in faults:
+            write_tiff(staged(paths[-1]), reference[0])
         for (name, dataset), values in simulated.arrays.items():
             write_dataset(staged(folder / name), dataset, values)
     known = ["--real"] * asked.real
@@ -133,13 +144,17 @@ def _read(spec: str) -> tuple[Array, tuple[Path, ...]]:
 
 
 def _measure(
-    simulated: Simulated, channels: Array, asked: Simulation, rng: np.random.Generator
+    simulated: Simulated,
+    channels: Array,
+    asked: Simulation,
+    rng: np.random.Generator,
+    is_scaled: bool = False,
 ) -> tuple[Array, Array]:
     """Return the field, scaled to give the photons asked for, and what the detector records."""
     operator, channels = simulated.operator, channels.astype(np.complex64)
     intensities = np.stack([_intensities(operator, each, asked, rng) for each in channels])
     if asked.photons:
-        exposure = asked.photons / intensities.mean()
+        exposure = 1 if is_scaled else asked.photons / intensities.mean()
         channels = channels * math.sqrt(exposure)
         intensities = noise.photon_counts(intensities * exposure, rng)
     if asked.gaussian_noise:
@@ -149,6 +164,27 @@ def _measure(
     if asked.origin == "center":
         intensities = np.fft.fftshift(intensities, tuple(range(2, intensities.ndim)))
     return channels, intensities.astype(np.float32 if in_range else np.float64)
+
+
+def _measure_in_beam(
+    simulated: Simulated, channels: Array, asked: Simulation, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the frames of the object in an aberrated beam, and those of that beam alone."""
+    if len(channels) > 1 or "crossing" in (faults := asked.fault or {}):
+        raise InputError("The fault beam does not go with a colour object, or with crossing.")
+    beam = aberrated_beam(channels.shape[1:], faults["beam"])[None]
+    beam, reference = _measure(simulated, beam, asked, rng)
+    return _measure(simulated, channels * beam, asked, rng, is_scaled=True)[1], reference
+
+
+def _seen_part(shape: Shape, asked: Simulation) -> Any:
+    """Return the part of the object that lies in front of the camera."""
+    if asked.model != "near-field" or asked.kind != "open":
+        raise InputError("The fault crossing needs --model near-field, without masks.")
+    pixels = round((asked.fault or {})["crossing"])
+    if 2 * pixels + 2 > min(shape):
+        raise InputError("The fault crossing leaves nothing of the object. Give fewer pixels.")
+    return ..., *[slice(pixels, -pixels)] * len(shape)
 
 
 def _intensities(

@@ -25,7 +25,7 @@ from prcli.models.stacks import (
     simulated_masks,
     stack_optics,
 )
-from prcli.operators.abilities import is_hologram, numerical_aperture
+from prcli.operators.abilities import is_hologram, numerical_aperture, padding
 from prcli.operators.base import Operator
 from prcli.operators.masked_near_field import MaskedNearField
 from prcli.operators.near_field import NearField
@@ -35,6 +35,7 @@ from prcli.plans.smooth import solve_smoothly
 from prcli.settings import ModelSettings, Settings
 from prcli.simulate.masks import KINDS as MASK_KINDS
 from prcli.stack.job import expected_by, stack_jobs
+from prcli.stack.padding import PaddingJob
 from prcli.stack.recipe import SMOOTH, Recipe
 
 _MASKS = 4
@@ -126,8 +127,9 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
 
 def _jobs(inputs: Inputs, operator: Operator) -> Work:
     """Without masks, a hologram may be focused first, and a pupil freed of its background."""
+    kind = None if padding(operator) else PaddingJob
     if isinstance(operator, MaskedNearField):
-        return stack_jobs(inputs, operator)
+        return stack_jobs(inputs, operator, kind=kind)
     preparations = []
     if is_hologram(operator):
         preparations.append(focused)
@@ -136,7 +138,7 @@ def _jobs(inputs: Inputs, operator: Operator) -> Work:
     plain = Recipe(preparations=tuple(preparations))
     smooth_plan = functools.partial(solve_smoothly, with_few_data=without_twin)
     smooth = replace(plain, plan=smooth_plan, judge=SMOOTH.judge)
-    return stack_jobs(inputs, operator, plain, smooth)
+    return stack_jobs(inputs, operator, plain, smooth, kind)
 
 
 _TAKES = ("count", "distances", "wavelength", "energy", "pixel_size", *MODULATOR)

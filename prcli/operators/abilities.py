@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import numpy as np
+
 from prcli.arrays import Array
 from prcli.errors import InputError
+from prcli.fourier import ramp
 from prcli.operators.base import Operator
 from prcli.operators.camera import Camera
 from prcli.operators.free_space import FreeSpace
@@ -132,6 +135,14 @@ class Imaged(Operator):
         """Return the same set-up, seen by this camera."""
 
 
+class Shiftable(ABC):
+    """Has frames that may each be displaced on the detector."""
+
+    @abstractmethod
+    def shifted(self, pixels: Array) -> Operator:
+        """Return the same set-up with frame l displaced further by pixels[l], along each axis."""
+
+
 class Propagating(ABC):
     """Carries the field over a short distance, on a grid that may be wider than the detector."""
 
@@ -152,9 +163,18 @@ class Propagating(ABC):
     def at_distances(self, distances: Array) -> Operator:
         """Return the same set-up with the frames elsewhere."""
 
+    @abstractmethod
+    def with_padding(self, padding: int) -> Operator:
+        """Return the set-up as it was first made, but with this padding."""
+
     def visible(self, field: Array) -> Array:
         """View the part of a field that is asked for."""
         return field
+
+    def ramp(self, slopes: Array) -> Array:
+        """Return exp(i slopes . r) on the grid. Its ends meet in the middle of the margin."""
+        axes = tuple(range(len(slopes)))
+        return np.roll(ramp(self.space.shape, slopes), -self.padding, axes)
 
     def warnings_for(self, field: Array) -> tuple[str, ...]:
         """Return those of the warnings that concern this field."""

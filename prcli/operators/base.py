@@ -146,6 +146,10 @@ class Operator(ForwardModel):
     def unlit(self, real: bool) -> int:
         """Count the field's pixels, or combinations of them, that no measurement depends on."""
 
+    def seen_share(self, real: bool) -> float:
+        """Return the share of the unknowns that the detector sees, if the grid is wider than it."""
+        return 1.0
+
     @abstractmethod
     def inverse_weights(self, real: bool) -> Array:
         """Return the diagonal of what `solve_gram` applies, in the field's shape."""
@@ -154,6 +158,11 @@ class Operator(ForwardModel):
     @abstractmethod
     def redundancy(self) -> float:
         """The share of the measurements that repeat others; 1 if they differ in a regular way."""
+
+    @property
+    def setting_numbers(self) -> Array:
+        """Number the frames, so that those which were taken with the same mask share a number."""
+        return np.arange(self.frames)
 
     @property
     def scrambles(self) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import zlib
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -251,6 +252,12 @@ class FrameOperator(Rows):
     def redundancy(self) -> float:
         factors = self.factors.reshape(-1, *self.frame_shape)
         return repeated_share(factors[(slice(None), *map(slice, self.field_shape))])
+
+    @property
+    def setting_numbers(self) -> Array:
+        numbers: dict[int, int] = {}
+        keys = (zlib.crc32(np.ascontiguousarray(factor).data) for factor in self.factors)
+        return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
     @functools.cached_property
     def scrambles(self) -> bool:

@@ -94,6 +94,15 @@ class FreeSpace:
         sines = np.minimum(self.wavelength / (2 * sizes), min(_STEEPEST, self.na or 1))
         return np.asarray(abs(distance) * np.tan(np.arcsin(sines)) / sizes)
 
+    def walk(self, distances: Array, slopes: Array) -> Array:
+        """Return how many pixels light moves sideways over each distance, along each axis.
+
+        `slopes` give its direction, in radians of phase a pixel. The angles are taken to be small.
+        """
+        return (
+            np.outer(distances, self.wavelength * slopes / np.square(self.pixel_sizes)) / math.tau
+        )
+
     def own_spread(self, distance: float, field: Array) -> Array:
         """The same for the finest detail that a field really has."""
         powers, spreads = squared(np.fft.fftn(field - field.mean(), norm="ortho")), []

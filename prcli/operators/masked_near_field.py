@@ -9,6 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text, squared
 from prcli.errors import InputError
+from prcli.fourier import shift_ramp
 from prcli.kernels.engine import FrameEngine, Sums, Visit
 from prcli.kernels.propagation import at_near_detector
 from prcli.kernels.resampling import ResamplingEngine
@@ -49,6 +50,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     model = "masked-near-field"
     traits = Traits("pixels", exposures=True)
+    _shifts: Array | None = None  # of the frames, in pixels of the grid
 
     def __init__(
         self,
@@ -64,6 +66,14 @@ class MaskedNearField(CodedDiffraction, Propagating):
         frame_shape: Shape | None = None,
         mask_pixel_size: float | None = None,
     ) -> None:
+        self._arguments = masks, distances, wavelength, pixel_size
+        self._keywords: dict[str, Any] = {
+            "phase_levels": phase_levels,
+            "mask_cell": mask_cell,
+            "repeats": repeats,
+            "frame_shape": frame_shape,
+            "mask_pixel_size": mask_pixel_size,
+        }
         shape = tuple(mask_cell * n for n in np.shape(masks)[1:])
         self.space = FreeSpace.of(shape, wavelength, mask_pixel_size or pixel_size, padding)
         super().__init__(
@@ -116,6 +126,21 @@ class MaskedNearField(CodedDiffraction, Propagating):
     def at_distances(self, distances: Array) -> Self:
         return self._with(distances=distances, engine=self.engine, redundancy=self.redundancy)
 
+    def with_padding(self, padding: int) -> "MaskedNearField":
+        return MaskedNearField(*self._arguments, padding, **self._keywords)
+
+    def shifted(self, pixels: Array) -> Self:
+        shifts = pixels * self.frame_shape / self.nominal_camera(False).period
+        shifts = shifts if self._shifts is None else self._shifts + shifts
+        kept = {"engine": self.engine, "redundancy": self.redundancy, "coverage": self.coverage}
+        return self._with(_shifts=shifts, **kept)
+
+    @property
+    def setting_numbers(self) -> Array:
+        pairs = np.stack([super().setting_numbers, self.distances], axis=1).tolist()
+        numbers: dict[tuple[float, ...], int] = {}
+        return np.array([numbers.setdefault(tuple(pair), len(numbers)) for pair in pairs])
+
     def with_masks(self, masks: Array) -> Self:
         return (
             super()
@@ -152,11 +177,15 @@ class MaskedNearField(CodedDiffraction, Propagating):
     def _responses(self) -> list[Array]:
         different, places = np.unique(self.distances, return_inverse=True)
         responses = self.space.responses(different).astype(self.dtype)
+        if self._shifts is not None:
+            ramps = np.array([shift_ramp(self.frame_shape, each) for each in self._shifts])
+            responses, places = responses[places] * ramps.astype(self.dtype), np.arange(self.frames)
         arranged = list(responses) if self.camera else [each.T.ravel() for each in responses]
         return [arranged[place] for place in places]
 
     def part(self, chosen: slice) -> Self:
-        return super().part(chosen)._with(distances=self.distances[chosen])
+        shifts = None if self._shifts is None else self._shifts[chosen]
+        return super().part(chosen)._with(distances=self.distances[chosen], _shifts=shifts)
 
     def at_detector(
         self, frame: int, visit: Visit, *, receive: bool = True, send: bool = True

@@ -9,9 +9,10 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text
 from prcli.errors import InputError
+from prcli.fourier import ramp
 from prcli.kernels.engine import FrameEngine
 from prcli.kernels.resampling import ResamplingEngine
-from prcli.operators.abilities import Imaged, Masked
+from prcli.operators.abilities import Imaged, Masked, Shiftable
 from prcli.operators.base import Operator, Traits
 from prcli.operators.camera import Camera
 from prcli.operators.frames import FrameOperator, copy_from, copy_into
@@ -21,7 +22,7 @@ from prcli.operators.modulator import shown
 _MOST_PERIODS = 16  # frames to a period; a camera that sees less than that means a wrong unit
 
 
-class CodedDiffraction(FrameOperator, Masked, Imaged):
+class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
     """Frame l holds DFT(masks[l] * x), with a unitary DFT and zero frequency in the corner.
 
     `masks` has shape (frames, *field), in one to three dimensions. A larger `frame_shape` pads
@@ -47,6 +48,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged):
     model = "masks"
     factor_name = "masks"
     traits = Traits("pixels", far_field=True, exposures=True)
+    _tilts: Array | None = None  # the phase ramps that shift the frames, which the factors include
 
     def __init__(
         self,
@@ -114,19 +116,33 @@ class CodedDiffraction(FrameOperator, Masked, Imaged):
         return conjugate_gradients(gram, target, 100 * float(np.finfo(self.dtype).eps))
 
     @property
-    def masks(self) -> Array:
+    def _lit_factors(self) -> Array:
+        """A view of the factors, without the zeros that pad them to a frame's size."""
         return self.factors.reshape(-1, *self.frame_shape)[
             (slice(None), *map(slice, self.field_shape))
         ]
 
+    @property
+    def masks(self) -> Array:
+        return self._lit_factors if self._tilts is None else self._lit_factors * self._tilts.conj()
+
     def with_masks(self, masks: Array) -> Self:
+        masks = masks if self._tilts is None else masks * self._tilts
         other = self._with(
             factors=masks.reshape(self.frames, -1), engine=self.engine, redundancy=self.redundancy
         )
         if self.frame_shape != self.field_shape:
             other.factors = np.zeros_like(self.factors)
-            other.masks[...] = masks
+            other._lit_factors[...] = masks
         return other
+
+    def shifted(self, pixels: Array) -> Self:
+        period = self.camera.period if self.camera else self.frame_shape
+        slopes = 2 * np.pi * pixels / period
+        tilts = np.array([ramp(self.field_shape, each) for each in slopes], self.dtype)
+        tilts = tilts if self._tilts is None else tilts * self._tilts
+        kept = {"engine": self.engine, "redundancy": self.redundancy}
+        return self._with(_tilts=tilts, **kept).with_masks(self.masks)
 
     def gradients(self, field: Array, slopes: Array) -> tuple[Array, Array]:
         waves = np.empty_like(self.factors)
@@ -134,8 +150,10 @@ class CodedDiffraction(FrameOperator, Masked, Imaged):
             self.at_detector(frame, copy_from(row), receive=False)
             self.engine.at_object(copy_into(waves[frame]), receive=True, send=False)
         inside = waves.reshape(-1, *self.frame_shape)[(slice(None), *map(slice, self.field_shape))]
-        by_field = np.einsum("l...,l...->...", self.masks.conj(), inside) * self.engine.scale
+        by_field = np.einsum("l...,l...->...", self._lit_factors.conj(), inside) * self.engine.scale
         inside *= field.conj() * self.engine.scale
+        if self._tilts is not None:
+            inside *= self._tilts.conj()
         return by_field, inside
 
     def nominal_camera(self, centred: bool) -> Camera:
@@ -146,7 +164,10 @@ class CodedDiffraction(FrameOperator, Masked, Imaged):
         return self._with(camera=camera, redundancy=self.redundancy)
 
     def part(self, chosen: slice) -> Self:
-        return super().part(chosen)._with(turns=None if self.turns is None else self.turns[chosen])
+        turns, tilts = (
+            None if each is None else each[chosen] for each in (self.turns, self._tilts)
+        )
+        return super().part(chosen)._with(turns=turns, _tilts=tilts)
 
     def conjugated(self) -> Self:
         return super().conjugated()._with(turns=None if self.turns is None else -self.turns)

@@ -1,23 +1,26 @@
 """A defocus stack: a filter bank whose filters carry the field to each plane."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
 from prcli.arrays import Array, squared
+from prcli.fourier import shift_ramp
 from prcli.kernels.detector import MEASURED_ABOVE
-from prcli.operators.abilities import Propagating
+from prcli.operators.abilities import Propagating, Shiftable
 from prcli.operators.filters import FilterBank
 from prcli.operators.free_space import FreeSpace, checked_distances, ripple
 
 _AMPLE_CURVATURE = 0.4  # needs no boost; a ripple that shows in full has a half
 _LEAST_TRANSFER = 0.02  # at a zero: a longer step would not stay in the linear range
 _OF_THE_DETAIL = 0.5  # most places have less than the mean, and are the last to converge
+_SAMPLES = (np.arange(16) + 0.5) / 16  # of the places and of the directions along an axis
 
 
-class NearField(FilterBank, Propagating):
+class NearField(FilterBank, Propagating, Shiftable):
     """Frame l holds x carried over distances[l] by the angular spectrum, exp(+i kz z).
 
     `shape` is a frame's, of one or two axes. Lengths are in any one unit. Without `padding` the
@@ -41,6 +44,7 @@ class NearField(FilterBank, Propagating):
 
     model = "near-field"
     factor_name = "distances"
+    _shifts: Array | None = None  # of the frames, which the factors include
 
     def __init__(
         self,
@@ -57,11 +61,27 @@ class NearField(FilterBank, Propagating):
         super().__init__(self.space.responses(self.distances))
 
     def part(self, chosen: slice) -> Self:
-        return super().part(chosen)._with(distances=self.distances[chosen])
+        shifts = None if self._shifts is None else self._shifts[chosen]
+        return super().part(chosen)._with(distances=self.distances[chosen], _shifts=shifts)
 
     def at_distances(self, distances: Array) -> Self:
         factors = self.space.responses(distances).astype(self.dtype).reshape(self.frames, -1)
-        return self._with(factors=factors / self.scale, distances=distances, engine=self.engine)
+        moved = self._with(
+            factors=factors / self.scale, distances=distances, engine=self.engine, _shifts=None
+        )
+        return moved if self._shifts is None else moved.shifted(self._shifts)
+
+    def with_padding(self, padding: int) -> "NearField":
+        shape, space = [n - 2 * self.padding for n in self.field_shape], self.space
+        light = space.wavelength, space.pixel_sizes
+        return NearField(shape, self.distances.tolist(), *light, padding, space.na)
+
+    def shifted(self, pixels: Array) -> Self:
+        factors = self.factors.copy()
+        for factor, shift in zip(factors, pixels, strict=True):
+            factor *= shift_ramp(self.frame_shape, shift).ravel()
+        total = pixels if self._shifts is None else self._shifts + pixels
+        return self._with(factors=factors, engine=self.engine, _shifts=total)
 
     def conjugated(self) -> Self:
         return self._with(factors=self.factors.conj(), distances=-self.distances)
@@ -76,6 +96,25 @@ class NearField(FilterBank, Propagating):
 
     def visible(self, field: Array) -> Array:
         return field[tuple(slice(n - 2 * self.padding) for n in self.field_shape)]
+
+    def seen_share(self, real: bool) -> float:
+        """Each direction of the light shows a frame its own window of the padded field.
+
+        A place and direction that two frames see has two unknowns, and one that a single frame
+        sees can absorb only that frame's measurement.
+        """
+        return self._seen_shares[real] if self.padding else 1.0
+
+    @functools.cached_property
+    def _seen_shares(self) -> dict[bool, float]:
+        views = np.ones((self.frames, 1))
+        for axis, length in enumerate(self.field_shape):
+            slopes = np.outer(_SAMPLES - 0.5, np.eye(len(self.field_shape))[axis]) * math.tau
+            walks = np.array([self.space.walk(self.distances, each)[:, axis] for each in slopes])
+            seen = (walks.T[..., None] + _SAMPLES * length) % length < length - 2 * self.padding
+            views = (views[:, :, None] * seen.reshape(self.frames, 1, -1)).reshape(self.frames, -1)
+        frames = views.sum(axis=0)
+        return {True: float(np.mean(frames > 0)), False: float(np.minimum(frames, 2).mean() / 2)}
 
     @functools.cached_property
     def shut_out(self) -> int:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, squared
 from prcli.job import Presented, Solved
 from prcli.result import RECOVERED, Result
 from prcli.solvers.driver import Driver
@@ -57,6 +57,8 @@ def _facts(driver: Driver, presented: Presented) -> dict[str, Any]:
         "noise": presented.noise.model,
         "gain": presented.noise.gain,
         "read_noise": presented.noise.read_noise,
+        "excess_misfit": presented.noise.excess_misfit,
+        "contrast": _contrast(presented),
         "hot_pixels": presented.hot_pixels,
         "exposures": reports.get("exposures", {}).get("factors"),
         "calibration": reports,
@@ -66,6 +68,15 @@ def _facts(driver: Driver, presented: Presented) -> dict[str, Any]:
         **presented.facts,
         **presented.judgement.facts,
     }
+
+
+def _contrast(presented: Presented) -> float | None:
+    """Return the field's standard deviation over its root mean square, where it is lit."""
+    lit = presented.arrays.get("lit", presented.field) != 0
+    if not (values := presented.field[lit]).size or not np.isfinite(values).all():
+        return None
+    values = values / abs(values).max()  # or the squares might overflow
+    return float(values.std() / np.sqrt(squared(values).mean()))
 
 
 def _with_lengths(facts: dict[str, Any], sizes: list[float] | None) -> dict[str, Any]:

@@ -39,6 +39,8 @@ def joined(results: Sequence[Result], energies: Sequence[float], shots: bool) ->
     facts["corrected_residual"] = _quadratic_mean(
         [each.facts["corrected_residual"] for each in results], energies
     )
+    contrasts = [each.facts["contrast"] or 0 for each in results]
+    facts["contrast"] = _quadratic_mean(contrasts, powers)
     if shots:
         reason, facts = _about_shots(results, place), facts | _shot_facts(results)
     else:

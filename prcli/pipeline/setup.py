@@ -12,20 +12,23 @@ from prcli.arrays import Array
 from prcli.detector.frames import Frames
 from prcli.errors import InputError
 from prcli.files.output.provenance import checksum
-from prcli.files.output.result import read_summary
+from prcli.files.output.result import is_result, read_result, read_summary
 from prcli.files.reading import Loaded, read_array
 from prcli.job import Inputs
 from prcli.models.base import Optics
 from prcli.models.registry import chosen_model, find_model
 from prcli.models.stored import stored_options
 from prcli.operators.base import ForwardModel
+from prcli.pipeline.reference import divided, require_usable, undivided
+from prcli.result import Result
 from prcli.settings import NAMED_STARTS, Settings
 
 
 class Setup:
     """Python gives its `operator`, and `arrays` for the support, the start and the truth.
 
-    It may also give the facts of an `earlier` result, whose calibration is to be held.
+    It may also give the facts of an `earlier` result, whose calibration is to be held, and the
+    `reference` to divide by.
     """
 
     def __init__(
@@ -34,9 +37,10 @@ class Setup:
         operator: ForwardModel | None = None,
         arrays: Mapping[str, Array] = {},
         earlier: Mapping[str, Any] = {},
+        reference: Result | None = None,
     ) -> None:
         self.settings, self._operator, self._arrays = settings, operator, arrays
-        self._earlier = earlier
+        self._earlier, self._reference = earlier, reference
         self.built: dict[object, ForwardModel] = {}  # inputs that are alike share one
         self.prepared: dict[object, Any] = {}  # and its plans
 
@@ -62,7 +66,9 @@ class Setup:
         specs = {"support": self.settings.model.support, "start": start, "truth": solver.truth}
         fields = {role: Loaded(values, f"The {role}", ()) for role, values in self._arrays.items()}
         for role, spec in specs.items():
-            if spec:
+            if spec and role == "start" and (stored := _undivided_in(spec)):
+                fields[role] = stored
+            elif spec:
                 fields[role] = read_array(spec, role if role == "support" else "field", limit)
         if loaded := fields.get("support"):
             inside = np.nan_to_num(loaded.values) != 0
@@ -72,7 +78,30 @@ class Setup:
                 raise InputError(f"{loaded.name} is all zero or not finite, so it is no {role}.")
         if solver.only_judging and "start" not in fields:
             raise InputError("--method none judges the field that --init gives. Give --init FILE.")
+        if self.reference:  # so that the model checks its shape before any work is done
+            fields["reference"] = Loaded(undivided(self.reference), "The reference", ())
         return fields
+
+    @functools.cached_property
+    def reference(self) -> Result | None:
+        """The result that --reference names."""
+        path = self.settings.solver.reference
+        reference = self._reference or (read_result(Path(path)) if path else None)
+        if reference:
+            name = path or "The reference"
+            require_usable(reference, name)
+            given = self._operator
+            model = find_model(given.model) if given else chosen_model(self.settings.model)
+            if find_model(reference.facts["model"]) is not model:
+                raise InputError(
+                    f"{name} is the result of another model ({reference.facts['model']})."
+                    " Give one of this set-up without the sample."
+                )
+        return reference
+
+    def finished(self, result: Result) -> Result:
+        """Divide a result by the reference, if there is one."""
+        return divided(result, self.reference) if self.reference else result
 
     @functools.cached_property
     def earlier(self) -> Mapping[str, Any]:
@@ -87,9 +116,16 @@ class Setup:
     @property
     def files(self) -> tuple[Path, ...]:
         fields = (file for each in self.fields.values() for file in each.files)
-        earlier = [Path(str(self.settings.solver.calibration))] if self.earlier else []
-        return (*self.optics.files, *fields, *earlier)
+        results = self.settings.solver.calibration, self.settings.solver.reference
+        return (*self.optics.files, *fields, *(Path(each) for each in results if each))
 
     @functools.cached_property
     def checksums(self) -> dict[str, str]:
         return {str(path): checksum(path) for path in self.files}
+
+
+def _undivided_in(spec: str) -> Loaded | None:
+    """Return the field that gives the data back, if this names a result that was divided."""
+    if not is_result(Path(spec)) or "undivided" not in (arrays := read_result(Path(spec)).arrays):
+        return None
+    return Loaded(arrays["undivided"], spec, (Path(spec),))

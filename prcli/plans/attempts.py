@@ -97,8 +97,11 @@ def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -
 
 
 def _descend(driver: Driver, problem: Problem, start: Start | Fit) -> Fit:
-    progress = 0.02 if problem.is_generic or padding(problem.operator) else 0.005
-    return driver.run(Task(descent(problem), problem, start, progress=progress))
+    task = Task(descent(problem), problem, start, progress=0.02 if problem.is_generic else 0.005)
+    if padding(problem.operator) and not problem.is_generic:
+        # A rough fit gives the spectrum that the prior on the margin needs.
+        task = replace(task, start=driver.run(replace(task, progress=0.02)))
+    return driver.run(task)
 
 
 def _balance_rows(driver: Driver, problem: Problem, start: Start) -> Fit:

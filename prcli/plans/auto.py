@@ -13,24 +13,26 @@ from prcli.problem.noise import Detector
 from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
-from prcli.solvers.task import TOLERANCE
+from prcli.solvers.task import TOLERANCE, Fit
 
 _SPARSE_AGREEMENT = 0.15  # a residual
 
 
 def solve_automatically(
-    driver: Driver, problem: Problem, detector: Detector, start: Start = None, starts: int = 1
+    driver: Driver, problem: Problem, detector: Detector, start: Start | Fit = None, starts: int = 1
 ) -> Solution:
     """Run the method that suits the model and the prior, and stop if it fits exactly.
 
     Otherwise leave out hot pixels, level the exposures, try other starts and methods while the
     fit is in doubt, and end at the optimum of the likelihood for the noise that the data show.
     If the misfit there is more than noise, fit the faults of the instrument that explain it.
+    `start` may be what `first_fit` has returned.
     """
     given, held = problem, held_terms(problem)
     problem = corrected(given, held, None)
     plan = attempts(problem)
-    first = next(plan)(driver, problem, start)
+    attempt = next(plan)
+    first = start if isinstance(start, Fit) else attempt(driver, problem, start)
     if not problem.is_determined:
         more = (attempt(driver, problem, None) for attempt in itertools.islice(plan, starts - 1))
         return Solution(problem, min([first, *more], key=lambda fit: fit.residual), terms=held)
@@ -54,6 +56,13 @@ def solve_automatically(
         return solution
     solution = polished(driver, solution, detector)
     return calibrated(driver, given, solution, detector, given.calibration)
+
+
+def first_fit(driver: Driver, given: Problem, start: Start) -> Solution:
+    """Make only the first attempt of that plan."""
+    held = held_terms(given)
+    problem = corrected(given, held, None)
+    return Solution(problem, next(attempts(problem))(driver, problem, start), terms=held)
 
 
 def _is_far_off(solution: Solution, detector: Detector) -> bool:

@@ -30,6 +30,8 @@ class Solution:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     plain: "Solution | None" = None  # the one without the regulariser, if the data gave one
+    rival: Array | None = None  # the field of another model, which the data do not rule out
+    stated_residual: float | None = None  # the least before calibration, if that changed the fit
 
     def with_terms(self, given: Problem, terms: Sequence[Term], fit: Fit) -> "Solution":
         """Adopt a fit that was made along with these terms, and correct the problem by them."""
@@ -58,9 +60,12 @@ class Solution:
         damping = self.damping
         return damping.operator.weighted(field, damping.importance) if damping else field
 
+    def counted(self, field: Array) -> Array:
+        """Return a field as it counts in an error: faded, and without any unseen margin."""
+        return visible(self.problem.operator, self.faded(field))
+
     def distance(self, field: Array, reference: Array) -> float:
-        operator = self.problem.operator
-        return distance(*(visible(operator, self.faded(each)) for each in (field, reference)))
+        return distance(self.counted(field), self.counted(reference))
 
     def kept(self, given: Problem) -> Problem:
         """Return the problem as it was given, less the hot pixels."""

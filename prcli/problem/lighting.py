@@ -35,7 +35,7 @@ class Damping:
             assert isinstance(operator, FrameOperator)
             counts = operator.to_unknown(counts.astype(lighting.dtype), np.zeros_like(lighting))
             lighting = lighting * (counts / counts.max())
-            settled = _settled(counts)
+            settled = settled_share(counts)
         noise = problem.overfit * residual**2 * problem.energy / problem.count
         dim = _DIM * float(np.vdot(lighting, lighting) / lighting.sum())
         floor = max(min(_NOISE_BOUND * noise / problem.field_power, dim), 1e-30)
@@ -57,17 +57,6 @@ class Damping:
         return float(np.sum(variances * self.importance[lit] ** 2) / variances.sum())
 
 
-def rim_penalty(problem: Problem) -> Array | None:
-    """Return w, where a loss times exp(sum(w |x|²)) keeps unsettled pixels to their likely size.
-
-    That is a Gaussian prior with the field's mean power, for noise as large as the loss shows.
-    """
-    if (counts := coverage(problem.operator)) is None:
-        return None
-    weights = 2 * (1 - _settled(counts)) / (problem.field_power * max(problem.spare, 1))
-    return np.asarray(weights, problem.data.dtype)
-
-
-def _settled(counts: Array) -> Array:
+def settled_share(counts: Array) -> Array:
     """Say how far so many measurements fix a pixel, from 0 to 1."""
     return np.asarray(2 * counts / min(_AMPLE, 0.9 * float(counts.max())) - 1).clip(0, 1)

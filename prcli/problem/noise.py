@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _OFFSETS = np.logspace(-4, 2, 19)  # read variance over gain, in mean intensitie
 _COUNTING_OFFSET = 0.02  # photons: keeps the likelihood of an ideal counter smooth at zero
 _LOW_COUNT_DEVIANCE = 1.2  # the most that a right fit has a pixel, at about one photon
 _LOW_COUNT_SURPLUS = 0.1  # what a right fit leaves beyond the linear theory, at one photon
+_FAR_BELOW = 0.75  # of a counter's misfit: less means that a photon is smaller than the step
 _STRUCTURED = 0.08  # a correlation between the misfits of neighbouring pixels
 
 
@@ -26,6 +27,9 @@ class Noise:
     `explains` is set where the level is known apart from the fit and the misfit is within it.
     `quiet` is set where it is at that level so exactly that no fault can hide in it.
     `structured` is set where neighbours share their misfit, as noise does not.
+    `photon` is the gain where that is known apart from the misfit, and `over_known` is then the
+    residual over what such photons would leave. `confounded` is set where the fitted level may as
+    well be a fault of the model.
     """
 
     gain: float
@@ -35,6 +39,9 @@ class Noise:
     quiet: bool = False
     structured: bool = False
     excess: float = 1.0  # by how much the misfit, though within chance, is above the known level
+    photon: float | None = None
+    over_known: float | None = None
+    confounded: bool = False
 
     def variance(self, intensities: Array) -> Array:
         return np.asarray(self.excess * (self.gain * intensities + self.read))
@@ -62,6 +69,7 @@ class FitSample:
     spare: int  # measurements beyond the unknowns
     overfit: float  # the noise's variance over the misfit that a best fit leaves
     is_structured: Callable[[], bool]  # whether neighbouring pixels share their misfit
+    oversampled: bool = True  # whether they would, if it came from a fault of the model
 
     @classmethod
     def of(cls, problem: Problem, moduli: Array) -> "FitSample":
@@ -71,7 +79,9 @@ class FitSample:
             return _neighbour_correlation(problem, moduli) > _STRUCTURED + 4 / math.sqrt(spare)
 
         mean = problem.energy / problem.count
-        return cls(Pairs.of(problem, moduli), mean, spare, problem.overfit, is_structured)
+        oversampled = problem.data.shape[1] > 2 * problem.operator.field_size
+        fine = not problem.is_generic or (oversampled and problem.operator.frames > 1)
+        return cls(Pairs.of(problem, moduli), mean, spare, problem.overfit, is_structured, fine)
 
 
 @dataclass(frozen=True)
@@ -80,6 +90,7 @@ class Detector:
 
     model: str = "auto"
     photon: float | None = None
+    is_sure: bool = False  # whether `photon` is more than the step between whole numbers
 
     @classmethod
     def of(cls, problem: Problem, model: str = "auto", gain: float | None = None) -> "Detector":
@@ -93,8 +104,9 @@ class Detector:
         if model in ("none", "gaussian"):
             return cls(model)
         if gain is not None:
-            return cls("poisson", gain * unit)
-        return cls(model, _lattice_step(amplitudes, unit))
+            return cls("poisson", gain * unit, is_sure=True)
+        step = _lattice_step(amplitudes, unit)
+        return cls(model, step, is_sure=bool(step and step > 2 * unit))
 
     def noise(self, problem: Problem, moduli: Array) -> Noise:
         """Estimate the noise from the misfit of a field whose waves have these moduli."""
@@ -102,20 +114,33 @@ class Detector:
 
     def noise_in(self, sample: FitSample) -> Noise:
         """Take the noise of counting photons if that suits the misfit, and else fit its level."""
-        pairs, mean, spare, overfit = sample.pairs, sample.mean, sample.spare, sample.overfit
-        if self.photon:
-            counting = Noise(self.photon, _COUNTING_OFFSET * self.photon**2, True, True)
-            excess = overfit * _mean_deviance(pairs, counting)
-            if 0.4 < excess < _LOW_COUNT_DEVIANCE + 4 * math.sqrt(2 / spare):
-                surplus = excess / _expected_deviance(pairs.fitted / self.photon) - 1
-                photons, chance = mean / self.photon, math.sqrt(2 / min(spare, len(pairs.fitted)))
-                quiet = surplus < 3 * chance + _LOW_COUNT_SURPLUS * (overfit - 1) / math.sqrt(
-                    photons
-                )
-                return replace(counting, quiet=quiet, excess=max(excess / _LOW_COUNT_DEVIANCE, 1))
-        else:
-            excess = math.inf
+        if not self.photon:
+            return self._fitted_noise(sample)
+        pairs, spare, overfit = sample.pairs, sample.spare, sample.overfit
+        counting = Noise(self.photon, _COUNTING_OFFSET * self.photon**2, True, True)
+        deviance = overfit * _mean_deviance(pairs, counting)
+        ratio = deviance / _expected_deviance(pairs.fitted / self.photon)
+        known: dict[str, Any] = {"photon": self.photon, "over_known": math.sqrt(ratio)}
+        chance = math.sqrt(2 / min(spare, len(pairs.fitted)))
+        suits = _FAR_BELOW - 3 * chance < ratio and deviance < _LOW_COUNT_DEVIANCE + 4 * chance
+        if suits and not sample.is_structured():
+            low_counts = _LOW_COUNT_SURPLUS * (overfit - 1) / math.sqrt(sample.mean / self.photon)
+            excess = max(deviance / _LOW_COUNT_DEVIANCE, 1)
+            quiet = ratio - 1 < 3 * chance + low_counts
+            return replace(counting, quiet=quiet, excess=excess, **known)
+        noise = self._fitted_noise(sample)
+        # Whole numbers whose misfit exceeds a counter's come from a larger gain, or from a fault.
+        unproven = deviance > 1 and noise.gain * sample.mean > noise.read and not sample.oversampled
+        return replace(
+            noise,
+            explains=deviance < 1 and not noise.structured,
+            confounded=noise.structured or (unproven and self.model == "auto"),
+            **(known if self.is_sure else {}),
+        )
 
+    def _fitted_noise(self, sample: FitSample) -> Noise:
+        """Fit the gain and the read noise to the misfit, by maximum likelihood."""
+        pairs, mean, overfit = sample.pairs, sample.mean, sample.overfit
         squares = (pairs.measured - pairs.fitted) ** 2 + 1e-30
         offsets = {"gaussian": _OFFSETS[-1:], "poisson": _OFFSETS[:11]}.get(self.model, _OFFSETS)
         shapes = [pairs.fitted + offset * mean for offset in offsets]
@@ -126,7 +151,7 @@ class Detector:
         if offsets[best] == _OFFSETS[-1]:
             noise = (0.0, overfit * float(squares.mean()))
         structured = sample.is_structured()
-        return Noise(*noise, explains=excess < 1 and not structured, structured=structured)
+        return Noise(*noise, structured=structured, confounded=structured)
 
 
 def _sampled(arranged: Array) -> Array:
@@ -175,7 +200,10 @@ def _expected_deviance(means: Array) -> float:
 def _neighbour_correlation(problem: Problem, moduli: Array) -> float:
     rows = slice(None, None, math.ceil(len(moduli) / 4))
     middle = slice(max(moduli.shape[1] - _SAMPLE, 0) // 2, (moduli.shape[1] + _SAMPLE) // 2)
-    data = problem.data[rows, middle]
-    misfit = np.where(data > MEASURED_ABOVE, np.maximum(data, 0) - moduli[rows, middle], 0)
+    fitted, measured = moduli[rows, middle], problem.data[rows, middle] > MEASURED_ABOVE
+    roots = np.where(measured, problem.data[rows, middle], fitted)
+    # The root of a small count is too small on average, so neighbours would share that bias.
+    scale = np.sqrt(fitted**2 + problem.energy / problem.count / 4)
+    misfit = (roots * abs(roots) - fitted**2) / scale
     misfit = misfit - misfit.mean()
     return float(np.sum(misfit[:, 1:] * misfit[:, :-1]) / (np.sum(misfit**2) + 1e-30))

@@ -101,9 +101,9 @@ class Prediction(Instrument):
         lit = self.moduli > 2 * _DARK**0.5
         by_intensities = back(Stage.INTENSITIES, slopes * lit / (2 * self.moduli))
         for term in self._of(Stage.GEOMETRY):
-            found[term] = np.array(
-                [np.sum(by_intensities * rate, dtype=float) for rate in self._rates_of(term)]
-            )
+            if not term.held:
+                sums = [np.sum(by_intensities * rate, 1, float) for rate in self._rates_of(term)]
+                found[term] = cast(Geometry, term).gradient(np.array(sums))
         by_waves = self._waves * (2 * by_intensities)
         if self._of(Stage.PHASE) or self._of(Stage.MASKS):
             by_field, by_masks = cast(Masked, self.operator).gradients(self.field, by_waves)
@@ -117,14 +117,14 @@ class Prediction(Instrument):
         return by_field, np.concatenate(rows)
 
     def _rates_of(self, term: Term) -> list[Array]:
-        if term not in self._rates and not term.held:
+        if term not in self._rates:
             self._rates[term] = []
-            for step in _STEP * np.eye(term.values.size):
+            for step in _STEP * cast(Geometry, term).directions():
                 nudged = replace(term, values=term.values + step)
                 terms = [nudged if each is term else each for each in self._of(Stage.GEOMETRY)]
                 change = squared(self._moved(terms).waves(self.field)) - self._intensities
                 self._rates[term].append(change / _STEP)
-        return self._rates.get(term, [])
+        return self._rates[term]
 
 
 def corrected(problem: Problem, terms: Sequence[Term], field: Array | None) -> Problem:

@@ -43,6 +43,7 @@ class Problem:
     max_memory: int | None = None  # the user's limit on a method's bytes
     terms: tuple["Term", ...] = ()  # to be fitted along with the field, from these values
     calibration: Calibration = EXPOSURES_ONLY
+    origin_is_open: bool = False  # whether the corner only stands in for zero frequency's place
     fitted: int = 0  # how many values of terms the data have been corrected by
     regulariser: "Regulariser | None" = None  # `unknowns` and all that follows know nothing of it
 
@@ -135,6 +136,7 @@ class Problem:
             else int(constraints.support.sum())
         )
         free = pixels - self.unlit - self.operator.shut_out - self._unseen
+        free = round(free * self.operator.seen_share(constraints.real))
         values = min(free, constraints.sparsity or pixels)
         of_terms = self.fitted + sum(term.unknowns for term in self.terms)
         return (values if constraints.real else 2 * values - 1) + of_terms

@@ -23,20 +23,11 @@ def held_out_pixels(
     return np.asarray((draws < share) & problem.measured)
 
 
-def misfits_with_random_signs(
-    problem: Problem, moduli: Array, rng: np.random.Generator, by_frame: bool = False
-) -> Array:
-    """Return the amplitudes' misfits, each with a random sign, as the wild bootstrap takes them.
-
-    With `by_frame`, a frame has one sign, which keeps any structure that its misfit has.
-    """
+def misfits_with_random_signs(problem: Problem, moduli: Array, rng: np.random.Generator) -> Array:
+    """Return the amplitudes' misfits, each with a random sign, as the wild bootstrap takes them."""
     misfits = problem.amplitudes
     misfits -= moduli
-    if by_frame:
-        signs = rng.permutation(np.arange(len(misfits)) % 2)[:, None]
-    else:
-        signs = rng.integers(2, size=misfits.shape, dtype=np.int8)
-    misfits *= 2 * signs - 1
+    misfits *= 2 * rng.integers(2, size=misfits.shape, dtype=np.int8) - 1
     return misfits
 
 

@@ -33,6 +33,11 @@ def at_least(code: str, value: float, limit: float, reason: str, verdict: str = 
     return Check(code, float(value), float(limit), bool(value >= limit), reason, verdict)
 
 
+def percent(share: float) -> str:
+    """Write a relative error to two digits."""
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
 def stopped_short(fit: Fit, reached: float) -> str:
     """No reason quotes the run's own residual, which terms, damping and channels each change."""
     if fit.stop == AS_GIVEN:
@@ -60,6 +65,7 @@ class Judgement:
     deviation: Array | None = None  # of each pixel, in the problem's units
     noise: Noise | None = None
     suspect_residual: float | None = None  # the least reached, if the data may have been misread
+    stated_residual: float | None = None  # the same without the terms of the instrument
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)
     arrays: dict[str, Array] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -76,7 +82,8 @@ class Judgement:
 
     @property
     def failed_check(self) -> str | None:
-        return next((check.code for check in self.checks if not check.passed), None)
+        """The code of the check that decided, if one failed."""
+        return next((check.code for check in reversed(self.checks) if not check.passed), None)
 
     def overruled(self, check: Check) -> "Judgement":
         """Let a check that has failed decide, after the others."""

@@ -6,30 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, aligned, squared
-from prcli.operators.abilities import Propagating, coverage
+from prcli.arrays import Array, aligned, distance, squared
+from prcli.operators.abilities import Propagating, coverage, padding
 from prcli.plans.calibration.contrast import lost_contrast
 from prcli.plans.hologram import is_unmasked
-from prcli.plans.polish import polished, without_faults
+from prcli.plans.polish import likelihood, polished, without_faults
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector, Pairs
-from prcli.problem.prediction import Prediction
 from prcli.problem.problem import Problem
 from prcli.quality import uncertainty
-from prcli.quality.hidden_terms import (
-    shift_by_doubtful_terms,
-    shift_by_power,
-    untestable_shift,
-    with_all_terms,
-)
+from prcli.quality.hidden_terms import with_all_terms
+from prcli.quality.jackknife import jackknife_variances
 from prcli.quality.restarts import Restarts
 from prcli.solvers.driver import Driver
-from prcli.solvers.lbfgs.smooth_phase import SmoothPhase, descent
+from prcli.solvers.lbfgs.smooth_phase import PosteriorDraw, SmoothPhase, descent
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Task
 
 _ERROR_FOR_CONTRAST = 2.5  # from simulated backgrounds, blurs and ghosts: 1 to 5
-_DRAWS, _FEW_UNKNOWNS = 8, 300
 
 
 class Optimum:
@@ -37,14 +31,16 @@ class Optimum:
 
     The copy also gets any terms that the run left out, which are then `hidden`. `gap` is its
     distance from the written field, and `shortfall` the same without those terms.
-    `noise` is None where the fit is exact. Errors are relative, and add as squares.
+    `noise` is None where the fit is exact. Errors are relative, and add as squares:
+    `noise_error` is what the misfit would cause if it were noise, and `scatter` what it does cause.
     """
 
     def __init__(
         self, driver: Driver, given: Problem, solution: Solution, detector: Detector
     ) -> None:
-        self.driver, self.written = driver, solution.fit
+        self.driver, self.written, self._detector = driver, solution.fit, detector
         self.restarts: Restarts | None = None
+        self._measured = False
         finished = solution.fit.residual < EXACT or solution.noise is not None
         if not finished:
             task = Task(descent(given), solution.problem, solution.fit.field, limit=300)
@@ -56,11 +52,8 @@ class Optimum:
         own = {term.name for term in solution.terms}
         solution = with_all_terms(driver, given, solution, detector, finished)
         self.hidden = [term for term in solution.terms if term.name not in own]
+        self.stated_residual = solution.stated_residual or solution.fit.residual
         self.gap = self._from_written(solution) if self.hidden else self.shortfall
-        self._untestable = math.hypot(
-            untestable_shift(driver, given, solution, detector),
-            shift_by_doubtful_terms(driver, given, solution),
-        )
         self.given = given
         self.solution, self.problem, self.noise = solution, solution.problem, solution.noise
         self.field, self.residual = solution.fit.field, solution.fit.residual
@@ -74,7 +67,8 @@ class Optimum:
         left = solution.damping.variance_left if solution.damping else 1
         linear = math.sqrt(left * self._variances.sum(dtype=float)) / size
         self._variances *= uncertainty.beyond_linear(linear) ** 2
-        self.noise_error = linear * uncertainty.beyond_linear(linear)
+        self.noise_error = self.scatter = linear * uncertainty.beyond_linear(linear)
+        self._from_rival = 0 if solution.rival is None else distance(solution.rival, self.field) / 2
 
     def _from_written(self, solution: Solution) -> float:
         same = solution.fit is self.written
@@ -91,8 +85,24 @@ class Optimum:
 
     @property
     def error(self) -> float:
-        parts = self.noise_error, self.bias, self.excluded, self.gap, self.unlit_error
-        return math.hypot(*parts, self._untestable, self._misplaced)
+        return math.hypot(self._optimum_error, self.gap)
+
+    @property
+    def calibrated_error(self) -> float:
+        """The error that the run would have left, had it fitted the hidden terms."""
+        return math.hypot(self._optimum_error, self.shortfall)
+
+    @property
+    def _optimum_error(self) -> float:
+        parts = (
+            self.scatter,
+            self._absorbed,
+            self._from_rival,
+            self.excluded,
+            self.unlit_error,
+            self._misplaced,
+        )
+        return math.hypot(*parts)
 
     @property
     def _misplaced(self) -> float:
@@ -106,28 +116,16 @@ class Optimum:
         return math.sqrt(shares[shares < by_chance].sum())
 
     @functools.cached_property
-    def bias(self) -> float:
-        """What the field has absorbed of a fault that no term has mended."""
-        return max(self._by_slope(), self._by_contrast(), self._by_power())
+    def _absorbed(self) -> float:
+        """With few spare measurements or much noise, a fault may leave no misfit that shows.
 
-    def _by_contrast(self) -> float:
-        """The fitted waves take up only the unknowns' share of the fault."""
-        if self.noise is None:
+        The fitted speckles then have too little contrast, by the unknowns' share of the fault.
+        """
+        problem, noise = self.problem, self.noise
+        if noise is None or (problem.spare > 2 * problem.unknowns and not noise.quiet):
             return 0.0
-        problem = self.problem
         leverage = (problem.spare + problem.unknowns) / math.sqrt(problem.spare * problem.unknowns)
         return _ERROR_FOR_CONTRAST * leverage * lost_contrast(problem, self.field)
-
-    def _by_slope(self) -> float:
-        """A background or a nonlinear detector scales the field, and tilts data against fit."""
-        if not self.unexplained:
-            return 0.0
-        measured, fitted = self.pairs
-        slope = np.mean((fitted - fitted.mean()) * measured) / max(fitted.var(), 1e-30)
-        return abs(math.sqrt(max(slope, 0)) - 1) * self.problem.overfit
-
-    def _by_power(self) -> float:
-        return shift_by_power(self.driver, self.given, self.solution) if self.unexplained else 0.0
 
     @functools.cached_property
     def excluded(self) -> float:
@@ -155,43 +153,29 @@ class Optimum:
             unlit *= problem.operator.unlit_brightness(self.field)
         return math.sqrt(unlit / (unlit + lit))
 
-    def resample(self) -> None:
-        """Measure the noise's effect by refitting, where the formula for it does not hold."""
-        terms, problem = self.solution.terms, self.problem
-        # A blur or a background makes the noise count for more; so does any term with few data.
-        costly = (
-            self.solution.leans_on_field
-            or any(term.name == "background" and not term.held for term in terms)
-            or problem.fitted > problem.spare / 1000
-            or coverage(problem.operator) is not None
+    def measure_scatter(self) -> None:
+        """Use the jackknife, unless known noise explains the misfit and its formula holds."""
+        problem, noise = self.problem, self.noise
+        plain = (
+            problem.is_generic and not self.solution.terms and coverage(problem.operator) is None
         )
-        if self.noise is None or (problem.is_generic and not costly):
+        if self._measured or noise is None or (plain and noise.quiet):
             return
-        plain = not terms and not self.noise.structured and not problem.unlit
-        if plain and is_unmasked(problem) and descent(problem) is SmoothPhase:
-            self.noise_error = uncertainty.resampled_from_clean(
-                self.driver, self.solution, self.noise_error
-            )
-            return
-        if terms:
-            problem = replace(self.solution.kept(self.given), terms=terms)
-            moduli = Prediction(problem.operator, terms, self.field).moduli
-        else:
-            moduli = problem.operator.moduli(self.field)
-        by_frame = self.noise.structured and len(moduli) > 1 and not problem.is_generic
-        # A small field's error is the luck of a few numbers, so the worst of several draws counts.
-        draws = _DRAWS if problem.unknowns < _FEW_UNKNOWNS and not problem.is_generic else 1
-        ways = [False] * draws + [True] * by_frame
-        error = max(
-            uncertainty.resampled_error(self.driver, problem, self.solution, moduli, way)
-            for way in ways
-        )
-        if self.problem.is_generic:
-            error = max(error, self.noise_error)
-            # Terms that magnify the noise also hide the misfit of a fault that they stand in for.
-            error *= math.sqrt(error / self.noise_error) if self.unexplained else 1
-            self._variances *= (error / self.noise_error) ** 2
-        self.noise_error = error
+        self._measured = True
+        loss = likelihood(problem, noise, self._detector)
+        variances = jackknife_variances(self.driver, self.given, self.solution, loss)
+        power = float(squared(self.solution.counted(self.field)).sum(dtype=float))
+        error = math.sqrt(variances.sum(dtype=float) / max(power, 1e-30))
+        if padding(problem.operator) and is_unmasked(problem) and descent(problem) is SmoothPhase:
+            # All refits share the prior's guess of the slow phase.
+            draw = self.driver.run(Task(PosteriorDraw, problem, self.field, limit=200))
+            error = math.hypot(error, self.solution.distance(draw.field, self.field))
+        if error > self.scatter:
+            self.scatter = error
+            if variances.shape == self.field.shape and not self.solution.damping:
+                self._variances = np.where(self._variances > 0, variances, 0)
+            else:
+                self._variances *= (error / self.noise_error) ** 2
 
     def deviation(self) -> Array | None:
         """Return each pixel's standard deviation, where the formula holds."""
@@ -199,9 +183,9 @@ class Optimum:
         if not problem.is_generic or problem.constraints.sparsity or self.excluded:
             return None
         variances = self._variances
-        if self.gap or self.bias:
+        if self.gap:
             gap = aligned(self.field, self.written.field) - self.written.field
-            variances = variances + squared(gap) + self.bias**2 * squared(self.field)
+            variances = variances + squared(gap)
         if self.solution.damping:  # a damped pixel is off by its own size at most
             variances = np.minimum(variances, problem.field_power)
         if problem.unlit:

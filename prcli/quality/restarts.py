@@ -1,7 +1,6 @@
 """Evidence from independent starts, each of which is denied a few pixels."""
 
 import itertools
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,16 +51,16 @@ class Restarts:
         return False
 
 
-def restart(driver: Driver, solution: Solution, noise_error: float, bias: float) -> Restarts:
+def restart(driver: Driver, solution: Solution, error: float) -> Restarts:
     """Compare the starts already made, then make more until they settle the question."""
 
     def has_arrived(field: Array, residual: float) -> bool:
         """Within the noise's reach of the solution, a start has nothing more to show."""
         own = solution.fit
         as_good = residual < limits.AS_GOOD * own.residual
-        return as_good and solution.distance(field, own.field) < min(noise_error, limits.ARRIVED)
+        return as_good and solution.distance(field, own.field) < min(error, limits.ARRIVED)
 
-    problem, error = solution.problem, math.hypot(noise_error, bias)
+    problem = solution.problem
     restarts = Restarts(needed=1 if problem.is_generic else 2)
     for other in solution.others:
         restarts.compare(solution, other.field, problem.residual(other.field), error)

@@ -16,7 +16,6 @@ UNLIT_ERROR = 0.02
 HIDDEN_IMAGINARY = 0.1  # the size of an imaginary part that matters
 FEW_POINTS = 4  # so few sample each mask so rarely that other places can mimic them
 AMPLE_SPARE = 100  # measurements; with fewer, far fields may fit the noise by chance
-TELLING_SPARE = 30_000  # measurements; with fewer, and no random masks, a background can hide
 DISPUTED_RESIDUAL = 0.1  # above which starts that disagree mean a wrong model, not noise
 
 # With --smooth.

@@ -1,19 +1,12 @@
 """Error bars for a field at the optimum of its likelihood."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.plans.solution import Solution
 from prcli.problem.noise import Noise, Pairs
 from prcli.problem.problem import Problem
-from prcli.problem.resampling import misfits_with_random_signs, with_amplitudes
-from prcli.problem.smoothness import Smoothness
-from prcli.solvers.driver import Driver
-from prcli.solvers.lbfgs.smooth_phase import descent
-from prcli.solvers.task import Task
 
 
 def pixel_variances(problem: Problem, precisions: Array) -> Array:
@@ -54,35 +47,3 @@ def rounding_precisions(problem: Problem, residual: float) -> Array:
     """Stand in for noise in an exact fit, where the error lies along the weakest directions."""
     variance = 3 * residual**2 * problem.energy / problem.spare
     return np.array([1 / max(variance, 1e-30)])
-
-
-def resampled_error(
-    driver: Driver, problem: Problem, solution: Solution, moduli: Array, by_frame: bool
-) -> float:
-    """Refit to the fitted amplitudes plus the misfits with random signs (a wild bootstrap)."""
-    amplitudes = misfits_with_random_signs(problem, moduli, driver.rng(), by_frame)
-    amplitudes += moduli
-    field = solution.fit.field
-    refit = _refitted(driver, problem, field, amplitudes)
-    return solution.distance(refit, field) * math.sqrt(problem.overfit)
-
-
-def resampled_from_clean(driver: Driver, solution: Solution, error: float) -> float:
-    """The same about the field less its noise, which is about `error`.
-
-    In a defocus stack, detail shows where the phase sends it. Fitted noise passes for such detail,
-    so a refit about the field as it is would stay too near.
-    """
-    problem, field = solution.problem, solution.fit.field.copy()
-    amplitudes = misfits_with_random_signs(problem, problem.operator.moduli(field), driver.rng())
-    Smoothness(field.shape, field.dtype).clean(problem, field, error**2 * problem.field_power)
-    field = problem.operator.within_aperture(field)
-    amplitudes *= math.sqrt(problem.overfit)
-    amplitudes += problem.operator.moduli(field)
-    return solution.distance(_refitted(driver, problem, field, amplitudes), field)
-
-
-def _refitted(driver: Driver, problem: Problem, field: Array, amplitudes: Array) -> Array:
-    task = Task(descent(problem), with_amplitudes(problem, amplitudes), field, limit=300)
-    shorter = replace(task, patience=6) if problem.is_generic else replace(task, progress=1e-3)
-    return driver.run(shorter).field

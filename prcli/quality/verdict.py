@@ -14,11 +14,22 @@ from prcli.plans.solution import CLOSE, EXACT, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
 from prcli.quality import thresholds as limits
-from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, stopped_short
+from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, percent, stopped_short
 from prcli.quality.optimum import Optimum
+from prcli.quality.reasons import (
+    priors_to_offer,
+    remaining_misfit,
+    remedy_for_unlit,
+    unfitted_terms,
+)
 from prcli.quality.restarts import restart
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
 from prcli.solvers.driver import Driver
+
+# Checks that show quite another field to fit, or that it may. No local estimate then means much.
+_OF_FAR_FIELDS = ("twin", "imaginary_part", "points", "error_with_little_spare")
+_AFTER_RESTARTS = (None, "rival", "hidden_terms", "unexplained_error", "error")
+_NOT_NOISE = 2  # the jackknife's error over that of noise with the same misfit
 
 
 def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector) -> Judgement:
@@ -29,20 +40,35 @@ def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector
     with driver.aside("checking"):
         best = Optimum(driver, given, solution, detector)
         judgement = Judgement.of(_checks(best, counted.checks))
+        if judgement.verdict != FAILED and judgement.failed_check not in _OF_FAR_FIELDS:
+            judgement = _with_estimate(judgement, best)
     if judgement.verdict == RECOVERED:
         judgement = replace(judgement, reason=_grounds(best))
-    only_noisy = judgement.failed_check == "error" and best.error <= 1 and best.problem.is_generic
-    if judgement.verdict == RECOVERED or only_noisy:
-        judgement = replace(judgement, estimated_error=best.error, deviation=best.deviation())
     suspect = _looks_misread(best, judgement.verdict)
     facts = best.restarts.facts() if best.restarts else {}
     misfit = best.residual**2 * best.problem.energy
+    noise = best.noise
+    if noise and noise.over_known:  # of the field as it is written, which may lack terms
+        noise = replace(noise, over_known=noise.over_known * best.written.residual / best.residual)
+    if noise and best.problem.is_generic and best.scatter > _NOT_NOISE * best.noise_error:
+        noise = replace(noise, confounded=not noise.counting)
     return replace(
         judgement,
-        noise=best.noise,
+        noise=noise,
+        stated_residual=best.stated_residual,
         suspect_residual=given.relative(misfit) if suspect else None,
         facts=facts,
     )
+
+
+def _with_estimate(judgement: Judgement, best: Optimum) -> Judgement:
+    """Add the estimated error and its map. Without random masks, that needs the restarts too."""
+    best.measure_scatter()
+    unsettled = judgement.failed_check not in _AFTER_RESTARTS
+    error = max(best.error, best.restarts.rival / math.sqrt(2) if best.restarts else 0)
+    if error > 1 or (unsettled and not best.problem.is_generic):
+        return judgement
+    return replace(judgement, estimated_error=error, deviation=best.deviation())
 
 
 def _checks(best: Optimum, earlier: tuple[Check, ...]) -> Iterator[Check]:
@@ -56,7 +82,7 @@ def _enough_measurements(solution: Solution) -> Check:
     count = problem.spare + problem.unknowns
     counts = f"{count:,} measurements for {problem.unknowns:,} unknowns"
     more = "masks" if problem.operator.traits.diagonal_in == "pixels" else "measurements"
-    remedy = f"add {more}{_priors(problem)}"
+    remedy = f"add {more}{priors_to_offer(problem)}"
     if is_unmasked(problem):  # --real turns a measured hologram into speckle
         remedy = "add planes"
     verdict, reason = UNCERTAIN, f"With too few {more} ({counts}) wrong fields fit too: {remedy}."
@@ -65,19 +91,10 @@ def _enough_measurements(solution: Solution) -> Check:
     return at_least("measurements", count, problem.needed, reason, verdict)
 
 
-def _priors(problem: Problem) -> str:
-    """A prior that does not hold makes the field worse, so each comes with its condition."""
-    if not problem.constraints.real:
-        return ", or give --real if the field has no phase at all"
-    if problem.constraints.support is None:
-        return ", or give --support if part of the field is empty"
-    return ""
-
-
 def _fit(best: Optimum) -> Iterator[Check]:
     problem, written = best.problem, best.written.residual
     if best.unexplained and best.residual >= CLOSE:
-        if not (best.noise and best.noise.structured):
+        if problem.is_generic or not (best.noise and best.noise.structured):
             yield _every_frame_fits(best)
         reason = "The residual is too large to be taken for noise."
         yield at_most(
@@ -109,17 +126,9 @@ def _instrument(best: Optimum) -> Iterator[Check]:
             left = term.share_kept * (problem.spare + problem.unknowns)
             reason = f"It fits, but with a {term.describe()} wrong fields fit too: add frames."
             yield at_least("independent_measurements", left, problem.needed, reason)
-    if best.hidden:
-        reason = f"The field is off by {best.gap:.2g}{_hidden_terms(best)}."
-        verdict = FAILED if best.gap > limits.NO_FIT_ERROR else UNCERTAIN
-        yield at_most("hidden_terms", best.gap, limits.SURE_ERROR, reason, verdict)
-
-
-def _hidden_terms(best: Optimum) -> str:
-    found = "; ".join(term.describe() for term in best.hidden)
-    wanted = all(term.name in best.given.calibration.tried for term in best.hidden)
-    remedy = "use more --iterations" if wanted else "give --calibrate auto"
-    return f", since the set-up is not as stated ({found}): {remedy}"
+    if best.hidden and best.gap > max(limits.NO_FIT_ERROR, 2 * best.shortfall):
+        best.measure_scatter()
+        yield at_most("hidden_terms", best.gap, limits.NO_FIT_ERROR, unfitted_terms(best), FAILED)
 
 
 def _twins(best: Optimum) -> Iterator[Check]:
@@ -142,11 +151,7 @@ def _twins(best: Optimum) -> Iterator[Check]:
 
 def _coverage(best: Optimum) -> Iterator[Check]:
     far_field = best.problem.operator.traits.far_field
-    remedy = (
-        "if nothing is there, say so with --support"
-        if far_field
-        else f"measure more of it{_priors(best.problem)}"
-    )
+    remedy = remedy_for_unlit(best.problem) if best.unlit_error else ""
     reason = f"It fits, but {best.unlit_error**2:.1%} of the field is unlit: {remedy}."
     yield at_most("unlit", best.unlit_error, limits.UNLIT_ERROR, reason)
     if far_field and best.field.size >= 100:
@@ -170,13 +175,13 @@ def _counting_settles(best: Optimum) -> bool:
 
 def _restarts(best: Optimum) -> Iterator[Check]:
     problem = best.problem
-    best.resample()
+    best.measure_scatter()
     too_noisy = best.error > limits.LARGEST_ERROR and not best.unexplained
     if too_noisy or (_counting_settles(best) and not best.solution.others):
         return
-    best.restarts = found = restart(best.driver, best.solution, best.noise_error, best.bias)
+    best.restarts = found = restart(best.driver, best.solution, best.scatter)
     if not problem.is_generic:
-        best.noise_error = max(best.noise_error, found.spread / math.sqrt(2))
+        best.scatter = max(best.scatter, found.spread / math.sqrt(2))
     if found.better is not None:
         reason = f"Another start fits better, to a residual of {found.better:.2g}."
         yield at_least(
@@ -196,15 +201,16 @@ def _restarts(best: Optimum) -> Iterator[Check]:
 
 def _error(best: Optimum) -> Iterator[Check]:
     error, problem = best.error, best.problem
-    if best.unexplained and best.bias > best.noise_error:  # which no prior can make up for
-        reason = f"The field may be off by {error:.2g}, through a fault that no term mends,"
-        reason += " such as a camera that is not linear or keeps a ghost of the last frame."
-        yield at_most("absorbed_fault", error, limits.SURE_ERROR, reason)
-    elif best.unexplained:
-        cause = "a prior that does not hold" if best.excluded else "a wrong model"
-        reason = f"The residual shows heavy noise, or {cause}."
+    if best.hidden and best.gap > best.calibrated_error:  # else the next checks name the cause
+        most = min(2 * best.calibrated_error, limits.SURE_ERROR)
+        yield at_most("hidden_terms", error, most, unfitted_terms(best))
+    if best.unexplained:
+        reason = f"The field's relative error is about {percent(error)}."
+        if error > limits.SURE_ERROR:
+            reason += f" {remaining_misfit(best)}"
+            reason += " The prior may not hold." if best.excluded else ""
         yield at_most("unexplained_error", error, limits.SURE_ERROR, reason)
-    reason = f"It fits, but the noise leaves an error of about {error:.2g}."
+    reason = f"It fits, but the noise leaves a relative error of about {percent(error)}."
     yield at_most("error", error, limits.LARGEST_ERROR, reason)
     if problem.spare < limits.AMPLE_SPARE:  # no local estimate can see the far fields that fit
         trusted = max(limits.LARGEST_ERROR * problem.spare / (2 * problem.unknowns), 0.05)
@@ -213,18 +219,22 @@ def _error(best: Optimum) -> Iterator[Check]:
 
 
 def _grounds(best: Optimum) -> str:
-    closeness = (
-        "closely" if best.unexplained else "to the photon noise" if best.noise else "exactly"
-    )
-    grounds = f"fits the data {closeness}"
-    if best.hidden:
-        return f"The field is right only to {best.error:.2g}{_hidden_terms(best)}."
-    if best.shortfall > max(best.noise_error, 10 * EXACT):
-        grounds = f"is within {best.shortfall:.2g} of one that {grounds}"
+    faulty = bool(best.noise and best.noise.structured and best.residual >= CLOSE)
+    grounds = "fits the data exactly"
+    if best.noise:
+        closeness = " to the photon noise" if best.noise.counting else "" if faulty else " closely"
+        grounds = f"fits the data{closeness}"
+    if best.gap > max(best.noise_error, 10 * EXACT):
+        grounds = f"is within {percent(best.gap)} of one that {grounds}"
     if best.restarts and best.restarts.agreeing:
         grounds = f"is reached again by {best.restarts.agreeing} of {best.restarts.tried} restarts"
     ratio = round(1 + best.problem.spare / best.problem.unknowns, 1)
-    return f"The field {grounds}, with {ratio:g} measurements for each unknown."
+    sentences = [f"The field {grounds}, with {ratio:g} measurements for each unknown."]
+    if best.hidden and best.gap > best.calibrated_error:
+        sentences.append(unfitted_terms(best))
+    if faulty:
+        sentences.append(remaining_misfit(best))
+    return " ".join(sentences)
 
 
 def _looks_misread(best: Optimum, verdict: str) -> bool:

@@ -1,13 +1,14 @@
 """The ways in which a real instrument differs from its description."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, squared
+from prcli.arrays import Array, Shape, squared
 from prcli.errors import InputError
-from prcli.operators.abilities import Imaged, Masked, Propagating
+from prcli.operators.abilities import Imaged, Masked, Propagating, Shiftable
 from prcli.operators.base import ForwardModel, Operator
 
 Faults = Mapping[str, float]
@@ -26,6 +27,11 @@ def real_operator(operator: Operator, faults: Faults, flicker: float = 0.0) -> O
         if not isinstance(operator, Propagating):
             raise InputError("The fault distance needs --model near-field.")
         operator = operator.at_distances(operator.distances * faults["distance"])
+    if "shifts" in faults:
+        if not isinstance(operator, Shiftable) or operator.frames < 2:
+            raise InputError("The fault shifts needs two or more frames, with masks or distances.")
+        steps = _uneven_steps(operator.frames, len(operator.data_shape) - 1)
+        operator = operator.shifted(faults["shifts"] * steps / steps.std())
     if faults.keys() & {"rotation", "scale"}:
         if not isinstance(operator, Imaged) or len(operator.field_shape) != 2:
             raise InputError("The faults rotation and scale need masks of two axes.")
@@ -50,6 +56,29 @@ def _real_masks(operator: Masked, faults: Faults, flicker: float) -> Array:
     return np.asarray(real, operator.dtype)
 
 
+def _uneven_steps(count: int, axes: int) -> Array:
+    """Return values of about unit size with no order or period, whose columns have a mean of 0."""
+    steps = np.cos(2.4 * np.outer(np.arange(count), 1 + 0.7 * np.arange(axes)))
+    return np.asarray(steps - steps.mean(axis=0))
+
+
+def _envelope(operator: ForwardModel, width: float) -> Array:
+    """Return the far field of one square pixel across the central order."""
+    if not operator.traits.exposures:
+        raise InputError("The fault envelope needs frames from a camera, which this model lacks.")
+    lines = [np.sinc(width * np.fft.fftfreq(n)) ** 2 for n in operator.data_shape[1:]]
+    gains = functools.reduce(np.multiply.outer, lines)
+    return np.asarray(gains if operator.traits.far_field else np.fft.fftshift(gains))
+
+
+def aberrated_beam(shape: Shape, radians: float) -> Array:
+    """Return a Gaussian beam with defocus, astigmatism and coma of about this size at the edges."""
+    places = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij", sparse=True)
+    radii = sum(each**2 for each in places)
+    phase = radii + places[0] ** 2 / 2 + places[-1] * (radii - 1) / 2
+    return np.asarray(np.exp(-radii / 2 + 0.5j * radians * phase))
+
+
 def seen_intensities(operator: ForwardModel, field: Array, faults: Faults) -> Array:
     """Return the light on the camera, before any noise."""
     if not isinstance(operator, Operator):
@@ -62,6 +91,9 @@ def seen_intensities(operator: ForwardModel, field: Array, faults: Faults) -> Ar
             real_operator(operator, faults, each * faults.get("flicker", 0)) for each in states
         )
         frames = np.mean([squared(each.forward(field)) for each in operators], axis=0)
+    if "envelope" in faults:
+        dimmed = frames * _envelope(operator, faults["envelope"])
+        frames = dimmed * (frames.sum() / dimmed.sum())
     if "blur" in faults:
         from scipy.ndimage import gaussian_filter
 
@@ -74,7 +106,6 @@ def seen_intensities(operator: ForwardModel, field: Array, faults: Faults) -> Ar
     if "ghost" in faults:
         frames[1:] += faults["ghost"] * (frames[:-1] - frames[1:])
     if "exposures" in faults:
-        steps = np.cos(2.4 * np.arange(len(frames)))
-        factors = 1 + faults["exposures"] * (steps - steps.mean())
+        factors = 1 + faults["exposures"] * _uneven_steps(len(frames), 1)
         frames *= factors.reshape(-1, *[1] * (frames.ndim - 1))
     return np.asarray(frames + faults.get("background", 0) * mean)

@@ -1,6 +1,7 @@
 """Makes one request for each colour channel or shot, from cleaned frames and their operator."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from prcli.detector.frames import Frames
 from prcli.errors import InputError
 from prcli.fourier import tilted
 from prcli.job import Inputs
-from prcli.operators.abilities import Imaged, padding, visible
+from prcli.operators.abilities import Imaged, Propagating, padding, visible
 from prcli.operators.base import Operator
 from prcli.problem.constraints import Constraints
-from prcli.problem.terms.registry import TERMS, Calibration
+from prcli.problem.terms.registry import TERMS, Calibration, find_term
 from prcli.result import FAILED, INTERRUPTED
 from prcli.stack.pixel_sizes import field_pixel_size
 from prcli.stack.request import Request
@@ -24,6 +25,7 @@ def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
     real = model.real or model.nonnegative
     constraints = Constraints(real, model.nonnegative, support, model.sparsity, model.basis)
     calibration, origin, notes = _calibration(inputs)
+    _require_reference_fits(inputs, operator)
     return [
         Request(
             _padded(intensities, operator),
@@ -43,6 +45,23 @@ def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
         )
         for channel, intensities in enumerate(channels)
     ]
+
+
+def with_padding(request: Request, pixels: int) -> Request:
+    """Return a request in the near field that has no padding yet, with this much."""
+    operator = cast(Propagating, request.operator).with_padding(pixels)
+    support, start = (
+        None if field is None else _extended(field, operator)
+        for field in (request.constraints.support, request.start)
+    )
+    return replace(
+        request,
+        intensities=_padded(request.intensities, operator),
+        operator=operator,
+        constraints=replace(request.constraints, support=support),
+        start=start,
+        prepared={},
+    )
 
 
 def with_fractional_centre(request: Request, frames: Frames) -> Request:
@@ -66,11 +85,10 @@ def with_fractional_centre(request: Request, frames: Frames) -> Request:
 
 def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
     """Return the terms to fit and to hold, the origin, and notes."""
-    # Exposures belong to one run, and not to the instrument.
     held = {
         name: term
         for name, term in inputs.earlier.get("calibration", {}).items()
-        if name != "exposures"
+        if name not in TERMS or not find_term(name).per_frame
     }
     calibration, origin = inputs.settings.solver.terms()._replace(held=held), inputs.frames.origin
     if inputs.earlier.get("verdict") in (FAILED, INTERRUPTED):
@@ -83,13 +101,27 @@ def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
             f"--calibration is the result of another model ({inputs.earlier['model']}), whose"
             f" {foreign[0]} this set-up lacks. Give a result of this instrument, or leave it out."
         )
-    if held.keys() & {"rotation", "scale"}:  # both are about the origin, so it cannot stay open
+    if held.keys() & {"rotation", "scale", "envelope"}:  # each is placed about the origin
         origin = origin or inputs.earlier["origin"]
     return (
         calibration,
         origin,
         ["The earlier result has no terms to hold."] if inputs.earlier and not held else [],
     )
+
+
+def _require_reference_fits(inputs: Inputs, operator: Operator) -> None:
+    """One reference may serve all channels or shots, or each may have its own."""
+    if (reference := inputs.fields.get("reference")) is None:
+        return
+    shape, frames = visible(operator, np.broadcast_to(0, operator.field_shape)).shape, inputs.frames
+    several = frames.shots or len(frames.channels) > 1
+    allowed = [shape, *[(1, *shape), (len(frames.channels), *shape)] * several]
+    if reference.values.shape not in allowed:
+        raise InputError(
+            f"{reference.name} is {shape_text(reference.values.shape)}, but the field is"
+            f" {shape_text(shape)}. Reconstruct both with the same options."
+        )
 
 
 def _field(inputs: Inputs, role: str, operator: Operator, channel: tuple[int, int]) -> Array | None:
@@ -111,11 +143,17 @@ def _field(inputs: Inputs, role: str, operator: Operator, channel: tuple[int, in
             f"{loaded.name} is {shape_text(values.shape)}, but the field is {shape_text(shape)}.\n"
             "They must have one shape."
         )
-    if role == "truth" or shape == operator.field_shape:
+    if role == "truth":
         return values.reshape(shape)
-    # The margin that the detector does not see continues the edges, and wraps round.
-    extended = np.pad(values.reshape(shape), padding(operator), "edge")
-    return np.roll(extended, -padding(operator), tuple(range(len(shape))))
+    return _extended(values.reshape(shape), operator)
+
+
+def _extended(field: Array, operator: Operator) -> Array:
+    """Fill the margin that the detector does not see by continuing the edges. It wraps round."""
+    if field.shape == operator.field_shape:
+        return field
+    extended = np.pad(field, padding(operator), "edge")
+    return np.roll(extended, -padding(operator), tuple(range(field.ndim)))
 
 
 def _padded(intensities: Array, operator: Operator) -> Array:

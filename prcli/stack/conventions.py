@@ -74,7 +74,12 @@ class Measurement:
             frames = np.where(camera.beyond_period(), np.nan, frames)
         problem = Problem.of(operator, frames, self.constraints)
         regulariser = self.smoothness(convention) if self.smooth else None
-        return replace(problem, calibration=self.calibration, regulariser=regulariser)
+        return replace(
+            problem,
+            calibration=self.calibration,
+            regulariser=regulariser,
+            origin_is_open=convention.origin is None,
+        )
 
     def smoothness(self, convention: Convention) -> Smoothness:
         shape, dtype, ramp = self.operator.field_shape, self.operator.dtype, None
@@ -179,8 +184,8 @@ class Measurement:
 
     def better_orientation(
         self, driver: Driver, convention: Convention, residual: float
-    ) -> Convention | None:
-        """After a failed fit, find an orientation that fits clearly better than the others."""
+    ) -> tuple[Convention, str | None] | None:
+        """After a failed fit, find an orientation that fits clearly better, and any doubt of it."""
         conventions = self.alternatives(convention, turning=True)
         if self.operator.redundancy == 1:  # a flip may then win by luck
             conventions = [each for each in conventions if each.turn == convention.turn]
@@ -195,7 +200,7 @@ class Measurement:
             driver, [convention, winner[0]], self.problem
         ):
             return None  # it beats the other wrong conventions, but not the given one
-        return self.unmirrored(winner[0], winner[1].field)[0]
+        return self.unmirrored(winner[0], winner[1].field)
 
     def better_power(self, driver: Driver, convention: Convention, residual: float) -> float | None:
         """Find whether the data fit clearly better once they are squared, or rooted."""

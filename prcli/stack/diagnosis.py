@@ -22,18 +22,26 @@ _POWERS = {
 
 
 def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: float) -> Judgement:
-    """`residual` is the least that the data gave as they were read, with any terms."""
+    """`residual` is the least that the data gave as they were read, with any terms.
+
+    Other conventions are tried without terms, so they are held against the fit without terms. A
+    blur and a background can hide much of the misfit of masks that are read wrongly.
+    """
     request, measured = outcome.request, outcome.measurement
     convention, failed = outcome.convention, judgement.verdict == FAILED
+    stated = max(judgement.stated_residual or residual, residual)
+    poor = judgement.verdict != RECOVERED and outcome.given.unexplained(stated) > _POOR
     with driver.aside("looking for a fault"):
-        remedy = "" if judgement.verdict == RECOVERED else _better_masks(driver, outcome, residual)
+        remedy = _better_masks(driver, outcome, stated) if poor else ""
+        absorbed = poor and stated > residual and judgement.failed_check != "hidden_terms"
         if (
             not remedy
-            and failed
-            and (better := measured.better_orientation(driver, convention, residual))
+            and (failed or absorbed)
+            and (better := measured.better_orientation(driver, convention, stated))
         ):
-            remedy = f"the frames fit with --orientation {better.orientation}"
-            if better.conjugate and is_defocused(request.operator):
+            remedy = f"the frames fit with --orientation {better[0].orientation}"
+            remedy += f"; {better[1]}" if better[1] else ""
+            if better[0].conjugate and is_defocused(request.operator):
                 remedy += ", or with the signs of --distances reversed"
         if not remedy and (power := measured.better_power(driver, convention, residual)):
             remedy = _POWERS[power, request.settings.detector.amplitudes]
@@ -53,7 +61,7 @@ def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: 
 def _better_masks(driver: Driver, outcome: Outcome, residual: float) -> str:
     given = outcome.given
     reached = given.unexplained(residual)
-    if reached < _POOR or not (others := dict(other_masks(given, outcome.request.settings.model))):
+    if not (others := dict(other_masks(given, outcome.request.settings.model))):
         return ""
     problems = {"": lambda: given} | others
     winner = best_by_trial_fits(driver, list(problems), lambda name: problems[name](), 0.5)

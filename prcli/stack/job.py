@@ -43,7 +43,11 @@ _OF_A_MODULATOR = ("response", "crosstalk", "zero-order")
 
 
 def stack_jobs(
-    inputs: Inputs, operator: Operator, plain: Recipe = PLAIN, smooth: Recipe | None = SMOOTH
+    inputs: Inputs,
+    operator: Operator,
+    plain: Recipe = PLAIN,
+    smooth: Recipe | None = SMOOTH,
+    kind: "type[StackJob] | None" = None,
 ) -> Work:
     """Make a job for each channel or shot. `smooth` is the recipe for --smooth, if there is one."""
     settings, frames = inputs.settings, inputs.frames
@@ -54,7 +58,7 @@ def stack_jobs(
     threads = settings.solver.threads or available_cores()
 
     def jobs_of(requests: list[Request]) -> list[StackJob | None]:
-        return [None if is_empty(each) else StackJob(each, recipe) for each in requests]
+        return [None if is_empty(each) else (kind or StackJob)(each, recipe) for each in requests]
 
     def coordinated(solve: Solve) -> list[StackJob | None]:
         return jobs_of(with_shared_terms(requests, lambda each: solve(StackJob(each, recipe))))
@@ -90,6 +94,12 @@ class StackJob:
         return self.request.settings
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[Outcome]:
+        posed = self.posed(driver)
+        yield posed
+        yield self.solved(driver, posed, self.start(posed.given, start))
+
+    def posed(self, driver: Driver) -> Outcome:
+        """Settle the conventions, and return the problem with an empty field as its solution."""
         request, settings = self.request, self.settings.solver
         threads = settings.threads or available_cores()
         measurement = measurement_of(request, complex_type(request), threads)
@@ -99,25 +109,25 @@ class StackJob:
         driver.score = _scorer(request, given, convention)
         driver.for_user = functools.partial(field_for_user, request, given, origin)
         detector = Detector.of(given, settings.noise, settings.gain)
-        posed = functools.partial(
-            Outcome, request, measurement, origin, convention, doubt, detector
-        )
-        yield posed(given, Solution(given, Fit("", given.new_field(), 1.0, INTERRUPTED, 0, {})))
+        empty = Solution(given, Fit("", given.new_field(), 1.0, INTERRUPTED, 0, {}))
+        return Outcome(request, measurement, origin, convention, doubt, detector, given, empty)
 
-        solution = self._solution(driver, given, detector, self._start(given, start))
+    def solved(self, driver: Driver, posed: Outcome, start: Start | Fit) -> Outcome:
+        given = posed.given
+        solution = self._solution(driver, given, posed.detector, start)
         sparsity = solution.problem.constraints.sparsity  # which a method may have found
         given = replace(given, constraints=replace(given.constraints, sparsity=sparsity))
-        yield posed(given, solution)
+        return replace(posed, given=given, solution=solution)
 
-    def _start(self, problem: Problem, kept: Array | None) -> Start:
-        if kept is not None:
+    def start(self, problem: Problem, kept: Array | None) -> Start:
+        if kept is not None and kept.shape == problem.operator.field_shape:
             return kept
         if self.request.start is not None:
             return _scaled(problem, self.request.start)
         return None if self.settings.solver.init == "auto" else self.settings.solver.init
 
     def _solution(
-        self, driver: Driver, problem: Problem, detector: Detector, start: Start
+        self, driver: Driver, problem: Problem, detector: Detector, start: Start | Fit
     ) -> Solution:
         settings, plan = self.settings.solver, self.recipe.plan
         if problem.calibration.asked or problem.calibration.held:
@@ -128,6 +138,7 @@ class StackJob:
             return plan(driver, problem, detector, start, settings.starts or 1)
         from prcli.plans.chain import chain_tasks, solve_by_chain
 
+        assert not isinstance(start, Fit), "only auto goes on from a first fit"
         terms, field = held_terms(problem), None
         needs_field = not all(term.removable for term in terms)
         if problem.calibration.tried or problem.calibration.asked or needs_field:

@@ -31,6 +31,9 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
     request, given, solution = outcome.request, outcome.given, outcome.solution
     operator, problem, fits = given.operator, solution.problem, judgement.verdict != FAILED
     origin = outcome.origin
+    for term in solution.terms:
+        if term.shows_centred_frames is not None:
+            origin = origin.by_trial_fits(CENTER if term.shows_centred_frames else CORNER)
     if fits and not given.constraints.basis:
         origin = origin.by_field(outcome.field)
     recentred = origin.place == CENTER != outcome.origin.place

@@ -37,6 +37,8 @@ _SIZES = {
     "rotation": (-3, 3),
     "scale": (0.97, 1.03),
     "distance": (0.95, 1.05),
+    "envelope": (0.5, 1),
+    "shifts": (0.1, 0.5),
     "flicker": (0.02, 0.15),
     "ghost": (0.03, 0.3),
     "nonlinearity": (0.75, 1.25),
@@ -99,7 +101,7 @@ def _modulator(rng: Rng) -> Experiment:
         levels, frame = rng.integers(256, size=stored), (pad * rows, pad * columns)
         return CodedDiffraction(levels, frame, phase_levels=256, mask_cell=cell)
 
-    faults = (*_OF_A_MODULATOR, *_OF_A_CAMERA, "rotation", "scale")
+    faults = (*_OF_A_MODULATOR, *_OF_A_CAMERA, "rotation", "scale", "envelope", "shifts")
     return Experiment(draw, _object(rng, (rows, columns), False), faults=faults)
 
 
@@ -167,7 +169,12 @@ def _near_field(rng: Rng) -> Experiment:
             return MaskedNearField(random_masks("phase", (count, *shape), rng), 400, 0.65, 5)
         return NearField(shape, list(rng.uniform(-600, 600, count)), 0.65, 5)
 
-    faults = (*_OF_A_CAMERA, "distance", *(("depth", "flicker", "rotation") if masked else ()))
+    faults = (
+        *_OF_A_CAMERA,
+        "distance",
+        "shifts",
+        *(("depth", "flicker", "rotation") if masked else ()),
+    )
     return Experiment(draw, diatom(shape), {}, ("lbfgs", "altmin", "raar"), faults)
 
 

@@ -204,4 +204,4 @@ def test_masks_wider_than_the_frames_give_the_part_that_the_camera_sees(rng):
 def test_a_run_that_stops_before_it_calibrates_says_so(rng):
     result = solve(*measure(rng, depth=0.8)[:2], iterations=25)
     assert result.verdict != "recovered"
-    assert "phase depth 0.80 of a turn): use more --iterations" in result.reason
+    assert "phase depth 0.80 of a turn): more --iterations would" in result.reason

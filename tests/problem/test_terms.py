@@ -10,7 +10,6 @@ from cases import normal
 from prcli import CodedDiffraction, MaskedNearField, Matrix, NearField
 from prcli.problem.prediction import Prediction, possible_terms, with_values
 from prcli.problem.problem import Problem
-from prcli.problem.terms.power import Power
 from prcli.problem.terms.registry import TERMS, find_term
 
 OPERATORS = {
@@ -31,7 +30,6 @@ def faulty(request, rng):
     operator = OPERATORS[request.param](rng.integers(256, size=(3, 7, 10)))
     problem = Problem.of(operator.prepared(np.complex128, 1), rng.random(operator.data_shape))
     starts = [find_term(name).starts(problem)[0] for name in possible_terms(problem)]
-    starts += Power.starts(problem)
     count = sum(term.values.size for term in starts)
     return problem, with_values(starts, rng.uniform(0.05, 0.15, count))
 
@@ -76,6 +74,6 @@ def test_terms_at_zero_change_nothing(faulty, rng):
 
 
 def test_masks_in_the_near_field_can_have_every_term(rng):
-    operator = OPERATORS["masked near field"](rng.integers(256, size=(3, 7, 10)))
+    operator = MaskedNearField(rng.integers(256, size=(3, 17, 20)), 900, 0.6, 5, phase_levels=256)
     problem = Problem.of(operator.prepared(np.complex64, 1), rng.random(operator.data_shape))
     assert possible_terms(problem) == list(TERMS)

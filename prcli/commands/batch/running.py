@@ -32,6 +32,7 @@ class Batch:
         self.order, self.watcher, self.signals = order, watcher, signals
         self.verdicts: Counter[str] = Counter()
         self.statuses: Counter[ScanStatus] = Counter()
+        self.judged: list[tuple[str, float | None]] = []  # each scan's verdict and estimated error
         self.conflict = ""  # the first, in words
         self._fault: Exception | None = None
         self._total = 0
@@ -134,6 +135,8 @@ class Batch:
             self._conflicts.append(row)
             return
         self.verdicts[row.verdict] += 1
+        error = row.estimated_error
+        self.judged.append((row.verdict, None if error is None or error == "" else float(error)))
         self._rows.append(row)
         if row.verdict not in (RECOVERED, UNCERTAIN) and status is not ScanStatus.STOPPED:
             self.watcher.note(f"{row.scan}: {row.verdict}: {' '.join(row.message.split())}")

@@ -46,6 +46,9 @@ class Provenance:
         An option that one of them lacks came with a later version, and counts as its default.
         """
         own, others = self._choices(defaults), other._choices(defaults)
+        # Before --padding had a default of its own, and --reference existed, that default was 0.
+        if "reference" not in self.settings and own["padding"] == 0 and others["padding"] is None:
+            del own["padding"]
         names = [name for name in own if own[name] != others.get(name, own[name])]
         if options := [f"--{name.replace('_', '-')}" for name in names if name not in _RESOURCES]:
             return options

@@ -61,7 +61,15 @@ class Estimate:
         task = Task(descent(problem), joint, start.field, options, 300)
         fit = driver.run(replace(task, progress=progress, patience=patience))
         fitted = with_values(terms, fit.extras["terms"]) if fit.extras else ()
-        return start._with(fit.field, fitted), replace(fit, extras={})
+        found = start._with(fit.field, fitted)._in_gauge()
+        return found, replace(fit, field=found.field, extras={})
+
+    def _in_gauge(self) -> "Estimate":
+        field, terms = self.field, []
+        for term in self.terms:
+            term, field = term.in_gauge(field)
+            terms.append(term)
+        return Estimate(field, tuple(terms))
 
     def _with(self, field: Array, terms: tuple[Term, ...]) -> "Estimate":
         by_name = {term.name: term for term in (*self.terms, *terms)}

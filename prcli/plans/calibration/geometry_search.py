@@ -21,6 +21,7 @@ from prcli.problem.terms.base import Term
 from prcli.problem.terms.distances import Distances
 from prcli.problem.terms.rotation import Rotation
 from prcli.problem.terms.scale import Scale
+from prcli.problem.terms.shifts import Shifts
 
 _REACH = 0.1  # the largest relative error of a distance or a scale, and turn in radians
 _FIRST_RADIUS = 24  # speckles: the middle that is searched first
@@ -41,6 +42,8 @@ def far_geometry(problem: Problem, names: set[str]) -> list[Term]:
         for kind, change in ((Rotation, turn), (Scale, stretch)):
             if change and kind.name in names:
                 found.append(kind(problem, np.array([change / kind.unit(problem)]), variant))
+    if not found and "shifts" in names and Shifts.size(problem):
+        found = _shifts(problem)
     return found
 
 
@@ -55,6 +58,23 @@ def _likeness(measured: Array, predicted: Array) -> float:
     measured, predicted = measured - measured.mean(), predicted - predicted.mean()
     products = measured * predicted
     return float(products.sum(dtype=float)) / max(float(np.linalg.norm(products)), 1e-30)
+
+
+def _shifts(problem: Problem) -> list[Term]:
+    """Register each frame with the speckles of an even field, by cross-correlation."""
+    operator, places = problem.operator, []
+    stacks = problem.amplitudes, problem.measured, _even_moduli(problem)
+    for frame, measured, even in zip(*map(operator.natural, stacks), strict=True):
+        centred = (frame - frame.sum() / max(measured.sum(), 1)) * measured
+        # The product is partly whitened, so that an envelope cannot rule the match.
+        product = np.fft.fftn(centred) * np.fft.fftn(even).conj()
+        match = np.fft.ifftn(product / np.sqrt(abs(product) + 1e-30)).real
+        if match.max() < _CLEAR * match.std():
+            return []
+        places.append(np.unravel_index(match.argmax(), match.shape))
+    shape = np.array(operator.data_shape[1:])
+    pixels = (np.subtract(places, places[0]) + shape // 2) % shape - shape // 2
+    return [Shifts(problem, pixels.ravel().astype(float))] if abs(pixels).max() > 1 else []
 
 
 def _distances(problem: Problem) -> list[Term]:

@@ -39,7 +39,9 @@ def calibrated(
         better = _fitted(driver, given, found, Estimate(found.fit.field, found.terms), detector)
     unexplained = better.problem.unexplained(better.fit.residual)
     credible = unexplained < _CREDIBLE or (better.noise and better.noise.explains)
-    return better if credible or asked else solution
+    if not credible and not asked:
+        return solution
+    return replace(better, stated_residual=solution.stated_residual or solution.fit.residual)
 
 
 def shows_a_fault(solution: Solution) -> bool:

@@ -17,7 +17,7 @@ from prcli.problem.noise import Detector
 from prcli.problem.prediction import Prediction, corrected, in_order
 from prcli.problem.problem import Problem
 from prcli.problem.resampling import held_out_pixels
-from prcli.problem.terms.base import Geometry, Stage, Term
+from prcli.problem.terms.base import Geometry, Term
 from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.solver import loss_loop
@@ -47,6 +47,7 @@ class Selection:
         self._adopt(Estimate(solution.fit.field, solution.terms), self._kept)
 
     def select(self, asked: Sequence[str], tried: set[str]) -> Estimate:
+        self._sure = {*asked, *(term.name for term in self._best.terms if term.held)}
         if self._far_off and (far := far_geometry(self._given, {*asked, *tried})):
             self._try([far], afresh=True)
         for name in asked:
@@ -79,7 +80,7 @@ class Selection:
         self._noise = estimate.noise(fitted_to, self._detector)
         # With few photons, least squares on amplitudes would invent a background.
         self._loss = likelihood(fitted_to, replace(self._noise, structured=False), self._detector)
-        self._few = last_frames(corrected(fitted_to, estimate.terms, estimate.field))
+        self._few = _scored_part(corrected(fitted_to, estimate.terms, estimate.field))
         self._plain = Prediction(self._few.operator, (), estimate.field)
         self._faded = lost_contrast(self._few, estimate.field) > 0
         slopes = self._plain.compare(self._few.data, loss_loop(self._few, self._loss))[1]
@@ -97,7 +98,7 @@ class Selection:
 
     def _score(self, start: Term) -> float:
         """Say how far beyond chance the misfit lies along what the term can change (Rao's test)."""
-        stated, operator, field = last_frames(self._given), self._few.operator, self._plain.field
+        stated, operator, field = _scored_part(self._given), self._few.operator, self._plain.field
         size = start.size(stated)
         if not size:
             return 0.0
@@ -108,7 +109,7 @@ class Selection:
         change = Prediction(operator, [nudged], field).moduli - self._plain.moduli
         products = self._slopes * _tamed(change)
         score = float(products.sum(dtype=float) ** 2 / max(np.vdot(products, products), 1e-30))
-        flattered = term.stage is Stage.INTENSITIES and not self._faded
+        flattered = term.lowers_contrast and not self._faded
         return score - 2 * size - (_OVERFIT * self._few.count if flattered else 0)
 
     def _refitted(self, terms: Iterable[Term], field: Array | None = None) -> Estimate:
@@ -132,6 +133,8 @@ class Selection:
         if len(trials) > 1:
             trials.sort(key=lambda trial: float(self._losses(trial).sum()))
         best = trials[0]
+        if not all(term.is_physical for term in best.terms if term.name not in self._sure):
+            return
         if self._predicts_better(best, self._best) and (not must_gain or self._gains(best)):
             self._adopt(best, self._seen)
 
@@ -171,6 +174,11 @@ class Selection:
         offset = self._loss.offset * self._kept.energy / self._kept.count
         measured, predicted = (measured + offset).clip(1e-30), predicted + offset
         return np.asarray(predicted - measured + measured * np.log(measured / predicted)).clip(0)
+
+
+def _scored_part(problem: Problem) -> Problem:
+    """Return the frames on which terms are scored. A shift shows only between two of them."""
+    return last_frames(problem, least=2)
 
 
 def _tamed(values: Array) -> Array:

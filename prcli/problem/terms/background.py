@@ -11,12 +11,14 @@ from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 
 _DARKEST = 1e-3  # the share of its light that a pixel keeps under a level below zero
+_SAME_ORDER = 5  # a ratio of two numbers of pixels that should be about equal
 
 
 class Background(Effect):
     """The variant 1 is a level that covers an uneven background: see prcli.plans.pupil."""
 
     name, stage = "background", Stage.INTENSITIES
+    lowers_contrast = True
 
     @classmethod
     def size(cls, problem: Problem) -> int:
@@ -41,6 +43,16 @@ class Background(Effect):
         # A pixel that was clipped at zero held anything up to the level that was taken off.
         guess = -level / 2 if predicted is None else np.minimum(predicted, -level)
         return np.where(measured == 0, guess, measured - level)
+
+    @property
+    def is_physical(self) -> bool:
+        """Only a dark frame that was too bright lowers the level, and it leaves pixels at zero.
+
+        About as many pixels then lie within that level above zero as lie at or below zero.
+        """
+        roots, level = self.problem.data[self.problem.measured], float(self.values[0])
+        just_above = np.count_nonzero((roots > 0) & (roots**2 < -level))
+        return bool(just_above <= _SAME_ORDER * np.count_nonzero(roots <= 0))
 
     def noise_left(self, noise: Noise) -> Noise:
         return replace(noise, read=noise.read + noise.gain * max(float(self.values[0]), 0))

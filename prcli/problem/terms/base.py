@@ -39,6 +39,8 @@ class Term(ABC):
     name: ClassVar[str]
     stage: ClassVar[Stage]
     removable: ClassVar[bool] = True  # whether data can be freed of it without knowing the field
+    per_frame: ClassVar[bool] = False  # whether it belongs to one run, with values for each frame
+    lowers_contrast: ClassVar[bool] = False  # of the speckles, as any fit to noise seems to want
     problem: Problem  # as it was given
     values: Array
     variant: float = 0.0
@@ -62,8 +64,22 @@ class Term(ABC):
         )
 
     def goes_with(self, other: "Term") -> bool:
-        shared = self.stage is other.stage and len(self.variants(self.problem)) > 1
-        return not shared or self.variant == other.variant
+        both_choose = all(len(each.variants(self.problem)) > 1 for each in (self, other))
+        return self.stage is not other.stage or not both_choose or self.variant == other.variant
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether an instrument can have these values. Others only absorb a different mistake."""
+        return True
+
+    @property
+    def shows_centred_frames(self) -> bool | None:
+        """Whether the term shows zero frequency to be in the middle, or None if it cannot tell."""
+        return None
+
+    def in_gauge(self, field: Array) -> tuple[Self, Array]:
+        """Choose among the pairs of term and field that give the same data."""
+        return self, field
 
     @property
     def unknowns(self) -> int:
@@ -117,3 +133,11 @@ class Geometry(Term):
     @abstractmethod
     def moved(self, operator: Operator) -> Operator:
         """Return the operator with the term's effect."""
+
+    def directions(self) -> Array:
+        """Return the steps of the values, one a row, along which finite differences are taken."""
+        return np.eye(self.values.size)
+
+    def gradient(self, slopes: Array) -> Array:
+        """Return the gradient by the values, from each frame's slope along each of those steps."""
+        return np.asarray(slopes.sum(axis=1))

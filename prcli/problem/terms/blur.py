@@ -15,6 +15,7 @@ _LOST = 0.1  # the contrast below which a frequency of the frames no longer coun
 class Blur(Effect):
     name, stage = "blur", Stage.INTENSITIES
     removable = False
+    lowers_contrast = True
 
     @classmethod
     def size(cls, problem: Problem) -> int:
@@ -34,6 +35,10 @@ class Blur(Effect):
             return by_input.reshape(given.shape), by_value
 
         return frames.reshape(given.shape), pullback
+
+    @property
+    def is_physical(self) -> bool:
+        return bool(self.values[0] >= 0)
 
     @property
     def share_kept(self) -> float:

@@ -21,6 +21,10 @@ class Crosstalk(PhaseEffect):
     def apply(self, given: Array) -> tuple[Array, Pullback]:
         return blurred(given, float(self.values[0]), "reflect")
 
+    @property
+    def is_physical(self) -> bool:
+        return bool(self.values[0] >= 0)
+
     def report(self) -> Report:
         return {"pixels": deviation(float(self.values[0])), "first_level": self.variant}
 

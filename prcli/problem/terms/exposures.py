@@ -13,6 +13,7 @@ class Exposures(Effect):
     """Frame l is multiplied by exp(values[l]), divided by the mean of those factors."""
 
     name, stage = "exposures", Stage.INTENSITIES
+    per_frame = True
 
     @classmethod
     def size(cls, problem: Problem) -> int:

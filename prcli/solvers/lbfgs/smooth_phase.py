@@ -9,6 +9,7 @@ from prcli.kernels.engine import FrameEngine
 from prcli.kernels.propagation import filter_between
 from prcli.operators.abilities import Propagating, is_defocused
 from prcli.operators.frames import copy_from
+from prcli.problem.penalties import margin_penalty
 from prcli.problem.problem import Problem
 from prcli.solvers.lbfgs.solver import LBFGS
 
@@ -35,6 +36,8 @@ class SmoothPhase(LBFGS):
         self._gains = np.sqrt(boosts / brightness).T.astype(self.field.dtype).ravel()
         # The real s takes the room of half as many complex values.
         self._begin(self.field, np.zeros((self.field.size + 1) // 2, self.field.dtype))
+        if given_start:  # a start of the solver's own does not yet have the field's spectrum
+            self._penalty = self._penalty or margin_penalty(self.problem, self.field)
         self._slope, self._trial_field = self.problem.new_field(), self.problem.new_field()
         self._turn = np.empty(self.field.size, self.field.dtype)
 
@@ -94,6 +97,19 @@ class SmoothPhase(LBFGS):
 
     def exact_residual(self) -> float:
         return super().exact_residual() if self.terms else self.problem.residual(self.field)
+
+
+class PosteriorDraw(SmoothPhase):
+    """Fit a padded field with its prior centred on a random field (perturb-and-MAP).
+
+    The fit moves by about as much as the prior, and not the data, has decided.
+    """
+
+    name = "posterior-draw"
+
+    def prepare(self, given_start: bool) -> None:
+        super().prepare(given_start)
+        self._penalty = margin_penalty(self.problem, self.field, self.rng)
 
 
 def descent(problem: Problem) -> type[LBFGS]:

@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.kernels.detector import amplitude_gradient, intensity_gradient, poisson_gradient
 from prcli.operators.base import Respond
-from prcli.problem.lighting import rim_penalty
+from prcli.problem.penalties import rim_penalty
 from prcli.problem.prediction import Prediction, with_values
 from prcli.problem.problem import Problem
 from prcli.problem.terms.exposures import Exposures
@@ -57,7 +57,7 @@ class LBFGS(Solver):
         self.terms, self._respond = self.problem.terms, loss_loop(self.problem, self.options)
         if self.options.exposures and not self.terms:
             self.terms = tuple(Exposures.starts(self.problem))
-        self._rim = rim_penalty(self.problem)
+        self._penalty = rim_penalty(self.problem)
         self._first_value = sum(each.size for each in unknowns)
         parts = *(each.ravel() for each in unknowns), *(term.values for term in self.terms)
         self.point = np.concatenate(parts, dtype=self.field.dtype)
@@ -93,9 +93,10 @@ class LBFGS(Solver):
     def _evaluate(self, field: Array, slope: Array) -> Array:
         """Store the gradients by this field and by the trial's terms, and return the sums."""
         sums = self._compare(field, slope)
-        if self._rim is not None:
-            factor = math.exp(min(float(np.vdot(field, self._rim * field).real), 50))
-            slope += float(sums[:, 1].sum()) * self._rim * field
+        if self._penalty is not None:
+            penalty, pull = self._penalty.at(field)
+            factor = math.exp(min(penalty, 50))
+            slope += float(sums[:, 1].sum()) * pull
             slope *= factor
             self.search.trial_gradient[self._first_value :] *= factor
             sums[:, 1] *= factor

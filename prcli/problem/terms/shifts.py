@@ -1,0 +1,82 @@
+"""Frames that are displaced on the detector, each by its own amount."""
+
+import math
+from dataclasses import replace
+from typing import Self, cast
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.fourier import shifted, typical_slopes
+from prcli.operators.abilities import Masked, Propagating, Shiftable, is_hologram
+from prcli.operators.base import Operator
+from prcli.problem.problem import Problem
+from prcli.problem.terms.base import Geometry, Report
+
+
+class Shifts(Geometry):
+    """Frame l is displaced by row l of the values, in pixels, less the mean of all rows.
+
+    A common shift is left out, since it equals a tilt of the field behind masks, and a shift of the
+    field without them.
+    """
+
+    name = "shifts"
+    per_frame = True
+
+    @classmethod
+    def size(cls, problem: Problem) -> int:
+        operator = problem.operator
+        if not isinstance(operator, Shiftable) or operator.traits.needs_support:
+            return 0
+        return operator.frames * (len(operator.data_shape) - 1) if operator.frames > 1 else 0
+
+    @property
+    def pixels(self) -> Array:
+        """One row for each frame, and one column for each axis."""
+        rows = self.values.reshape(self.problem.operator.frames, -1)
+        return np.asarray(rows - rows.mean(axis=0))
+
+    def moved(self, operator: Operator) -> Operator:
+        return cast(Shiftable, operator).shifted(self.pixels)
+
+    @property
+    def _signs(self) -> Array:
+        """A step for each frame that is never zero, and that leaves the mean shift as it is."""
+        signs = (-1.0) ** np.arange(self.problem.operator.frames)
+        return np.asarray(signs - signs.mean())
+
+    def directions(self) -> Array:
+        """A frame depends only on its own shift, so one step along each axis serves all frames."""
+        axes = np.eye(self.pixels.shape[1])
+        return np.array([np.outer(self._signs, axis).ravel() for axis in axes])
+
+    def gradient(self, slopes: Array) -> Array:
+        rows = slopes.T / self._signs[:, None]
+        return np.asarray(rows - rows.mean(axis=0)).ravel()
+
+    def in_gauge(self, field: Array) -> tuple[Self, Array]:
+        """Remove the field's tilt, which shifts in proportion to the distance can replace."""
+        operator = self.problem.operator
+        if isinstance(operator, Masked) or self.held or is_hologram(operator):
+            return self, field
+        planes = cast(Propagating, operator)
+        slopes = typical_slopes(planes.visible(field))
+        if not planes.padding:  # only whole turns keep a field periodic
+            slopes = np.round(slopes * field.shape / (2 * np.pi)) * 2 * np.pi / field.shape
+        if not slopes.any():
+            return self, field
+        pixels = self.pixels + planes.space.walk(planes.distances, slopes)
+        level = shifted(field * planes.ramp(-slopes), pixels.mean(axis=0))
+        return replace(self, values=pixels.ravel()), level.astype(field.dtype, order="C")
+
+    def report(self) -> Report:
+        return {"pixels": self.pixels.tolist()}
+
+    @classmethod
+    def restored(cls, problem: Problem, report: Report) -> Self:
+        return cls(problem, np.ravel(report["pixels"]))
+
+    def describe(self) -> str:
+        typical = math.sqrt(np.mean(np.sum(self.pixels**2, axis=1)))
+        return f"frames shifted by {typical:.2g} pixels rms"

@@ -1,0 +1,71 @@
+"""The verdict's sentences that point at a cause."""
+
+import math
+
+import numpy as np
+
+from prcli.operators.abilities import Masked
+from prcli.problem.prediction import Prediction
+from prcli.problem.problem import Problem
+from prcli.quality.checks import percent
+from prcli.quality.misfit_places import misfit_place
+from prcli.quality.optimum import Optimum
+
+_REAL_PART = 0.1  # of the misfit that the most important term explains
+_BY_CHANCE = 3  # times the share of the pixels that independent masks would all cover
+
+
+def unfitted_terms(best: Optimum) -> str:
+    """Name the faults that the run did not fit and that matter, and say how to have them fitted."""
+    problem, terms = best.solution.kept(best.given), best.solution.terms
+
+    def misfit_without(name: str) -> float:
+        others = [term for term in terms if term.name != name]
+        moduli = Prediction(problem.operator, others, best.field).moduli
+        return float(np.sum((problem.amplitudes - moduli) ** 2, where=problem.measured))
+
+    least = misfit_without("")
+    gains = [misfit_without(term.name) - least for term in best.hidden]
+    pairs = sorted(zip(gains, best.hidden, strict=True), key=lambda pair: -pair[0])
+    named = [term for gain, term in pairs if gain >= _REAL_PART * pairs[0][0]] or [pairs[0][1]]
+    wanted = all(term.name in best.given.calibration.tried for term in named)
+    remedy = "more --iterations" if wanted else "--calibrate auto"
+    return (
+        f"The set-up is not as stated ({'; '.join(term.describe() for term in named)}):"
+        f" {remedy} would lower the error from about {percent(best.error)}"
+        f" to {percent(best.calibrated_error)}."
+    )
+
+
+def remaining_misfit(best: Optimum) -> str:
+    """Say how much misfit no known noise explains, and where it lies."""
+    noise, place = best.noise, misfit_place(best.problem, best.field)
+    if noise and noise.over_known:
+        size = f"The misfit is {noise.over_known:.2g} times what noise explains"
+    elif noise and noise.structured:
+        size = f"A residual of {best.residual:.2g} remains that is not noise"
+    else:
+        size = f"A residual of {best.residual:.2g} remains, from noise or from a fault"
+    return f"{size}, {place}."
+
+
+def priors_to_offer(problem: Problem) -> str:
+    """A prior that does not hold makes the field worse, so each comes with its condition."""
+    if not problem.constraints.real:
+        return ", or give --real if the field has no phase at all"
+    if problem.constraints.support is None:
+        return ", or give --support if part of the field is empty"
+    return ""
+
+
+def remedy_for_unlit(problem: Problem) -> str:
+    operator = problem.operator
+    if isinstance(operator, Masked) and operator.traits.diagonal_in == "pixels":
+        by_chance = math.prod(float(np.mean(mask == 0)) for mask in operator.masks)
+        if operator.scrambles and problem.unlit <= _BY_CHANCE * (
+            by_chance * operator.field_size + 1
+        ):
+            return "every mask happens to cover those pixels, so add a frame with an open mask"
+    if operator.traits.far_field:
+        return "if nothing is there, say so with --support"
+    return f"measure more of it{priors_to_offer(problem)}"

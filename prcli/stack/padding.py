@@ -1,0 +1,131 @@
+"""--padding auto: finds whether the sample, or its light, goes on beyond the frame's edge."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import cast
+
+from prcli.arrays import Array, distance
+from prcli.operators.abilities import Propagating, visible
+from prcli.plans.attempts import Start
+from prcli.plans.auto import first_fit
+from prcli.plans.solution import EXACT, Solution
+from prcli.quality.checks import Judgement, at_most, percent
+from prcli.quality.misfit_places import lies_at_rim, squared_misfits
+from prcli.result import FAILED, UNCERTAIN
+from prcli.solvers.driver import Driver
+from prcli.solvers.task import Fit
+from prcli.stack.building import with_padding
+from prcli.stack.job import StackJob
+from prcli.stack.outcome import Outcome
+from prcli.stack.recipe import PLAIN
+
+_BETTER = 0.7  # a ratio of unexplained variances that tells two models apart
+_ROUND = 8  # pixels, of which the padding is a multiple so that its FFT is fast
+
+
+@dataclass(frozen=True, eq=False)
+class PaddingJob(StackJob):
+    """Fits a periodic field first. If its misfit lies at the edges, a padded one is fitted too."""
+
+    def steps(self, driver: Driver, start: Array | None) -> Iterator[Outcome]:
+        if not self.settings.finds_padding:
+            yield from super().steps(driver, start)
+            return
+        if self.settings.solver.automatic:
+            yield from self._both_models(driver, start)
+            return
+        # A named method only steps as published, so auto chooses its model beforehand.
+        solver = replace(self.settings.solver, method="auto", set={})
+        automatic = replace(self.request, settings=replace(self.settings, solver=solver))
+        with driver.aside("choosing the padding"):
+            *_, chosen = replace(self, request=automatic)._both_models(driver, None)
+        request = replace(chosen.request, settings=self.settings)
+        yield from StackJob(request, self.recipe).steps(driver, start)
+
+    def judge(self, driver: Driver, state: Outcome) -> Judgement:
+        """A field that had to be periodic is also held against a padded one."""
+        judgement = super().judge(driver, state)
+        settled = self.settings.finds_padding or self.recipe != PLAIN
+        if settled or judgement.failed_check == "better_conventions":
+            return judgement
+        with driver.aside("checking"):
+            if not _misfits_at_edges(driver, state.solution):
+                return judgement
+            periodic = first_fit(driver, state.given, state.solution.fit.field)
+            padded = self._wider().posed(driver)
+            rival = first_fit(driver, padded.given, None)
+        if not _is_better(rival, periodic):
+            return judgement
+        apart = distance(state.field, _seen_field(padded, rival, state))
+        reason = "The sample or its light crosses the frame's edge, and a padded field differs by"
+        reason += f" {percent(apart)}: give --padding auto."
+        verdict = FAILED if judgement.verdict == FAILED else UNCERTAIN
+        error = judgement.estimated_error or 0
+        if (check := at_most("edges_crossed", apart, error / 2, reason, verdict)).passed:
+            return judgement
+        estimate = max(apart, error) if verdict == UNCERTAIN else None
+        return replace(judgement.overruled(check), estimated_error=estimate)
+
+    def _both_models(self, driver: Driver, kept: Array | None) -> Iterator[Outcome]:
+        """Yield each model's states, and lastly the chosen one's."""
+        periodic = self.posed(driver)
+        yield periodic
+        start: Start | Fit = self.start(periodic.given, kept)
+        if self.recipe == PLAIN:
+            # Look before any term is fitted, since a blur would absorb the misfit at the edges.
+            rough = first_fit(driver, periodic.given, self.start(periodic.given, kept))
+            start = rough.fit
+            if _misfits_at_edges(driver, rough):
+                wider = self._wider()
+                yield (padded := wider.posed(driver))
+                rival = first_fit(driver, padded.given, wider.start(padded.given, kept))
+                if _is_better(rival, rough):
+                    yield wider.solved(driver, padded, rival.fit)
+                    return
+                yield (periodic := self.posed(driver))
+        yield (periodic := self.solved(driver, periodic, start))
+        if _misfits_at_edges(driver, periodic.solution):  # which another fault may have hidden
+            yield from self._against_padded(driver, periodic)
+
+    def _against_padded(self, driver: Driver, periodic: Outcome) -> Iterator[Outcome]:
+        for padded in self._wider().steps(driver, None):
+            yield padded
+        if _is_better(padded.solution, periodic.solution):
+            return
+        rival = _seen_field(padded, padded.solution, periodic)
+        as_good = padded.solution.problem.is_determined and not _is_better(
+            periodic.solution, padded.solution
+        )
+        solution = replace(periodic.solution, rival=rival if as_good else None)
+        yield replace(self.posed(driver), given=periodic.given, solution=solution)
+
+    def _wider(self) -> StackJob:
+        """Pad by as much as the finest detail moves sideways, but by half a frame at most."""
+        operator = cast(Propagating, self.request.operator)
+        spread = operator.space.spread(float(abs(operator.distances).max())).max()
+        reach = min(spread, min(operator.space.shape) / 2)
+        pixels = max(math.ceil(reach / _ROUND), 1) * _ROUND
+        note = f"The sample or its light crosses the frame's edge: padded by {pixels} pixels."
+        request = with_padding(self.request, pixels)
+        return StackJob(replace(request, notes=(*request.notes, note)), self.recipe)
+
+
+def _seen_field(padded: Outcome, solution: Solution, periodic: Outcome) -> Array:
+    """Return the part of a padded solution that the detector sees, in the periodic one's units."""
+    field = visible(padded.given.operator, solution.fit.field)
+    return field * (padded.given.field_unit / periodic.given.field_unit)
+
+
+def _misfits_at_edges(driver: Driver, solution: Solution) -> bool:
+    solution = solution.plain or solution
+    problem, fit = solution.problem, solution.fit
+    if driver.spent or fit.residual < EXACT or not problem.is_determined:
+        return False
+    return lies_at_rim(problem, squared_misfits(problem, fit.field))
+
+
+def _is_better(solution: Solution, other: Solution) -> bool:
+    """Compare the misfits for each spare measurement, since padding adds unknowns."""
+    own, others = (each.problem.unexplained(each.fit.residual) for each in (solution, other))
+    return solution.problem.is_determined and own < _BETTER * others
