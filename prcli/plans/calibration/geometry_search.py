@@ -35,6 +35,8 @@ def far_geometry(problem: Problem, names: set[str]) -> list[Term]:
     """Return those of the named terms that are clearly not near zero, with rough values."""
     if not isinstance(problem.operator, Masked):
         return []
+    if "shifts" in names and Shifts.size(problem) and (shifts := _shifts(problem)):
+        return shifts
     found: list[Term] = _distances(problem) if "distances" in names else []
     if names & {"rotation", "scale"} and Rotation.size(problem):
         moved = replace(problem, operator=Instrument(problem.operator, found).operator)
@@ -42,8 +44,6 @@ def far_geometry(problem: Problem, names: set[str]) -> list[Term]:
         for kind, change in ((Rotation, turn), (Scale, stretch)):
             if change and kind.name in names:
                 found.append(kind(problem, np.array([change / kind.unit(problem)]), variant))
-    if not found and "shifts" in names and Shifts.size(problem):
-        found = _shifts(problem)
     return found
 
 
