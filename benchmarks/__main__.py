@@ -20,6 +20,7 @@ NAMES = (
     "smooth",
     "raw_patterns",
     "batch",
+    "phasecut_structure",
 )
 
 if __name__ == "__main__":

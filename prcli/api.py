@@ -47,6 +47,7 @@ def reconstruct(
     calibrate: str | Sequence[str] | None = None,
     calibration: Result | str | os.PathLike[str] | None = None,
     callback: Callable[[int, Array, float], object] | None = None,
+    equal_phases: Array | None = None,
     padding: int | str | None = None,
     reference: Result | str | os.PathLike[str] | None = None,
 ) -> Result:
@@ -89,6 +90,8 @@ def reconstruct(
         calibration: An earlier result, or its file, whose fitted terms are to be held.
         callback: Called after each pass as callback(iteration, field, residual), with a copy of
             the field and the residual that the log has for that pass.
+        equal_phases: For phasecut and greedy-phase: whole numbers in the shape of the intensities.
+            Measurements with the same number, other than 0, have the same phase.
         padding: For a near field whose operator has no padding: "auto" pads it where the data show
             that the sample crosses the frame's edge, and 0 keeps it periodic. The default is
             "auto" for the method `auto`, and 0 for a named method.
@@ -113,6 +116,7 @@ def reconstruct(
     if isinstance(init, str) and init not in NAMED_STARTS:
         raise InputError(f"init is auto, spectral, random or a field, not {init}.")
     arrays = {"support": support, "start": None if isinstance(init, str) else init, "truth": truth}
+    arrays["equal phases"], given["equal_phases"] = equal_phases, None
     given |= {"support": None, "truth": None, "init": init if isinstance(init, str) else "auto"}
     if not isinstance(calibrate, str | None):
         given["calibrate"] = ",".join(calibrate) or "none"

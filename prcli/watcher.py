@@ -16,6 +16,9 @@ class Watcher:
     def trial(self, case: str, number: int, trials: int) -> None:
         """Called as a study begins a trial."""
 
+    def part_done(self, activity: str, done: int, total: int) -> None:
+        """Called as work of a known length goes on."""
+
     def scans(self, done: int, total: int, verdicts: Mapping[str, int]) -> None:
         """Called a few times a second during a batch."""
 

@@ -49,6 +49,13 @@ def print_facts(facts: Iterable[tuple[str, object]]) -> None:
         say(f"{name:{width}}  {value}")
 
 
+def cell(value: object) -> str:
+    """Write a figure of a table to three digits, or a dash if there is none."""
+    if isinstance(value, float):
+        return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+    return "-" if value is None else str(value)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
     from rich import box
     from rich.console import Console

@@ -20,6 +20,7 @@ COMMANDS = {
     "reconstruct": "Recover a field from intensities.",
     "batch": "Reconstruct many scans, here or on a cluster.",
     "simulate": "Write a simulated measurement and its truth.",
+    "sweep": "Find how many masks and photons an experiment needs.",
     "compare": "Measure a result's error against the truth.",
     "inspect": "Show what would be read from a file, and why.",
     "report": "Show a result as one HTML page or one figure.",

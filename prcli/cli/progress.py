@@ -12,6 +12,7 @@ from prcli.watcher import Watcher
 
 _QUIET_SECONDS = 0.5  # a run shorter than this shows no progress, and loads no library for it
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 600.0
+_BAR = 24  # characters
 
 
 class _Progress(Watcher):
@@ -25,6 +26,11 @@ class _Progress(Watcher):
 
     def trial(self, case: str, number: int, trials: int) -> None:
         self._show(f"{case}: trial {number} of {trials}")
+
+    def part_done(self, activity: str, done: int, total: int) -> None:
+        filled = _BAR * done // max(total, 1)
+        bar = f" {'━' * filled}{'┄' * (_BAR - filled)}" if self._live else ":"
+        self._show(f"{activity}{bar} {done:,} of {total:,}")
 
     def scans(self, done: int, total: int, verdicts: Mapping[str, int]) -> None:
         counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())

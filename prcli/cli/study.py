@@ -56,7 +56,9 @@ def command(
         console.print_json(facts | {"tables": tables, "notes": findings.notes})
         return
     for table in findings.tables:
-        console.print_table(table.header, (list(map(_text, r)) for r in table.rows), table.title)
+        console.print_table(
+            table.header, (list(map(console.cell, r)) for r in table.rows), table.title
+        )
         console.say()
     for note in findings.notes:
         console.say(note)
@@ -70,9 +72,3 @@ def _list(as_json: bool) -> None:
         return
     rows = ((s.name, s.trials, s.summary + " (takes --image)" * s.takes_image) for s in STUDIES)
     console.print_table(("study", "trials", "experiment"), rows)
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.0f}" if 100 <= abs(cell) < 1e6 else f"{cell:.3g}"
-    return "-" if cell is None else str(cell)

@@ -1,5 +1,8 @@
 """Compares a result with the truth."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from prcli.arrays import Array, shape_text
@@ -21,10 +24,22 @@ def compare_files(result: str, truth: str, free_scale: bool = False) -> tuple[fl
         )
     path = split_spec(result)[0]
     summary = read_summary(path) if is_result(path) else {}
-    ambiguities = summary.get("ambiguities", ["phase"])
-    if "ramp" in ambiguities:
-        return _error_where_lit(read_result(path), reference), ambiguities
+    if "ramp" in summary.get("ambiguities", ()):
+        return _error_where_lit(read_result(path), reference), summary["ambiguities"]
+    return _error(field, summary, reference, free_scale)
 
+
+def error_of_result(result: Result, truth: Loaded) -> float:
+    """Return what `compare` would give for a result that is still in memory."""
+    if "ramp" in result.facts["ambiguities"]:
+        return _error_where_lit(result, truth)
+    return _error(Loaded(result.field, "The field", ()), result.facts, truth, False)[0]
+
+
+def _error(
+    field: Loaded, summary: Mapping[str, Any], reference: Loaded, free_scale: bool
+) -> tuple[float, list[str]]:
+    ambiguities = summary.get("ambiguities", ["phase"])
     fields, truths = field.values.astype(complex)[None], reference.values.astype(complex)[None]
     if (field.colour or summary.get("colour")) and len(reference.values) == 3:
         fields, truths = fields[0], truths[0]

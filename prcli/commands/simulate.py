@@ -15,6 +15,7 @@ from prcli.files.output.plain import write_dataset, write_tiff
 from prcli.files.reading import read_array
 from prcli.models.registry import MODELS, find_model
 from prcli.models.simulation import Simulated, Simulation, Simulator
+from prcli.models.stacks import given_masks
 from prcli.operators.base import ForwardModel
 from prcli.problem.constraints import Constraints
 from prcli.settings import ModelSettings
@@ -31,7 +32,12 @@ def simulate_files(
     """Return the files written, and the arguments of `reconstruct` that read them."""
     rng, simulator = np.random.default_rng(asked.seed), find_model(asked.model).simulator
     asked = _checked(asked, simulator)
-    channels, sources = _object(asked, asked.shape or simulator.shape, rng)
+    shape, mask_files = asked.shape or simulator.shape, tuple[Path, ...]()
+    if asked.masks:
+        masks = given_masks(asked)
+        shape = asked.shape or tuple((asked.mask_cell or 1) * n for n in masks.values.shape[1:])
+        mask_files = masks.files
+    channels, sources = _object(asked, shape, rng)
     channels = simulator.prepare(asked, channels)
     channels = simulator.isolate(asked, channels) if simulator.isolate else channels
     simulated = simulator.build(asked, channels.shape[1:], folder, rng)
@@ -51,7 +57,7 @@ def simulate_files(
     paths = [data, folder / "truth.h5", *(folder / name for name, _ in simulated.arrays)]
     paths += [folder / "reference.tif"] * ("beam" in faults)
     require_writable(paths, overwrite)
-    require_not_inputs(paths, sources)
+    require_not_inputs(paths, (*sources, *mask_files))
     with staged_files() as staged:
         if colour:
             write_dataset(staged(data), "intensities", intensities, colour)
@@ -65,6 +71,8 @@ def simulate_files(
     known = ["--real"] * asked.real
     for name in ("sparsity", "basis"):
         known += [f"--{name}", str(getattr(asked, name))] if getattr(asked, name) else []
+    if (largest := _camera(asked).largest) and np.nanmax(intensities) >= largest:
+        known += ["--saturation", f"{largest:.12g}"]
     many_lines = intensities.ndim == 3 and intensities.shape[1] >= 16  # they look like one frame
     return paths, [
         *simulated.options,
@@ -87,6 +95,10 @@ def _checked(asked: Simulation, simulator: Simulator) -> Simulation:
             f"Its kinds: {', '.join(simulator.kinds)}." if simulator.kinds else "Leave out --kind."
         )
         raise InputError(f"--model {asked.model} has no kind {asked.kind}. {offer}")
+    if any(each is not None for each in _camera(asked)) and not asked.photons:
+        raise InputError("--bits, --read-noise and --full-well count electrons: give --photons.")
+    if asked.masks and asked.kind:
+        raise InputError("--kind draws masks, but --masks gives them. Leave out one of the two.")
     if asked.noise_on and not asked.relative_noise:
         raise InputError("--noise-on says where --relative-noise goes, which is missing.")
     if asked.fault and asked.noise_on == "waves":
@@ -155,15 +167,22 @@ def _measure(
     intensities = np.stack([_intensities(operator, each, asked, rng) for each in channels])
     if asked.photons:
         exposure = 1 if is_scaled else asked.photons / intensities.mean()
-        channels = channels * math.sqrt(exposure)
-        intensities = noise.photon_counts(intensities * exposure, rng)
+        camera = _camera(asked)
+        channels = channels * math.sqrt(exposure * camera.gain)
+        intensities = camera.recorded(noise.photon_counts(intensities * exposure, rng), rng)
     if asked.gaussian_noise:
         intensities = noise.with_gaussian_noise(intensities, asked.gaussian_noise, rng)
     in_range = 1e-25 < intensities.max() < 1e30
     intensities = np.where(simulated.unmeasured, np.nan, intensities)
     if asked.origin == "center":
         intensities = np.fft.fftshift(intensities, tuple(range(2, intensities.ndim)))
+    if asked.bits and not asked.gaussian_noise and np.isfinite(intensities).all():
+        return channels, intensities.astype(np.min_scalar_type(2**asked.bits - 1))
     return channels, intensities.astype(np.float32 if in_range else np.float64)
+
+
+def _camera(asked: Simulation) -> noise.Camera:
+    return noise.Camera(asked.bits, asked.read_noise, asked.full_well)
 
 
 def _measure_in_beam(
@@ -174,12 +193,13 @@ def _measure_in_beam(
         raise InputError("The fault beam does not go with a colour object, or with crossing.")
     beam = aberrated_beam(channels.shape[1:], faults["beam"])[None]
     beam, reference = _measure(simulated, beam, asked, rng)
+    beam = beam / math.sqrt(_camera(asked).gain)
     return _measure(simulated, channels * beam, asked, rng, is_scaled=True)[1], reference
 
 
 def _seen_part(shape: Shape, asked: Simulation) -> Any:
     """Return the part of the object that lies in front of the camera."""
-    if asked.model != "near-field" or asked.kind != "open":
+    if asked.model != "near-field" or asked.kind != "open" or asked.masks:
         raise InputError("The fault crossing needs --model near-field, without masks.")
     pixels = round((asked.fault or {})["crossing"])
     if 2 * pixels + 2 > min(shape):

@@ -43,12 +43,14 @@ def _load(settings: Settings) -> Optics:
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
-    masks, options = simulated_masks(asked, asked.count or _FRAMES, shape, rng)
+    masks, options = simulated_masks(asked, _FRAMES, shape, rng)
     frame_shape = tuple((asked.pad or 1) * n for n in shape)
     operator = CodedDiffraction(masks, frame_shape, repeats=asked.repeats or 1, **modulator(asked))
     options = ["--masks", str(folder / "cdp.h5"), *options]
     return Simulated(operator.prepared(complex, 1), {("cdp.h5", "masks"): masks}, options)
 
 
-_SIMULATOR = Simulator(_simulate, (128, 160), ("count", "pad", "origin", *MODULATOR), MASK_KINDS)
+_SIMULATOR = Simulator(
+    _simulate, (128, 160), ("count", "pad", "origin", "masks", *MODULATOR), MASK_KINDS
+)
 MODEL = Model(_load, _SIMULATOR, stack_jobs, expected_by, stack_memory)

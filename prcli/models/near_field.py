@@ -100,7 +100,7 @@ def _distances(given: tuple[float, ...] | str) -> tuple[Array, tuple[Path, ...]]
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
-    masked = asked.kind != "open"
+    masked = asked.masks or asked.kind != "open"
     if not masked and any(getattr(asked, name) for name in MODULATOR):
         raise InputError(
             "--phase-levels, --mask-cell and --repeats describe masks: choose their --kind."
@@ -116,7 +116,7 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     options += ["--wavelength", f"{light[0]:.12g}", "--pixel-size", f"{light[1]:.12g}"]
     if not masked:
         return Simulated(NearField(shape, distances, *light), {}, options)
-    count = asked.count or (len(distances) if len(distances) > 1 else _MASKS)
+    count = len(distances) if len(distances) > 1 else _MASKS
     masks, shown = simulated_masks(asked, count, shape, rng)
     operator = MaskedNearField(
         masks, distances, *light, repeats=asked.repeats or 1, **modulator(asked)
@@ -141,6 +141,6 @@ def _jobs(inputs: Inputs, operator: Operator) -> Work:
     return stack_jobs(inputs, operator, plain, smooth, kind)
 
 
-_TAKES = ("count", "distances", "wavelength", "energy", "pixel_size", *MODULATOR)
+_TAKES = ("count", "distances", "wavelength", "energy", "pixel_size", "masks", *MODULATOR)
 _SIMULATOR = Simulator(_simulate, (128, 160), _TAKES, ("open", *MASK_KINDS))
 MODEL = Model(_load, _SIMULATOR, _jobs, expected_by, stack_memory)

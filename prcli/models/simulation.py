@@ -40,6 +40,10 @@ class Simulation:
     frame_size: int | None = None
     step: float | None = None
     position_error: float | None = None
+    masks: str | None = None
+    bits: int | None = None
+    read_noise: float | None = None
+    full_well: float | None = None
     fault: Mapping[str, float] | None = None
     seed: int = 0
 

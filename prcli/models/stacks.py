@@ -100,15 +100,36 @@ def modulator(model: ModelSettings | Simulation) -> dict[str, Any]:
     return {"phase_levels": levels, "mask_cell": model.mask_cell or 1}
 
 
+def given_masks(asked: Simulation) -> Loaded:
+    """Read the first --count of the masks that `simulate --masks` names."""
+    loaded = read_stack(str(asked.masks), "masks", Settings())
+    require_usable(loaded, ModelSettings(phase_levels=asked.phase_levels))
+    masks = loaded.values
+    if masks.ndim == 1 or (masks.ndim == 2 and len(masks) >= 16):  # a lone mask
+        masks = masks[None]
+    if (asked.count or 0) > len(masks):
+        raise InputError(
+            f"--count is {asked.count}, but {loaded.name} has only {len(masks)} masks."
+        )
+    return replace(loaded, values=masks[: asked.count])
+
+
 def simulated_masks(
-    asked: Simulation, count: int, shape: Shape, rng: np.random.Generator
+    asked: Simulation, usual_count: int, shape: Shape, rng: np.random.Generator
 ) -> tuple[Array, list[str]]:
     """Return masks as a file holds them, and the options that say how they are shown."""
     cell = asked.mask_cell or 1
     if any(n % cell for n in shape):
         raise InputError(f"Cells of {cell} pixels do not fill a field of {shape_text(shape)}.")
-    stored = (count, *(n // cell for n in shape))
-    if not asked.phase_levels:
+    stored = (asked.count or usual_count, *(n // cell for n in shape))
+    if asked.masks:
+        masks = given_masks(asked).values
+        if masks.shape[1:] != stored[1:]:
+            raise InputError(
+                f"The masks cover {shape_text(tuple(cell * n for n in masks.shape[1:]))} pixels,"
+                f" but the object is {shape_text(shape)}. They must have one shape."
+            )
+    elif not asked.phase_levels:
         masks = random_masks(str(asked.kind), stored, rng)
     elif asked.kind == "phase":
         masks = rng.integers(asked.phase_levels, size=stored).astype(

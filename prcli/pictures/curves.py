@@ -28,29 +28,46 @@ class Panel(Protocol):
     def bars(self) -> bool: ...
 
 
-def write_panels(path: Path, panels: Sequence[Panel]) -> None:
-    """Write a PNG file. A label has one colour throughout; one that ends in "paper" is dashed."""
+def write_panels(
+    path: Path, panels: Sequence[Panel], one_scale: bool = False, level: float | None = None
+) -> None:
+    """Write a PNG file, in which a label has one colour throughout.
+
+    A label that ends in "paper" or "unrefined" is dashed. With `one_scale` the panels share their
+    vertical axis, and `level` draws a line across each.
+    """
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 
     columns = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
     rows = math.ceil(len(panels) / columns)
     figure = Figure((5.2 * columns, 3.9 * rows), layout="constrained")
     labels = list(dict.fromkeys(_subject(label) for panel in panels for label in panel.curves))
     for place, panel in enumerate(panels, 1):
-        axes = figure.add_subplot(rows, columns, place)
+        first = figure.axes[0] if one_scale and figure.axes else None
+        axes = figure.add_subplot(rows, columns, place, sharey=first)
+        if level:
+            axes.axhline(level, color="0.3", linestyle=":", label=f"wanted: {level:g}")
         (_draw_bars if panel.bars else _draw_curves)(axes, panel, labels)
         axes.set_title(textwrap.fill(panel.title, 58), fontsize=10)
         axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
         for name in panel.log:
             axes.set(**{f"{name}scale": "log"})
+        if "x" not in panel.log and not panel.bars and _are_counts(panel):
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set_axisbelow(True)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+        if axes.get_legend_handles_labels()[1]:
+            axes.legend(fontsize=8)
     figure.savefig(path, format="png", dpi=110)
 
 
+def _are_counts(panel: Panel) -> bool:
+    return all(isinstance(place, int) for x, _ in panel.curves.values() for place in x)
+
+
 def _subject(label: str) -> str:
-    return label.removesuffix("paper").rstrip(", ") or label
+    return label.removesuffix("paper").removesuffix("unrefined").rstrip(", ") or label
 
 
 def _numbers(cells: Sequence[Any]) -> list[float]:
@@ -61,8 +78,11 @@ def _draw_curves(axes: Any, panel: Panel, labels: list[str]) -> None:
     for label, (x, y) in panel.curves.items():
         number = labels.index(_subject(label))
         marker = _MARKERS[number % len(_MARKERS)] if len(x) <= _MOST_MARKED else None
-        line = "--" if label.endswith("paper") else "-"
-        axes.plot(x, _numbers(y), line, color=f"C{number}", marker=marker, ms=4, label=label)
+        line = "--" if label.endswith(("paper", "unrefined")) else "-"
+        # Earlier curves are drawn larger, so that they show behind others that coincide.
+        size = 1 + (len(labels) - 1 - number) / len(labels)
+        style = {"color": f"C{number}", "marker": marker, "ms": 4 * size**1.5, "lw": 1.2 * size**2}
+        axes.plot(x, _numbers(y), line, label=label, **style)
 
 
 def _draw_bars(axes: Any, panel: Panel, labels: list[str]) -> None:

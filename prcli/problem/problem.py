@@ -44,6 +44,7 @@ class Problem:
     terms: tuple["Term", ...] = ()  # to be fitted along with the field, from these values
     calibration: Calibration = EXPOSURES_ONLY
     origin_is_open: bool = False  # whether the corner only stands in for zero frequency's place
+    equal_phases: Array | None = None  # labels in the data's shape: see --equal-phases
     fitted: int = 0  # how many values of terms the data have been corrected by
     regulariser: "Regulariser | None" = None  # `unknowns` and all that follows know nothing of it
 

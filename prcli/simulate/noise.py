@@ -1,5 +1,7 @@
 """What a detector adds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from prcli.arrays import Array, squared
@@ -34,3 +36,26 @@ def with_wave_noise(waves: Array, level: float, rng: np.random.Generator) -> Arr
 def _white(values: Array, level: float, rng: np.random.Generator) -> Array:
     noise = gaussian_signal(values.shape, rng, real=not np.iscomplexobj(values))
     return np.asarray(noise * (level * np.linalg.norm(values) / np.linalg.norm(noise)))
+
+
+class Camera(NamedTuple):
+    """A sensor whose pixels fill up, and a converter to whole numbers. Units are electrons."""
+
+    bits: int | None = None
+    read_noise: float | None = None
+    full_well: float | None = None
+
+    @property
+    def gain(self) -> float:
+        """The recorded value for one electron. A full well gives the converter's largest."""
+        return (2**self.bits - 1) / self.full_well if self.bits and self.full_well else 1.0
+
+    @property
+    def largest(self) -> float | None:
+        return 2**self.bits - 1 if self.bits else self.full_well
+
+    def recorded(self, electrons: Array, rng: np.random.Generator) -> Array:
+        if self.read_noise:
+            electrons = electrons + self.read_noise * rng.normal(size=electrons.shape)
+        values = np.minimum(electrons * self.gain, self.largest or np.inf)
+        return np.asarray(np.rint(values).clip(0) if self.bits else values)

@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,9 @@ class Method:
     use: str
     aliases: tuple[str, ...] = ()
     finds_sparsity: bool = False  # so --basis needs no --sparsity
+    takes_equal_phases: bool = False
+    # A lifted method's settings that give its relaxation's own field, without what follows it.
+    unrefined: Mapping[str, str] | None = None
 
     def load(self) -> type["Solver"]:
         module, name = self.location.rsplit(".", 1)
@@ -36,7 +39,7 @@ class OwnMethod:
 
     function: Callable[..., Iterable[Any]]
     operator: Any
-    finds_sparsity = False
+    finds_sparsity = takes_equal_phases = False
 
     @property
     def name(self) -> str:
@@ -82,18 +85,38 @@ METHODS = (
     Method("wirtinger", "wirtinger.WirtingerFlow", "all", _PAIR, "A baseline; 8+ masks"),
     Method("block-kaczmarz", "kaczmarz.BlockKaczmarz", "all", _PAIR, "Many frames, little noise"),
     Method(
-        "greedy-phase", "lifted.greedy_phase.GreedyPhase", "all", "m n", "A baseline; small fields"
+        "greedy-phase",
+        "lifted.greedy_phase.GreedyPhase",
+        "all",
+        "m n",
+        "A baseline; small fields",
+        takes_equal_phases=True,
+        unrefined={},
     ),
     Method(
-        "phasecut", "lifted.phasecut.PhaseCut", "all", "m³; 8 fields if large", "Convex; wavelets"
+        "phasecut",
+        "lifted.phasecut.PhaseCut",
+        "all",
+        "m³; 8 fields if large",
+        "Convex; wavelets",
+        takes_equal_phases=True,
+        unrefined={"refine": "0"},
     ),
-    Method("phaselift", "lifted.phaselift.PhaseLift", "all", "m³ + n³", "Convex; small fields"),
+    Method(
+        "phaselift",
+        "lifted.phaselift.PhaseLift",
+        "all",
+        "m³ + n³",
+        "Convex; small fields",
+        unrefined={"refine": "0"},
+    ),
     Method(
         "cprl",
         "lifted.cprl.CPRL",
         "all",
         "m n² + n³",
         "Convex; small, very sparse fields",
+        unrefined={"refit": "false"},
         finds_sparsity=True,
     ),
     Method(
@@ -102,6 +125,7 @@ METHODS = (
         "all",
         "m n + m K²",
         "Very sparse fields",
+        unrefined={"refit": "false"},
         finds_sparsity=True,
     ),
     Method(NONE, "unsolved.Unsolved", "all", "A, once", "Judges the --init field as it is"),

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from prcli.arrays import Array, shape_text
+from prcli.arrays import Array, Shape, shape_text
 from prcli.detector.frames import Frames
 from prcli.errors import InputError
 from prcli.fourier import tilted
@@ -15,6 +15,7 @@ from prcli.operators.base import Operator
 from prcli.problem.constraints import Constraints
 from prcli.problem.terms.registry import TERMS, Calibration, find_term
 from prcli.result import FAILED, INTERRUPTED
+from prcli.solvers.registry import parse_chain
 from prcli.stack.pixel_sizes import field_pixel_size
 from prcli.stack.request import Request
 
@@ -42,6 +43,7 @@ def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
             calibration=calibration,
             shot=frames.shots,
             guesses=frames.guesses,
+            equal_phases=_equal_phases(inputs, intensities.shape, operator),
         )
         for channel, intensities in enumerate(channels)
     ]
@@ -54,8 +56,10 @@ def with_padding(request: Request, pixels: int) -> Request:
         None if field is None else _extended(field, operator)
         for field in (request.constraints.support, request.start)
     )
+    labels = request.equal_phases
     return replace(
         request,
+        equal_phases=None if labels is None else _padded(labels, operator, unseen=0),
         intensities=_padded(request.intensities, operator),
         operator=operator,
         constraints=replace(request.constraints, support=support),
@@ -110,6 +114,27 @@ def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
     )
 
 
+def _equal_phases(inputs: Inputs, shape: Shape, operator: Operator) -> Array | None:
+    if (loaded := inputs.fields.get("equal phases")) is None:
+        return None
+    labels, detector = loaded.values, inputs.settings.detector
+    if not any(each.takes_equal_phases for each, _ in parse_chain(inputs.settings.solver.method)):
+        raise InputError("--equal-phases needs --method phasecut or greedy-phase.")
+    if np.iscomplexobj(labels) or (labels != np.round(labels)).any():
+        raise InputError(f"{loaded.name} must hold whole numbers, one for each measurement.")
+    if detector.crop or detector.bin or detector.center:
+        raise InputError(
+            "--crop, --bin and --center would move the frames against --equal-phases."
+            " Prepare both files alike, and leave those options out."
+        )
+    if np.squeeze(labels).shape != tuple(n for n in shape if n > 1):
+        raise InputError(
+            f"{loaded.name} is {shape_text(labels.shape)}, but the intensities are"
+            f" {shape_text(shape)}. --equal-phases needs a number for each of them."
+        )
+    return _padded(labels.reshape(shape).astype(np.int64), operator, unseen=0)
+
+
 def _require_reference_fits(inputs: Inputs, operator: Operator) -> None:
     """One reference may serve all channels or shots, or each may have its own."""
     if (reference := inputs.fields.get("reference")) is None:
@@ -156,10 +181,10 @@ def _extended(field: Array, operator: Operator) -> Array:
     return np.roll(extended, -padding(operator), tuple(range(field.ndim)))
 
 
-def _padded(intensities: Array, operator: Operator) -> Array:
+def _padded(intensities: Array, operator: Operator, unseen: float = np.nan) -> Array:
     """Add unmeasured pixels. Frames of any other shape are refused later."""
     margin = 2 * padding(operator)
     seen = (operator.frames, *(n - margin for n in operator.data_shape[1:]))
     if not margin or intensities.shape != seen:
         return intensities
-    return np.pad(intensities, [(0, 0), *[(0, margin)] * (len(seen) - 1)], constant_values=np.nan)
+    return np.pad(intensities, [(0, 0), *[(0, margin)] * (len(seen) - 1)], constant_values=unseen)

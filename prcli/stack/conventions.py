@@ -36,6 +36,14 @@ class Convention:
         return orientation.orientation_name(self.turn, self.conjugate)
 
 
+def _as_modelled(stored: Array, convention: Convention) -> Array:
+    """Turn a stack as the convention says, and move its zero frequency to the corner."""
+    frames = orientation.turned(stored, convention.turn)
+    if convention.origin == origin.CENTER:
+        return np.fft.ifftshift(frames, tuple(range(1, frames.ndim)))
+    return frames
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """Intensities as they were stored, with a prepared operator."""
@@ -45,6 +53,7 @@ class Measurement:
     constraints: Constraints
     calibration: Calibration
     smooth: bool = False
+    equal_phases: Array | None = None  # laid out as the intensities are
 
     @property
     def _ndim(self) -> int:
@@ -62,9 +71,7 @@ class Measurement:
                 f"Intensities of {shape_text(self.intensities.shape)} do not fit{how}:"
                 f" the model gives {shape_text(self.operator.data_shape)}."
             )
-        frames = orientation.turned(self.intensities, convention.turn)
-        if convention.origin == origin.CENTER:
-            frames = np.fft.ifftshift(frames, tuple(range(1, frames.ndim)))
+        frames, labels = _as_modelled(self.intensities, convention), self.equal_phases
         if convention.power != 1:
             frames = (frames.clip(0) / np.nanmax(frames)) ** convention.power
         operator = self.operator.conjugated() if convention.conjugate else self.operator
@@ -78,6 +85,7 @@ class Measurement:
             problem,
             calibration=self.calibration,
             regulariser=regulariser,
+            equal_phases=None if labels is None else _as_modelled(labels, convention),
             origin_is_open=convention.origin is None,
         )
 

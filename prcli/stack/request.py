@@ -37,6 +37,7 @@ class Request:
     shot: bool  # whether this is one of a table's shots, and not a colour channel
     guesses: tuple[str, ...]  # on which the verdict depends
     off_centre: tuple[float, ...] = ()  # as in Frames
+    equal_phases: Array | None = None  # labels, in the shape of the intensities
 
 
 def complex_type(request: Request) -> Any:
@@ -62,7 +63,8 @@ def measurement_of(request: Request, dtype: Any, threads: int) -> Measurement:
             operator = operator.restricted(constraints.support)
         request.prepared[key] = operator.prepared(dtype, threads)
     operator, smooth = request.prepared[key], request.settings.model.smooth
-    return Measurement(request.intensities, operator, constraints, request.calibration, smooth)
+    calibration, labels = request.calibration, request.equal_phases
+    return Measurement(request.intensities, operator, constraints, calibration, smooth, labels)
 
 
 def _require_room(request: Request, dtype: Any) -> None:

@@ -249,6 +249,8 @@ def random_case(rng: Rng) -> Case:
     if faults := _instrument(rng, experiment.faults):
         fault = "several" if len(faults) > 1 else next(iter(faults))
     operator, truth = experiment.draw(), experiment.truth
+    if operator.frames == 1:  # a lone frame has nothing to be displaced against
+        faults.pop("shifts", None)
     intensities = seen_intensities(operator, truth, faults).astype(float)
     if rng.random() < 0.7:
         exposure = 10 ** rng.uniform(0, 4) / intensities.mean()

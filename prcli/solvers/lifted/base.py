@@ -138,11 +138,16 @@ class Refined(Lifted):
         residual = self.problem.residual
         return others[0] if others and residual(others[0]) < residual(plain) / 3 else plain
 
+    def alternate(self, field: Array, times: int) -> float:
+        """Make one of about `times` steps of altmin in place, and return the residual."""
+        return self.problem.relative(
+            alternate(self.problem, field, self.problem.new_field(), times)
+        )
+
     def advance(self) -> float:
         if not self.relaxed:
             return self.adopt(self.relax())
-        misfit = alternate(self.problem, self.field, self.problem.new_field(), self.options.refine)
-        before, self.residual = self.residual, self.problem.relative(misfit)
+        before, self.residual = self.residual, self.alternate(self.field, self.options.refine)
         self.settled = abs(before - self.residual) < _SETTLED * self.residual
         self.refinements += 1
         return self.residual

@@ -48,12 +48,17 @@ class Cut(ABC):
         """Return the columns of Y, along the first axis."""
 
 
-class _DenseCut(Cut):
+class DenseCut(Cut):
+    """`basis` and `amplitudes` have one row for each unknown phase."""
+
+    in_basis = False  # whether the unknowns are the coefficients of --basis
+
     def __init__(
         self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
     ) -> None:
-        self.model, self.options, self.done = DenseModel(problem), options, False
-        self.basis, self.inverse = self.model.range
+        self.model, self.options, self.done = DenseModel(problem, self.in_basis), options, False
+        basis, self.inverse = self.model.range
+        self.basis, self.amplitudes = self.model.grouped(basis), self.model.group_amplitudes
         self.ridge = options.trace * squared(self.inverse).sum(axis=0)  # PhaseCutMod's, on Y
         self.begin()
 
@@ -62,42 +67,48 @@ class _DenseCut(Cut):
         """Allocate the state."""
 
     @abstractmethod
-    def lifted(self) -> Array:
-        """Return Y Yᴴ, in the orthonormal basis of the waves."""
+    def unknowns(self) -> Array:
+        """Return Y, with a row for each of the model's unknowns and the strongest column last."""
+
+    def _from_waves(self, lifted: Array) -> Array:
+        """Return Y, given Y Yᴴ in the orthonormal basis of the waves."""
+        return np.asarray(self.inverse @ positive_factor(lifted))
 
     def estimate(self) -> Array:
-        return self.model.field(self.inverse @ positive_factor(self.lifted())[:, -1])
+        return self.model.field(self.unknowns()[:, -1])
 
     def fields(self) -> Array:
-        factor = positive_factor(self.lifted())
-        values = squared(factor).sum(axis=0)
-        columns = self.inverse @ factor[:, values >= _NEGLIGIBLE * values[-1]]
-        return np.array([self.model.field(column) for column in columns.T])
+        columns = self.unknowns()
+        values = squared(columns).sum(axis=0)
+        kept = columns[:, values >= _NEGLIGIBLE * values[-1]]
+        return np.array([self.model.field(column) for column in kept.T])
 
 
-class InteriorCut(_DenseCut):
+class InteriorCut(DenseCut):
     """Eliminating W leaves the minimum of ‖b - √diag(A X Aᴴ)‖² over X = Y Yᴴ, which is only n×n."""
 
     carried = ("done", *(f"program.{name}" for name in InteriorPoint.carried))
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        return InteriorPoint.cost(Size.of(problem))
+        return InteriorPoint.cost(Size.of_phases(problem))
 
     def begin(self) -> None:
-        self.program = InteriorPoint(self.basis, AmplitudeLoss(self.model.amplitudes))
-        self.program.start(np.diag(self.ridge))
+        self.program = InteriorPoint(self.basis, AmplitudeLoss(self.amplitudes))
+        # The waves that equal phases forbid: none, if the basis is still orthonormal.
+        forbidden = np.eye(len(self.ridge)) - dagger(self.basis.rows) @ self.basis.rows
+        self.program.start(np.diag(self.ridge) + forbidden)
 
     def step(self) -> Array:
         self.program.step()
         self.done = self.program.done
         return self.estimate()
 
-    def lifted(self) -> Array:
-        return np.asarray(self.program.factor @ dagger(self.program.factor))
+    def unknowns(self) -> Array:
+        return self._from_waves(self.program.factor @ dagger(self.program.factor))
 
 
-class BlockCut(_DenseCut):
+class BlockCut(DenseCut):
     """Algorithm 3: give each row and column of U, in turn, its best value.
 
     In the real form a measurement has two rows, whose 2×2 block of M is bounded by a multiple of
@@ -108,13 +119,13 @@ class BlockCut(_DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        size = Size.of(problem)
+        size = Size.of_phases(problem)
         order = size.rows * (1 + size.real)
         memory = size.item * order * (3 * order + 8 * size.columns)
         return Cost(memory, _MOST_SWEEPS * 4 * size.item * order**3)  # memory sets the pace
 
     def begin(self) -> None:
-        amplitudes = self.basis.spread(self.model.amplitudes)
+        amplitudes = self.basis.spread(self.amplitudes)
         weighted = amplitudes[:, None] * self.basis.rows
         self.fit = dagger(weighted) / (1 + self.ridge)[:, None]  # takes W to Y
         self.costs = -weighted @ self.fit  # M
@@ -143,11 +154,11 @@ class BlockCut(_DenseCut):
             product[:, rows] = (1 - barrier) / gamma * block + barrier / len(block) * identity
             self.phases[rows], self.phases[:, rows] = product, dagger(product)
 
-    def lifted(self) -> Array:
-        return np.asarray(self.fit @ self.phases @ dagger(self.fit))
+    def unknowns(self) -> Array:
+        return self._from_waves(self.fit @ self.phases @ dagger(self.fit))
 
 
-class SpectralCut(_DenseCut):
+class SpectralCut(DenseCut):
     """The shortcut of section 3.4: the phases of a lowest eigenvector of M, and no relaxation.
 
     Every A x / b is a null vector of M, so an arbitrary one is only a random start. This takes
@@ -171,5 +182,5 @@ class SpectralCut(_DenseCut):
         self.point, self.done = dagger(self.basis.rows) @ waves, True
         return self.estimate()
 
-    def lifted(self) -> Array:
-        return np.outer(self.point, self.point.conj())
+    def unknowns(self) -> Array:
+        return self._from_waves(np.outer(self.point, self.point.conj()))

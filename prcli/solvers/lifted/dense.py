@@ -10,6 +10,7 @@ from prcli.arrays import Array, squared
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost
+from prcli.solvers.lifted.equal_phases import Merger, group_numbers
 from prcli.solvers.lifted.lifting import Lifting, dagger
 
 _RANK_TOLERANCE = 1e-6  # of the largest singular value; factors may be stored in single precision
@@ -25,6 +26,17 @@ class Size(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, in_basis: bool = False) -> "Size":
         return cls(problem.count, len(_free(problem, in_basis)), problem.constraints.real)
+
+    @classmethod
+    def of_phases(cls, problem: Problem, in_basis: bool = False) -> "Size":
+        """The same with a row for each unknown phase, where some are known to be equal."""
+        size = cls.of(problem, in_basis)
+        if problem.equal_phases is None:
+            return size
+        labels = problem.equal_phases[
+            problem.operator.natural(problem.measured).reshape(problem.equal_phases.shape)
+        ]
+        return size._replace(rows=int(group_numbers(labels).max()) + 1)
 
     @property
     def item(self) -> int:
@@ -70,6 +82,9 @@ class DenseModel:
         self._unit = math.sqrt(problem.energy) / size
         roots = roots[measured][lit] / math.sqrt(problem.energy)
         self.amplitudes, self.intensities = roots.clip(0), roots * abs(roots)
+        self._labels = (
+            None if problem.equal_phases is None else problem.equal_phases.ravel()[measured][lit]
+        )
         self.lifting = Lifting.of(self.matrix, self.constraints.real)
 
     @staticmethod
@@ -114,6 +129,22 @@ class DenseModel:
         kept = values > _RANK_TOLERANCE * values[0]
         basis = Lifting(np.ascontiguousarray(left[:, kept]), self.lifting.parts)
         return Range(basis, dagger(right[kept]) / values[kept])
+
+    @functools.cached_property
+    def _merger(self) -> Merger | None:
+        return None if self._labels is None else Merger(self._labels, self.amplitudes)
+
+    @property
+    def group_amplitudes(self) -> Array:
+        """One amplitude for each unknown phase."""
+        return self._merger.amplitudes if self._merger else self.amplitudes
+
+    def grouped(self, lifting: Lifting) -> Lifting:
+        """Return rows with one for each unknown phase: see prcli.solvers.lifted.equal_phases."""
+        if not self._merger:
+            return lifting
+        parts = map(self._merger.merged, np.split(lifting.rows, lifting.parts))
+        return Lifting(np.vstack(list(parts)), lifting.parts)
 
 
 def _free(problem: Problem, in_basis: bool) -> Array:

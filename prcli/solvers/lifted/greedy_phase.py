@@ -10,6 +10,7 @@ from prcli.problem.problem import Problem
 from prcli.solvers.base import Solver
 from prcli.solvers.lifted.base import Cost, Lifted
 from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.lifting import Lifting
 from prcli.solvers.lifted.phasecut import require_redundancy
 
 
@@ -18,6 +19,7 @@ class GreedyPhase(Lifted):
 
     Waldspurger, d'Aspremont and Mallat (2015), Algorithm 2. The matrix M is never formed: an
     orthonormal basis of the waves gives each of its rows' products in n operations, not m.
+    With --equal-phases, each group of measurements takes its turn as one.
     """
 
     name = "greedy-phase"
@@ -42,13 +44,15 @@ class GreedyPhase(Lifted):
 
     def prepare(self, given_start: bool) -> None:
         self.model = model = DenseModel(self.problem)
-        self.basis = np.ascontiguousarray(model.matrix @ model.range.inverse)
+        self.basis = np.ascontiguousarray(
+            model.grouped(Lifting(model.matrix @ model.range.inverse)).rows
+        )
         self.leverages = squared(self.basis).sum(axis=1)
         if self.constraints.real:  # the smaller of the leverages of a wave's two parts
             self.leverages = (self.leverages - abs((self.basis**2).sum(axis=1))) / 2
         self.constraints.turn(self.field)
-        phases = np.angle(model.matrix @ model.pixels(self.field))
-        self.waves = model.amplitudes * np.exp(1j * phases)
+        phases = np.angle(model.grouped(Lifting(model.matrix)).rows @ model.pixels(self.field))
+        self.waves = model.group_amplitudes * np.exp(1j * phases)
 
     def advance(self) -> float:
         point = (self.waves.conj() @ self.basis).conj()

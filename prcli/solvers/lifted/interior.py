@@ -48,7 +48,7 @@ class _Direction(NamedTuple):
 
 
 class InteriorPoint:
-    """Minimise loss(diag(Q X Qᴴ)) + Tr(C X) over X ⪰ 0, for Q with orthonormal columns.
+    """Minimise loss(diag(Q X Qᴴ)) + Tr(C X) over X ⪰ 0, for C + QᴴQ / 2 positive definite.
 
     Mehrotra's predictor and corrector follow the path X Z = μ I, where the slack Z is
     C + Qᴴ diag(duals) Q. Both matrices are kept in the scaling of Nesterov and Todd, in which they
@@ -69,10 +69,10 @@ class InteriorPoint:
 
     def start(self, penalty: Array) -> None:
         """Begin on the central path, for the matrix C and amplitudes of norm 1."""
-        values, vectors = np.linalg.eigh(penalty)
         self.duals = np.full(self.lifting.count, 0.5)
-        slack, level = values.clip(0) + 0.5, np.sqrt(2 / len(values))
-        self.scaling, self.spectrum = vectors * np.sqrt(level / slack), np.full(len(values), level)
+        slack, vectors = np.linalg.eigh(penalty + self.lifting.adjoint(self.duals))
+        level = np.sqrt(2 / len(slack))
+        self.scaling, self.spectrum = vectors * np.sqrt(level / slack), np.full(len(slack), level)
         self.iterations, self.done = 0, False
 
     @property

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, squared
 from prcli.kernels.detector import weigh
 from prcli.operators.abilities import Dense
 from prcli.problem.problem import Problem
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 from prcli.solvers.lifted.base import Cost, sees_real_part
 from prcli.solvers.lifted.cuts import Cut
+from prcli.solvers.lifted.equal_phases import EqualPhases
 from prcli.solvers.lifted.lifting import rank_one_ratio
 from prcli.solvers.starts import gaussian_field
 
@@ -34,6 +35,7 @@ class LowRankCut(Cut):
     ) -> None:
         self.problem, self.operator = problem, problem.operator
         self.constraints = problem.constraints
+        self._equal = None if problem.equal_phases is None else EqualPhases(problem)
         self.ridge = options.trace * self.operator.mean_weight
         fields = np.array([gaussian_field(problem, rng) for _ in range(options.rank)])
         fields /= math.sqrt(options.rank)
@@ -74,18 +76,27 @@ class LowRankCut(Cut):
 
     def _evaluate(self) -> float:
         """Store the gradient at the search's trial point, and return the loss there."""
-        problem, trial, gradient = self.problem, self.search.trial, self.search.trial_gradient
-        norms = np.sqrt(sum(self.operator.moduli(field) ** 2 for field in self._split(trial)))
-        misfits = np.where(problem.measured, norms - problem.amplitudes, 0)
-        weights = misfits / np.where(norms, norms, 1)
-        for field, slope in zip(self._split(trial), self._split(gradient), strict=True):
-            self.operator.sweep(field, weights, weigh, slope)
+        trial, gradient = self.search.trial, self.search.trial_gradient
+        loss = self._compare(self._split(trial), self._split(gradient))
+        for slope in self._split(gradient):
             self.constraints.confine(slope)
-        loss = float(np.square(misfits).sum(dtype=float))
         if self.ridge:
             gradient += self.ridge * trial
             loss += self.ridge * float(np.vdot(trial, trial).real)
         return loss
+
+    def _compare(self, fields: Array, slopes: Array) -> float:
+        """Store the gradient of the misfit by each field, and return that misfit."""
+        if self._equal:
+            misfits = self._equal.misfits(fields)
+            slopes[...] = [self.operator.adjoint(each) for each in misfits]
+            return float(squared(misfits).sum(dtype=float))
+        norms = np.sqrt(sum(self.operator.moduli(field) ** 2 for field in fields))
+        misfits = np.where(self.problem.measured, norms - self.problem.amplitudes, 0)
+        weights = misfits / np.where(norms, norms, 1)
+        for field, slope in zip(fields, slopes, strict=True):
+            self.operator.sweep(field, weights, weigh, slope)
+        return float(np.square(misfits).sum(dtype=float))
 
     def _precondition(self, vector: Array) -> None:
         for field in self._split(vector):

@@ -10,12 +10,13 @@ from prcli.arrays import Array, squared
 from prcli.errors import InputError
 from prcli.operators.abilities import Rows
 from prcli.problem.problem import Problem
-from prcli.solvers.altmin import alternate
 from prcli.solvers.lifted.base import Cost, Refined, sees_real_part
 from prcli.solvers.lifted.cuts import BlockCut, Cut, InteriorCut, SpectralCut
 from prcli.solvers.lifted.dense import Size
+from prcli.solvers.lifted.equal_phases import EqualPhases
 from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
 from prcli.solvers.lifted.low_rank import LowRankCut
+from prcli.solvers.lifted.sparse_cut import SparseCut
 from prcli.solvers.options import setting
 
 ALGORITHMS: dict[str, type[Cut]] = {
@@ -23,6 +24,7 @@ ALGORITHMS: dict[str, type[Cut]] = {
     "block": BlockCut,
     "low-rank": LowRankCut,
     "spectral": SpectralCut,
+    "admm": SparseCut,
 }
 _INTERIOR_SECONDS = 30
 
@@ -45,6 +47,9 @@ class PhaseCut(Refined):
     large ones to a matrix-free one of low rank. With --real it solves the real form of section
     3.6.4. The solution is rounded to phases, and their field refined by altmin.
 
+    --equal-phases gives measurements one unknown phase (sections 3.6.1 and 3.6.2), and l1 adds the
+    penalty of section 4.8 on the field's lifted matrix.
+
     The result's phase_uncertainty is the paper's diag(U - v vᴴ), with zero frequency in the corner.
     It describes the relaxation, not the refined field.
     """
@@ -56,7 +61,8 @@ class PhaseCut(Refined):
     class Options(Refined.Options):
         algorithm: str = setting(
             "auto",
-            "By size, or: interior point, Algorithm 3, matrix-free, the shortcut of section 3.4",
+            "By size, or: interior point, Algorithm 3, matrix-free, the shortcut of section 3.4,"
+            " or the one for l1",
             choices=("auto", *ALGORITHMS),
         )
         trace: float = setting(0.0, "PhaseCutMod: the weight γ of the field's energy", at_least=0)
@@ -66,11 +72,16 @@ class PhaseCut(Refined):
         samples: int = setting(20, "Random rounding only: the phases to choose from", at_least=1)
         rank: int = setting(8, "Low-rank only: the rank of U", at_least=2)
         barrier: float = setting(1e-6, "Block only: Algorithm 3's ν", at_least=0, at_most=0.5)
+        l1: float = setting(
+            0.0, "The weight of section 4.8's penalty, for a sparse field", at_least=0
+        )
 
     @staticmethod
     def algorithm(problem: Problem, options: Any) -> str:
         if options.algorithm != "auto":
             return str(options.algorithm)
+        if options.l1:
+            return "admm"
         if not isinstance(problem.operator, Rows):
             return "low-rank"
         cost = InteriorCut.cost(problem, options)
@@ -89,11 +100,20 @@ class PhaseCut(Refined):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        algorithm = cls.algorithm(problem, options)
+        if bool(options.l1) != (algorithm == "admm"):
+            raise InputError("--set l1=W and the algorithm admm need each other. Give only l1.")
+        if algorithm == "spectral" and problem.equal_phases is not None:
+            raise InputError(
+                "The algorithm spectral takes no --equal-phases. Leave out --set algorithm."
+            )
         super().check(problem, options)
-        require_redundancy(cls.name, problem)
+        if not options.l1:  # whose penalty chooses among the phases that fit
+            require_redundancy(cls.name, problem)
 
     def prepare(self, given_start: bool) -> None:
         super().prepare(given_start)
+        self._equal = None if self.problem.equal_phases is None else EqualPhases(self.problem)
         kind = ALGORITHMS[self.algorithm(self.problem, self.options)]
         self.cut = kind(self.problem, self.field if given_start else None, self.options, self.rng)
         self.carried = (*Refined.carried, *(f"cut.{name}" for name in kind.carried))
@@ -128,8 +148,14 @@ class PhaseCut(Refined):
         """Return the field that best fits the measured amplitudes with this one's phases."""
         self.constraints.turn(field)
         field = field.astype(self.operator.dtype)
-        alternate(self.problem, field, self.problem.new_field(), self.options.samples)
+        self.alternate(field, self.options.samples)
         return field
+
+    def alternate(self, field: Array, times: int) -> float:
+        if not self._equal:
+            return super().alternate(field, times)
+        self._equal.alternate(field)
+        return self.problem.residual(field)
 
     def finish(self) -> dict[str, Any]:
         """The uncertainty is diag(U - v vᴴ): 0 for a phase that is sure, NaN if there is none."""

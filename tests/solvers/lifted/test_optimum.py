@@ -1,9 +1,12 @@
 """The semidefinite solvers against CVXPY, which is given each program as its paper writes it."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from cases import normal
+from scipy.linalg import null_space
 
 from prcli.operators.matrix import Matrix
 from prcli.problem.constraints import Constraints
@@ -132,3 +135,49 @@ def test_cprl(rng, bound):
     found = solver.sparse * unit**2
     assert np.trace(found).real + 10 * abs(found).sum() == pytest.approx(best, rel=1e-4)
     np.testing.assert_allclose(found, lifted.value, atol=2e-3 * abs(found).max())
+
+
+def with_equal_phases(kind, matrix, amplitudes, labels, real=False, **options):
+    problem = Problem.of(Matrix(matrix).prepared(complex, 1), amplitudes**2, Constraints(real))
+    problem = replace(problem, equal_phases=labels)
+    solver = kind(problem, None, kind.Options(**options), np.random.default_rng(0))
+    while not solver.finished:
+        solver.step()
+    return solver
+
+
+def test_equal_phases_give_the_constrained_program(rng):
+    """Section 3.6.2 as it is written: U has the entry 1 wherever two phases are equal."""
+    matrix, amplitudes = noisy(rng, 12, 2)
+    labels = np.array([3, 0, 3, 0, -1, 0, -1, -1, 0, 0, 7, 0])
+    costs, phases = cut_matrix(matrix, amplitudes), cp.Variable((12, 12), hermitian=True)
+    equal = [phases[0, 2] == 1, phases[4, 6] == 1, phases[4, 7] == 1]
+    constraints = [phases >> 0, cp.real(cp.diag(phases)) == 1, *equal]
+    best = minimum(cp.real(cp.trace(costs @ phases)), constraints)
+    same = np.eye(12) + (labels[:, None] == labels) * (labels != 0) * (1 - np.eye(12))
+    for name, tolerance in ALGORITHMS.items():
+        solver = with_equal_phases(PhaseCut, matrix, amplitudes, labels, algorithm=name, refine=0)
+        waves = same @ (amplitudes[:, None] * matrix) @ solver.cut.fields().T
+        factor = waves / np.linalg.norm(waves, axis=1, keepdims=True)
+        value = np.vdot(factor, costs @ factor).real
+        assert value == pytest.approx(best, rel=max(tolerance, 2e-3)), name
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(9, 3), (4, 6)])
+def test_the_penalty_for_a_sparse_field(rng, rows, columns):
+    """With the amplitudes of norm 1, and columns of that mean square, as the weight is defined."""
+    matrix, amplitudes = noisy(rng, rows, columns)
+    solver = solved(PhaseCut, matrix, amplitudes**2, l1=0.05, refine=0)
+    matrix = matrix / np.sqrt(np.mean(np.sum(abs(matrix) ** 2, axis=0)))
+    amplitudes, inverse = amplitudes / np.linalg.norm(amplitudes), np.linalg.pinv(matrix)
+    synthesis = np.hstack([inverse * amplitudes, null_space(matrix)])
+    costs = amplitudes[:, None] * (np.eye(rows) - matrix @ inverse) * amplitudes
+    phases = cp.Variable((synthesis.shape[1],) * 2, hermitian=True)
+    lifted = synthesis @ phases @ synthesis.conj().T
+    objective = cp.real(cp.trace(costs @ phases[:rows, :rows])) + 0.05 * cp.sum(cp.abs(lifted))
+    best = minimum(objective, [phases >> 0, cp.real(cp.diag(phases))[:rows] == 1])
+
+    factor, own = solver.cut.unknowns(), rows * solver.cut.definite[:rows, :rows]
+    reached = np.trace(costs @ own).real + 0.05 * abs(factor @ factor.conj().T).sum()
+    assert reached == pytest.approx(best, rel=2e-3)
+    np.testing.assert_allclose(np.diag(own), 1, atol=2e-3)

@@ -1,0 +1,1 @@
+"""prcli sweep: the error of each method, over a grid of simulated experiments."""
