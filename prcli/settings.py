@@ -37,12 +37,17 @@ class ModelSettings:
     distances: tuple[float, ...] | str | None = None  # or the file that holds them
     wavelength: float | None = None
     energy: float | None = None  # eV
-    pixel_size: float | None = None
+    pixel_size: float | tuple[float, ...] | None = None  # or the height and the width
     detector_distance: float | None = None
     padding: int | str | None = None  # a number of pixels, or AUTO
     na: float | None = None
-    positions: str | None = None
+    positions: str | tuple[str, ...] | None = None  # a table, or two motors
+    position_columns: tuple[str, ...] | None = None
+    trigger_column: str | None = None
     position_unit: float | None = None
+    scan_step: tuple[float, ...] | None = None
+    scan_rotation: float | None = None  # degrees
+    field_pixel_size: float | tuple[float, ...] | None = None
     probe: str | None = None
     probe_modes: int | None = None
     focus_distance: float | None = None
@@ -54,6 +59,11 @@ class ModelSettings:
     basis: str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("positions", "pixel_size", "field_pixel_size"):  # one value stands alone
+            if isinstance(value := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, value[0] if len(value) == 1 else (*value,) or None)
+        if self.positions and self.scan_step:
+            raise InputError("--positions and --scan-step each place the frames. Give one of them.")
         if len(self.named) > 1:
             raise InputError(f"{' and '.join(self.named)} are different models. Give one of them.")
         if self.basis not in (None, *BASES):
@@ -65,6 +75,7 @@ class ModelSettings:
         _require_at_least("wavelets", self.wavelets, 1)
         self._check_geometry()
         self._check_masks()
+        self._check_scan()
         _require_at_least("sparsity", self.sparsity, 1)
         _require_at_least("shape", min(self.shape or (1,)), 1)
 
@@ -79,26 +90,29 @@ class ModelSettings:
             "wavelength",
             "energy",
             "pixel_size",
+            "field_pixel_size",
             "detector_distance",
             "mask_pixel_size",
             "position_unit",
             "phase_levels",
         ):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}.")
+            given = getattr(self, name)
+            for value in given if isinstance(given, tuple) else (given,):
+                if value is not None and not 0 < value < math.inf:
+                    raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}.")
         if isinstance(self.padding, str) and self.padding != AUTO:
             raise InputError(f"--padding is auto or a number of pixels, not {self.padding}.")
         _require_at_least("padding", self.stated_padding, 0)
         if self.wavelength and self.energy:
             raise InputError("--wavelength and --energy say the same thing. Give one of them.")
         _require_at_least("probe-modes", self.probe_modes, 1)
-        if self.stated_padding and self.positions:
+        if self.stated_padding and self.is_scan:
             raise InputError("A scan has no use for --padding. Leave it out.")
         if self.stated_padding and not self.distances:
             raise InputError("--padding is for the near field, so it needs --distances.")
         if self.na is not None and (not self.distances or self.masks):
             raise InputError("--na is for a near field without masks. Give --distances alone.")
-        if self.distances and self.named not in ([], ["--masks"], ["--positions"]):
+        if self.distances and self.named not in ([], ["--masks"], ["--positions"], ["--scan-step"]):
             raise InputError(f"--distances and {self.named[0]} are different models. Give one.")
         if self.distances and self.detector_distance:
             raise InputError("--detector-distance is for the far field, --distances for the near.")
@@ -111,12 +125,39 @@ class ModelSettings:
                 "--phase-masks means radians, and --phase-levels other units. Give one."
             )
 
+    def _check_scan(self) -> None:
+        if isinstance(self.positions, tuple) and len(self.positions) > 2:
+            raise InputError("Give --positions once for a table, or twice: once for each motor.")
+        if self.position_columns is not None and len(self.position_columns) != 2:
+            raise InputError("--position-columns takes two names or numbers, as in y,x or 3,1.")
+        is_one_table = not self.scan_step and not isinstance(self.positions, tuple)
+        if (self.position_columns or self.trigger_column) and not is_one_table:
+            raise InputError(
+                "--position-columns and --trigger-column choose from one table or group of"
+                " datasets. Give that as the only --positions."
+            )
+        if self.scan_step and self.position_unit:
+            raise InputError("--scan-step has its own unit, as in 50nm. Leave out --position-unit.")
+        if self.scan_step and not all(self.scan_step):
+            raise InputError("--scan-step cannot be 0. Give the raster's step, as in 50nm.")
+        if not math.isfinite(self.scan_rotation or 0):
+            raise InputError("--scan-rotation takes a finite number of degrees.")
+        if self.field_pixel_size and (self.distances or self.detector_distance or self.pixel_size):
+            raise InputError(
+                "--field-pixel-size stands in for a far field's geometry, so it does not go with"
+                " --pixel-size, --detector-distance or --distances. Give the one or the others."
+            )
+
     def require_masks(self) -> None:
         """Refuse options about masks that the model lacks, once no input can still bring them."""
         has = {"--masks": self.masks, "--matrix": self.matrix, "--distances": self.distances}
-        has["--positions"] = self.positions
+        has["--positions"] = "a scan" if self.is_scan else None
         needs = {
             "--position-unit": (self.position_unit, "--positions"),
+            "--position-columns": (self.position_columns, "--positions"),
+            "--trigger-column": (self.trigger_column, "--positions"),
+            "--scan-rotation": (self.scan_rotation is not None, "--positions"),
+            "--field-pixel-size": (self.field_pixel_size, "--positions"),
             "--probe": (self.probe, "--positions"),
             "--probe-modes": (self.probe_modes, "--positions"),
             "--focus-distance": (self.focus_distance is not None, "--positions"),
@@ -126,13 +167,17 @@ class ModelSettings:
             "--mask-pixel-size": (self.mask_pixel_size, "--masks"),
             "--repeats": (self.repeats > 1, "--masks", "--distances"),
         }
-        if self.positions and self.repeats > 1:
+        if self.is_scan and self.repeats > 1:
             raise InputError("A scan needs a position for each frame. Leave out --repeats.")
         for option, (given, *models) in needs.items():
             if given and not any(has[str(model)] for model in models):
                 raise InputError(
                     f"{option} describes {' or '.join(map(str, models))}, which is missing."
                 )
+
+    @property
+    def is_scan(self) -> bool:
+        return bool(self.positions or self.scan_step)
 
     @property
     def may_be_scan(self) -> bool:
@@ -159,8 +204,8 @@ class ModelSettings:
     def named(self) -> list[str]:
         """The options given that choose a model."""
         return [
-            f"--{name}"
-            for name in ("masks", "matrix", "filters", "wavelets", "positions")
+            f"--{name.replace('_', '-')}"
+            for name in ("masks", "matrix", "filters", "wavelets", "positions", "scan_step")
             if getattr(self, name)
         ]
 

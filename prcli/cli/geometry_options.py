@@ -38,6 +38,14 @@ def lengths(text: str) -> tuple[float, ...]:
     return values
 
 
+def one_or_two_lengths(text: str) -> tuple[float, ...]:
+    if len(values := lengths(text)) > 2:
+        raise click.BadParameter(
+            f"give one length, or one for the rows and one for the columns, not {text}."
+        )
+    return values
+
+
 def lengths_or_file(text: str) -> tuple[float, ...] | str:
     try:
         return lengths(text)
@@ -56,15 +64,31 @@ _OPTIONS = (
         "--distances",
         type=lengths_or_file,
         metavar="Z1,Z2,...|FILE",
-        help="Near field: one for all frames or one each, as in -5mm,0,5mm. A FILE has metres.",
+        help="Near field: one for all frames or one each, as in -5mm,0,5mm. A FILE has metres,"
+        " unless it names a unit.",
     ),
     click.option("--wavelength", type=length, metavar="W", help="As in 650nm or 1.38A."),
     click.option("--energy", type=energy, metavar="E", help="The photons', as in 9keV."),
-    click.option("--pixel-size", type=length, metavar="P", help="The detector's, before --bin."),
 )
+_PIXEL_SIZE = click.option(
+    "--pixel-size",
+    type=one_or_two_lengths,
+    metavar="P|H,W",
+    help="The detector's, before --bin.",
+)
+_SQUARE_PIXEL_SIZE = click.option("--pixel-size", type=length, metavar="P", help="The detector's.")
 
 
 def geometry_options(command: Command) -> Command:
+    return _with_light(_PIXEL_SIZE(command))
+
+
+def simulated_geometry_options(command: Command) -> Command:
+    """A simulated detector has square pixels."""
+    return _with_light(_SQUARE_PIXEL_SIZE(command))
+
+
+def _with_light(command: Command) -> Command:
     for option in reversed(_OPTIONS):
         command = option(command)
     return command

@@ -1,6 +1,6 @@
 """prcli inspect: what would be read from a file, and why."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -23,6 +23,7 @@ _UNITS = ((1.0, "m"), (1e-3, "mm"), (1e-6, "um"), (1e-9, "nm"))
 def command(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show the dataset, shape, type, range and bad pixels of each FILE, or a result's summary.
 
+    It also shows the geometry and the positions that the file holds.
     FILE may be a folder of frames, or file.h5::/path/to/dataset. Values are read a block at a
     time, and data that are absent or damaged give exit 2. With several FILEs, --json lists them
     under "inputs".
@@ -63,6 +64,7 @@ def _report(spec: str, settings: DetectorSettings) -> dict[str, Any]:
             summary = read_summary(path) if is_result(path) else None
         if summary is not None:
             remarks = {key: list(summary.get(key, ())) for key in ("notes", "warnings")}
+            report["field_pixel_size"] = summary.get("field_pixel_size")
             return summary | report | remarks | {"result": summary}
     return report
 
@@ -84,11 +86,21 @@ def _facts(report: dict[str, Any]) -> Iterator[tuple[str, object]]:
         yield "bad pixels", f"{report['bad_pixels']:,}" + f" ({causes})" * bool(causes)
     if report["saturation"]:
         yield "saturation", f"above {report['saturation']:.10g}"
-    for key in ("wavelength", "distance", "pixel_size"):
+    for key in ("wavelength", "distance", "pixel_size", "field_pixel_size"):
         if metres := report[key]:
-            scale, unit = next((pair for pair in _UNITS if abs(metres) >= pair[0]), _UNITS[-1])
-            yield key.replace("_", " "), f"{metres / scale:.6g} {unit}"
+            yield key.replace("_", " "), _lengths(metres)
+    if positions := report["positions"]:
+        extent = " x ".join(f"{length:.6g}" for length in positions["extent"]) + " (no known unit)"
+        extent = _lengths(positions["extent"]) if positions["unit"] else extent
+        yield "positions", f"{positions['count']:,} over {extent}, from {positions['name']}"
     yield from (("note", note) for note in report["notes"])
+
+
+def _lengths(metres: float | Sequence[float]) -> str:
+    """Write one length, or a height and a width, in a unit that suits them."""
+    values = metres if isinstance(metres, Sequence) else [metres]
+    scale, unit = next((pair for pair in _UNITS if max(values) >= pair[0]), _UNITS[-1])
+    return " x ".join(f"{value / scale:.6g}" for value in values) + f" {unit}"
 
 
 def _summary_facts(summary: dict[str, Any]) -> Iterator[tuple[str, object]]:

@@ -3,17 +3,52 @@
 import click
 
 from prcli.cli.detector_options import Command
-from prcli.cli.geometry_options import length
+from prcli.cli.geometry_options import length, one_or_two_lengths
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(","))
+
 
 _OPTIONS = (
     click.option(
         "--positions",
         metavar="FILE",
-        help="(row, column) for each frame, in field pixels. A CXI or NeXus file that holds its"
-        " translations needs no option.",
+        multiple=True,
+        help="(row, column) for each frame, in field pixels unless they have a unit. Given twice,"
+        " each holds one motor. A file that holds the frames' positions needs no option.",
+    ),
+    click.option(
+        "--position-columns",
+        type=_names,
+        metavar="A,B",
+        help="The two columns of a wider table, by name or by number from 0.",
+    ),
+    click.option(
+        "--trigger-column",
+        metavar="C",
+        help="Rows with the same value in this column belong to one frame, and are averaged.",
     ),
     click.option(
         "--position-unit", type=length, metavar="L", help="The positions' unit, as in 1um."
+    ),
+    click.option(
+        "--scan-step",
+        type=one_or_two_lengths,
+        metavar="L[,L]",
+        help="In place of --positions: a raster along the first two of the data's four axes.",
+    ),
+    click.option(
+        "--scan-rotation",
+        type=float,
+        metavar="DEGREES",
+        help="The turn of the scan's axes against the camera's. [default: searched for]",
+    ),
+    click.option(
+        "--field-pixel-size",
+        type=one_or_two_lengths,
+        metavar="L",
+        help="For the frames as stored, in place of the wavelength, distance and --pixel-size.",
     ),
     click.option("--probe", metavar="FILE", help="A first guess, which may be an earlier result."),
     click.option(

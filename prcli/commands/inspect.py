@@ -11,14 +11,28 @@ from prcli.arrays import Array, Shape
 from prcli.detector import checks
 from prcli.detector.cleaning import Corrections, cleaned
 from prcli.detector.settings import DetectorSettings
+from prcli.errors import InputError
 from prcli.files.choosing import is_reserved
+from prcli.files.columns import Positions
 from prcli.files.handles import Handles
+from prcli.files.positions import find_positions, read_positions, usable_values
 from prcli.files.reading import open_source, require_complete, too_large
 from prcli.files.source import Header, Source
+from prcli.files.units import PixelSize
 from prcli.files.views import mapped, taken
 from prcli.memory import require_memory
 
 _MOST_READ_REGARDLESS = 2**29  # values: a few seconds of reading
+
+
+@dataclass(frozen=True)
+class FoundPositions:
+    """Those that a run would take from the frames' own file."""
+
+    name: str
+    count: int
+    extent: list[float]  # along the rows and along the columns
+    unit: str | None  # "m", or None if the file names none that is known
 
 
 @dataclass(frozen=True)
@@ -39,7 +53,9 @@ class Inspection:
     saturation: float | None
     wavelength: float | None
     distance: float | None
-    pixel_size: float | None
+    pixel_size: PixelSize | None
+    field_pixel_size: PixelSize | None
+    positions: FoundPositions | None
     notes: list[str]
     warnings: list[str]
 
@@ -74,6 +90,9 @@ def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspectio
             tally = _tally(source, axis, measured, settings.max_memory)
             warnings += _suspicions(source, tally, numbers) if measured else []
     header, ranged = source.header, tally if tally and tally.bad < source.size else None
+    positions = _own_positions(specs, warnings)
+    beside = positions.header if positions else Header()
+    warnings += [doubt for doubt in beside.doubts if doubt not in warnings]
     return Inspection(
         name=source.name,
         format=source.format,
@@ -87,12 +106,33 @@ def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspectio
         bad_pixels=tally.bad if tally else None,
         bad_pixel_causes=sorted(tally.causes) if tally else [],
         saturation=header.highest_valid,
-        wavelength=header.wavelength,
+        wavelength=header.wavelength or beside.wavelength,
         distance=header.distance,
         pixel_size=header.pixel_size,
+        field_pixel_size=header.field_pixel_size or beside.field_pixel_size,
+        positions=_described(positions) if positions else None,
         notes=[*source.notes, *_header_notes(header)],
         warnings=warnings,
     )
+
+
+def _own_positions(specs: Sequence[str], warnings: list[str]) -> Positions | None:
+    """Read the positions that go with the frames. A fault in them is added to `warnings`."""
+    positions = None
+    try:
+        if len(specs) == 1 and (spec := find_positions(specs[0])):
+            positions = read_positions(spec)
+            usable_values(positions, None)
+    except InputError as error:
+        warnings.append(str(error))
+    return positions
+
+
+def _described(positions: Positions) -> FoundPositions:
+    known = positions.values[np.isfinite(positions.values).all(axis=1)]
+    extent = np.ptp(known, axis=0) * (positions.unit or 1) if len(known) else np.zeros(2)
+    unit = "m" if positions.unit else None
+    return FoundPositions(positions.name, len(positions.values), extent.tolist(), unit)
 
 
 def _header_notes(header: Header) -> Iterator[str]:
@@ -100,6 +140,8 @@ def _header_notes(header: Header) -> Iterator[str]:
         yield "The file says that these are amplitudes, so a run squares them."
     if header.dark:
         yield f"A run subtracts the file's own dark, {header.dark}."
+    if header.flat:
+        yield f"A run divides by the pixels' response, {header.flat}."
     if header.centre:
         yield f"The file puts the beam at {header.centre[0]:g},{header.centre[1]:g}."
     if header.region_start and any(header.region_start):

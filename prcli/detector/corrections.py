@@ -41,6 +41,8 @@ def open_corrections(
     has_own_dark = data.header.dark and settings.dark is None and settings.background is None
     if has_own_dark:
         specs["dark"] = data.header.dark
+    if data.header.flat and settings.flat is None:
+        specs["flat"] = data.header.flat
     opened = {
         role: broadcast(_correction(spec, role, stored, layout, settings, handles), data.shape)
         for role, spec in specs.items()
@@ -89,14 +91,21 @@ def _correction(
 ) -> Source:
     """Open a correction as `Corrections` holds it, with its axes in the layout's order."""
     start = settings.region_start or stored.header.region_start
-    purpose = (stored.shape, layout, start, settings.channel, settings.gamma)
+    purpose = (
+        stored.shape,
+        layout,
+        start,
+        settings.channel,
+        settings.gamma,
+        stored.header.row_order,
+    )
     if known := _LAST[role].get(spec, purpose):
         return known
     source = open_source([spec], role, handles)
     source.check(source.whole)
     if source.dtype.kind == "c":
         raise InputError(f"{source.name} is complex. {_option(role)} takes real values.")
-    source = _converted(source, role, layout, settings)
+    source = _in_row_order(_converted(source, role, layout, settings), stored)
     shape = rearranged(stored, layout.axes).shape
     is_volume = layout.pattern_ndim == len(shape) - layout.colour == 3  # measured slice by slice
     frame = shape[-2:] if is_volume else shape[-layout.pattern_ndim :]
@@ -132,6 +141,16 @@ def _converted(source: Source, role: str, layout: Layout, settings: DetectorSett
         source = replace(in_memory(source, source.load().max(axis=0)), colour=False)
     source = mapped(source, np.logical_not if role == "good_pixels" else _nonzero, bool)
     return replace(source, notes=(f"Used {source.name} as {_option(role)}.",))
+
+
+def _in_row_order(source: Source, stored: Source) -> Source:
+    """Flip a correction whose rows are stored the other way up than those of the frames."""
+    own, wanted = source.header.row_order, stored.header.row_order
+    if not own or not wanted or own == wanted or source.ndim < 2:
+        return source
+    note = f"Flipped {source.name}: its ROWORDER is {own}, and that of the frames is {wanted}."
+    flipped = taken(source, source.ndim - 2, range(source.shape[-2])[::-1])
+    return replace(flipped, notes=(*source.notes, note))
 
 
 def _region(source: Source, start: Shape | None, frame: Shape) -> Source:

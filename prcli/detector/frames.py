@@ -27,9 +27,10 @@ from prcli.detector.settings import DetectorSettings
 from prcli.detector.window import Window
 from prcli.errors import InputError
 from prcli.files.handles import Handles
-from prcli.files.reading import open_source, require_complete
-from prcli.files.source import Header, Source
-from prcli.files.views import taken, unrolled
+from prcli.files.reading import open_source, require_complete, scan_frames
+from prcli.files.source import Source
+from prcli.files.units import PixelSize, pixel_size_of
+from prcli.files.views import taken
 from prcli.memory import require_memory
 
 _MOST_FAULTS = 4
@@ -41,7 +42,11 @@ class Geometry:
 
     wavelength: float | None = None
     distance: float | None = None
-    pixel_size: float | None = None
+    pixel_size: PixelSize | None = None
+    field_pixel_size: PixelSize | None = None  # for the frames as they are stored
+    kept: tuple[float, ...] = ()  # the share of a stored frame's rows and columns that --crop keeps
+    raster: Shape | None = None  # a scan's lines and frames a line, if it was stored on two axes
+    doubts: tuple[str, ...] = ()  # why a length or an energy that the file gives is not used
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,7 @@ class Frames:
     shots: bool = False  # for a matrix: the intensities are (shots, rows)
     off_centre: tuple[float, ...] = ()  # from index n // 2 to the exact centre, in binned pixels
     centre_guessed: bool = False  # whether a beam centre was taken that the user did not state
+    numbers: Sequence[int] = ()  # of the frames, as the file counts them
 
     @property
     def channels(self) -> Array:
@@ -77,7 +83,7 @@ def open_frames(
     frame_ndim = len(expected.shape) if expected.kind == "stack" and expected.shape else 2
     source = open_source(inputs, "intensities", handles, frame_ndim, settings.keep_order)
     if expected.raster and source.ndim == 4 and not source.colour:
-        source = unrolled(source)
+        source = scan_frames(source, expected.column_major)
     if settings.frames is None:  # absent data come first: they may be why nothing else fits
         require_complete(source, settings.max_memory)
     if source.dtype.kind == "c":
@@ -129,12 +135,13 @@ def clean_frames(
         selected=selected,
         name=data.name,
         files=data.files,
-        geometry=_geometry(data.header, window),
+        geometry=_geometry(data, window),
         notes=[*data.notes, *_selection_notes(layout, chosen, count), *placed.notes, *losses],
         warnings=[*warnings, *checks.suspicions(data, lost)],
         guesses=(*(each.guess for each in advice if each.guess), *placed.guesses),
         off_centre=placed.remainder,
         centre_guessed=placed.centre_guessed,
+        numbers=numbers,
     )
 
 
@@ -193,7 +200,7 @@ def _check_values(
     name: str,
 ) -> list[str]:
     checks.require_signal(values, name)
-    if expected.kind == "stack":
+    if expected.kind == "stack" and not expected.raster:
         lit = [True] * len(numbers) if expected.lit is None else list(expected.lit)
         if expected.lit is not None and selected is not None:
             lit = [lit[index] for index in selected]
@@ -228,8 +235,17 @@ def _selection_notes(layout: Layout, chosen: list[int] | None, count: int) -> li
     return notes
 
 
-def _geometry(header: Header, window: Window) -> Geometry:
-    bins = set(window.bins[-2:])
-    square = header.pixel_size and len(bins) == 1
-    pixel_size = (header.pixel_size or 0) * bins.pop() if square else None
-    return Geometry(header.wavelength, header.distance, pixel_size)
+def _geometry(data: Source, window: Window) -> Geometry:
+    header, pixel_size = data.header, None
+    if header.pixel_size:
+        bins = window.bins[-min(2, data.ndim - 1) :]
+        pixel_size = pixel_size_of(*(np.broadcast_to(header.pixel_size, 2) * bins).tolist())
+    return Geometry(
+        header.wavelength,
+        header.distance,
+        pixel_size,
+        header.field_pixel_size,
+        tuple(np.divide(window.lengths, data.shape)[-2:].tolist()),
+        header.raster,
+        header.doubts,
+    )

@@ -23,7 +23,8 @@ class Expected:
     lit: Sequence[bool] | None = None  # which masks pass light; None if all do
     usual_origin: str = "center"  # of a pattern in which no beam stands out
     noun: str = "mask"  # what each frame needs one of
-    raster: bool = False  # whether the frames may be stored on two axes
+    raster: bool = False  # for a scan: its frames may be stored on two axes, and some be empty
+    column_major: bool = False  # whether the positions follow MATLAB's order through such axes
     solving: Footprint = NOTHING  # what is sure to be needed beside the frames
 
 

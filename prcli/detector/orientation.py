@@ -56,3 +56,8 @@ def turned(frames: "Array", turn: str) -> "Array":
     frames = frames.swapaxes(-2, -1) if transposed else frames
     steps = (-1 if axis in axes else 1 for axis in range(-frames.ndim, 0))
     return frames[tuple(slice(None, None, step) for step in steps)]
+
+
+def transposes(orientation: str) -> bool:
+    """Say whether a stated --orientation swaps the frames' two axes."""
+    return orientation != "auto" and TURNS[parse_orientation(orientation)[0]][0]

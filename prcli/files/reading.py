@@ -10,13 +10,23 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text
 from prcli.errors import InputError
+from prcli.files.columns import Column, array_columns
 from prcli.files.folders import frame_files
-from prcli.files.formats.registry import open_file, stored_operators
+from prcli.files.formats.registry import open_file, stored_operators, text_columns
 from prcli.files.handles import Handles
 from prcli.files.order import frame_order, template
 from prcli.files.source import Source
 from prcli.files.spec import split_spec
-from prcli.files.views import absent, joined, moved, squeezed, with_axis
+from prcli.files.views import (
+    absent,
+    joined,
+    moved,
+    rearranged,
+    squeezed,
+    taken,
+    unrolled,
+    with_axis,
+)
 from prcli.memory import available_memory, require_memory, size_text
 
 
@@ -31,6 +41,30 @@ class Loaded:
     notes: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Table:
+    """The columns of a table of text or of an array."""
+
+    columns: list[Column]
+    name: str
+    notes: tuple[str, ...] = ()
+    column_major: bool = False  # whether it is a list of MATLAB's
+
+
+def read_table(spec: str, role: str, handles: Handles, is_one_motor: bool = False) -> Table:
+    """Read positions or distances. An array for one motor may have any shape."""
+    path, dataset = split_spec(spec)
+    has_pairs = role == "positions" and not is_one_motor
+    if not _is_folder(path) and not dataset and (found := text_columns(path, has_pairs, handles)):
+        return Table(found[0], str(path), found[1])
+    source = open_source([spec], role, handles)
+    what, remedy = f"{source.name} ({shape_text(source.shape)})", f"Name the {role} alone."
+    require_memory(source.size * np.dtype(float).itemsize, what, remedy, handles.max_memory)
+    columns = array_columns(source, is_table=not is_one_motor)
+    notes = (*source.notes, *source.warnings)
+    return Table(columns, source.name, notes, source.frames_last and source.ndim == 2)
+
+
 def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
     """Read masks, a matrix, filters, a support or a field. No value is taken for a marker."""
     with closing(Handles(max_memory)) as handles:
@@ -42,6 +76,8 @@ def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
         if role in ("masks", "filters") and _stacked_last(source):
             note = f"Took the last axis of {source.name} as the one that counts the {role}."
             source = replace(moved(source, source.ndim - 1, 0), notes=(*source.notes, note))
+        if role == "probe":
+            source = _modes_first(source)
         remarks = (*source.notes, *source.warnings)
         return Loaded(source.load(), source.name, source.files, source.colour, remarks)
 
@@ -169,7 +205,32 @@ def _frame_text(part: Source) -> str:
     """Describe what frames must share. Integer types must match, as each has its own markers."""
     kind = {"f": "floating-point", "c": "complex"}.get(part.dtype.kind, np.dtype(part.dtype).name)
     noun = "amplitudes" if part.header.amplitudes else "frames"
+    if part.header.row_order:
+        noun += f" with ROWORDER {part.header.row_order}"
     return f"{shape_text(part.shape[1 + part.colour :])} {'colour ' * part.colour}{kind} {noun}"
+
+
+def _modes_first(probe: Source) -> Source:
+    """Put a probe's axes in the order (modes, rows, columns).
+
+    A fourth axis holds the ways in which it varies from frame to frame. The first is its mean.
+    """
+    if _stacked_last(probe):
+        probe = rearranged(probe, [*range(probe.ndim - 1, 1, -1), 0, 1])
+    return squeezed(taken(probe, 0, [0])) if probe.ndim == 4 else probe
+
+
+def scan_frames(source: Source, column_major: bool) -> Source:
+    """Make one axis of a raster's two, which come last in MATLAB's files.
+
+    With `column_major`, MATLAB's first of the two runs fastest, as in its own lists.
+    """
+    if _stacked_last(source):
+        source = rearranged(source, [3, 2, 0, 1] if column_major else [2, 3, 0, 1])
+        fastest = "third" if column_major else "fourth"
+        note = f"Took the last two axes of {source.name} for the scan, the {fastest} fastest."
+        source = replace(source, notes=(*source.notes, note))
+    return unrolled(source)
 
 
 def _stacked_last(source: Source) -> bool:

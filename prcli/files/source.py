@@ -14,6 +14,7 @@ from prcli.arrays import Array, Shape
 from prcli.errors import InputError
 from prcli.files.crash_guard import reading
 from prcli.files.packed import NoRoom
+from prcli.files.units import PixelSize
 
 Region = tuple[slice, ...]  # one slice per axis, each with its start and stop and no step
 
@@ -35,7 +36,10 @@ class Header:
 
     wavelength: float | None = None
     distance: float | None = None
-    pixel_size: float | None = None
+    pixel_size: PixelSize | None = None
+    field_pixel_size: PixelSize | None = None  # for the frames as they are stored
+    doubts: tuple[str, ...] = ()  # why a length or an energy that the file gives is not used
+    unit: str = ""  # of the array's own values, as the file spells it
     highest_valid: float | None = None  # this and the next three are values as stored
     lowest_valid: float | None = None
     dummies: tuple[float, ...] = ()  # the values that stand for "no measurement"
@@ -46,6 +50,9 @@ class Header:
     centre: tuple[float, float] | None = None  # the beam's row and column, as the file has them
     region_start: tuple[int, int] | None = None  # the frames' first pixel on the whole detector
     dark: str | None = None  # FILE::dataset of the file's own dark frames
+    flat: str | None = None  # FILE::dataset of the pixels' response, which is yet to be applied
+    row_order: str | None = None  # FITS's ROWORDER: whether the first row is the top or the bottom
+    raster: Shape | None = None  # a scan's lines and frames a line, if it was stored on two axes
     advice: tuple[Advice, ...] = ()
 
 

@@ -127,7 +127,9 @@ def unrolled(source: Source) -> Source:
     """Make one axis of the first two, as the lines of a raster follow each other."""
     axes = range(1, source.ndim)
     lines = (taken(source, 0, range(line, line + 1)) for line in range(source.shape[0]))
-    return joined([rearranged(line, axes) for line in lines])
+    frames = joined([rearranged(line, axes) for line in lines])
+    header = replace(source.header, raster=source.shape[:2])
+    return replace(frames, header=header, frames_last=False)
 
 
 def absent(like: Source, count: int, message: str, axis: int = 0) -> Source:
@@ -179,6 +181,26 @@ def broadcast(source: Source, shape: Shape) -> Source:
         return loaded[0][region]
 
     return replace(source, shape=shape, read=read, check=lambda _: source.check(source.whole))
+
+
+def spread(part: Source, data: Source) -> Source | None:
+    """Repeat values for one frame, or for all, over the data. Return None if they do not fit."""
+    axes = [axis for axis, length in enumerate(data.shape) if length != 1][-part.ndim :]
+    if part.shape != tuple(data.shape[axis] for axis in axes) or part.dtype.kind == "c":
+        return None
+    places = [axes.index(axis) if axis in axes else None for axis in range(data.ndim)]
+    return broadcast(rearranged(part, places), data.shape)
+
+
+def union(masks: list[Source]) -> Source:
+    """Mark the pixels that any of the masks marks."""
+
+    def read(region: Region) -> Array:
+        bad: Array = np.logical_or.reduce([mask.read(region) for mask in masks])
+        return bad
+
+    name = " and ".join(mask.name for mask in masks)
+    return masks[0] if len(masks) == 1 else replace(masks[0], name=name, read=read)
 
 
 def _merged(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:

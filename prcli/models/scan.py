@@ -1,6 +1,8 @@
 """A ptychographic scan: --positions, or a file that holds its translations."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +11,12 @@ from prcli.arrays import Array, Shape, shape_text
 from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
-from prcli.files.positions import read_positions
+from prcli.files.columns import Positions
+from prcli.files.positions import read_positions, usable_values
 from prcli.files.reading import read_array
+from prcli.files.source import Header
 from prcli.footprints import SCAN_LEAST, SCAN_PEAK
-from prcli.lengths import Lengths
+from prcli.lengths import Lengths, as_turned
 from prcli.models.base import Model, Optics
 from prcli.models.memory import peak_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
@@ -27,15 +31,19 @@ _OF_LIGHT = ("distances", "wavelength", "energy", "pixel_size")
 
 
 def _load(settings: Settings) -> Optics:
-    model = settings.model
-    positions = read_positions(str(model.positions))
+    model, steps = settings.model, settings.model.scan_step or ()
     probe = read_array(model.probe, "probe", settings.detector.max_memory) if model.probe else None
-    unit = positions.unit or model.position_unit
-    if positions.unit and model.position_unit:
-        raise InputError(f"{positions.name} has a unit of its own. Leave out --position-unit.")
-    if positions.lengths and not unit:
-        raise InputError(f"{positions.name} has no unit that is known. Give --position-unit.")
-    distance = _distance(model)
+    distance, positions, unit = _distance(model), None, 1.0 if steps else None
+    expected = Expected(
+        far_field=distance is None, noun="position", raster=True, solving=SCAN_LEAST
+    )
+    if model.positions:
+        positions = read_positions(model.positions, model.position_columns, model.trigger_column)
+        unit, count = _position_unit(positions, model.position_unit), len(positions.values)
+        source = f"{positions.name} has {count} positions"
+        expected = replace(
+            expected, count=count, source=source, column_major=positions.column_major
+        )
 
     def build(frames: Frames, shape: Shape) -> Scan:
         if len(shape) != 3 or frames.colour:
@@ -43,12 +51,18 @@ def _load(settings: Settings) -> Optics:
                 f"{frames.name} is {shape_text(frames.intensities.shape)}, but a scan is one stack"
                 " of 2-D frames. Save it as one, or for colour choose a --channel."
             )
+        places = usable_values(positions, frames.selected) if positions else _raster(steps, frames)
+        beside = positions.header if positions else Header()
         lengths = Lengths.of(settings, frames, 2)
-        if distance is not None or unit:
-            purpose = "A near-field scan" if distance else "A scan with positions in lengths"
-            lengths.require(purpose, frames.name, far_field=distance is None)
+        lengths = replace(lengths, doubts=(*dict.fromkeys((*lengths.doubts, *beside.doubts)),))
+        field_pixel_size = _field_pixel_size(settings, frames, beside)
+        if distance is not None:
+            lengths.require("A near-field scan", frames.name, far_field=False)
+        elif unit and not field_pixel_size:
+            purpose, otherwise = "A scan with positions in lengths", "Or give --field-pixel-size."
+            lengths.require(purpose, frames.name, far_field=True, otherwise=otherwise)
         return Scan(
-            positions.values if frames.selected is None else positions.values[frames.selected],
+            places,
             None if probe is None else probe.values,
             shape=shape[1:],
             distance=distance,
@@ -57,26 +71,52 @@ def _load(settings: Settings) -> Optics:
             focus_distance=model.focus_distance,
             detector_distance=lengths.detector_distance,
             position_unit=unit,
+            field_pixel_size=field_pixel_size,
+            rotation=model.scan_rotation,
         )
 
-    count = len(positions.values)
-    source = f"{positions.name} has {count} positions"
-    expected = Expected(
-        "stack",
-        count,
-        None,
-        distance is None,
-        source,
-        noun="position",
-        raster=True,
-        solving=SCAN_LEAST,
-    )
-    files = (*positions.files, *(probe.files if probe else ()))
-    return Optics(lambda _: expected, build, files, positions.notes)
+    files = (*(positions.files if positions else ()), *(probe.files if probe else ()))
+    return Optics(lambda _: expected, build, files, positions.notes if positions else ())
+
+
+def _position_unit(positions: Positions, given: float | None) -> float | None:
+    """--position-unit overrules the usual unit of a format, but not one that the file names."""
+    if positions.stated_unit and positions.unit and given:
+        if not math.isclose(given, positions.unit):
+            raise InputError(
+                f"{positions.name} has a unit of its own, {positions.stated_unit}."
+                " Leave out --position-unit."
+            )
+    elif positions.lengths and not (given or positions.unit):
+        stated = f" ('{positions.stated_unit}')" * bool(positions.stated_unit)
+        raise InputError(
+            f"{positions.name} has no unit that is known{stated}. Give --position-unit."
+        )
+    return given or positions.unit
+
+
+def _raster(steps: Sequence[float], frames: Frames) -> Array:
+    """Return the positions that --scan-step gives the frames that were read, in metres."""
+    if frames.geometry.raster is None:
+        raise InputError(
+            f"--scan-step needs data with four axes, two of them the raster's, but {frames.name}"
+            " is one stack of frames.\nSave it with four, or give --positions."
+        )
+    places = np.column_stack(np.unravel_index(list(frames.numbers), frames.geometry.raster))
+    return np.asarray(places * np.array(steps))
+
+
+def _field_pixel_size(settings: Settings, frames: Frames, beside: Header) -> Sequence[float] | None:
+    """Return the size that is given or stored, after any crop. Options overrule a stored one."""
+    model = settings.model
+    size = model.field_pixel_size
+    if not (size or model.distances or model.detector_distance or model.pixel_size):
+        size = frames.geometry.field_pixel_size or beside.field_pixel_size
+    return as_turned(np.divide(size, frames.geometry.kept), settings, frames) if size else None
 
 
 def _expects(scan: Scan) -> Expected:
-    return Expected(far_field=scan.traits.far_field)
+    return Expected(far_field=scan.traits.far_field, raster=True)
 
 
 def _memory(settings: Settings, stored: Shape) -> int:

@@ -1,6 +1,8 @@
 """A probe that is stepped across the field: ptychography."""
 
+import copy
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,14 +19,40 @@ _UNITS = "Positions are in field pixels unless --position-unit says otherwise: c
 
 
 class Axes(NamedTuple):
-    """One way to read positions: whether their columns are swapped, and then their signs."""
+    """One way to read positions: whether their columns are swapped, their signs, and then a turn.
+
+    A positive turn takes the direction in which rows rise towards that in which columns rise.
+    """
 
     swapped: bool
     signs: tuple[int, int]
+    degrees: float = 0.0
 
     @property
     def negated(self) -> "Axes":
-        return Axes(self.swapped, (-self.signs[0], -self.signs[1]))
+        return self._replace(signs=(-self.signs[0], -self.signs[1]))
+
+    @property
+    def unturned(self) -> "Axes":
+        return self._replace(degrees=0.0)
+
+    @property
+    def matrix(self) -> Array:
+        """Positions as given, times this, are along the camera's rows and columns."""
+        cos, sin = math.cos(math.radians(self.degrees)), math.sin(math.radians(self.degrees))
+        order = np.eye(2)[::-1] if self.swapped else np.eye(2)
+        return np.asarray((order * self.signs) @ [[cos, sin], [-sin, cos]])
+
+    def turned(self, degrees: float) -> "Axes":
+        """Turn further. Whole quarter turns go into the swap and the signs."""
+        return Axes.of(self._replace(degrees=self.degrees + degrees).matrix)
+
+    @staticmethod
+    def of(matrix: Array) -> "Axes":
+        """Return the axes with this orthogonal matrix, and a turn of at most 45 degrees."""
+        nearest = max(AXES, key=lambda axes: round(float(np.sum(axes.matrix * matrix)), 9))
+        cos, sin = (nearest.matrix.T @ matrix)[0]
+        return nearest._replace(degrees=round(math.degrees(math.atan2(sin, cos)), 6) + 0.0)
 
     def __str__(self) -> str:
         names = ("column", "row") if self.swapped else ("row", "column")
@@ -61,6 +89,10 @@ class Scan(ForwardModel):
             pixel size, it gives the size of the field's pixels.
         position_unit: The length of 1 in `positions`, if they are not in field pixels.
         field_shape: By default, the smallest that holds all the windows.
+        field_pixel_size: A far field's, or one for each axis, in place of the lengths that give it.
+        rotation: The turn of the scan's axes against the camera's in degrees, from the rows'
+            direction towards the columns'. `positions` are turned by it. By default they are not,
+            and `reconstruct` searches for the angle.
 
     Example:
         >>> import numpy as np, prcli
@@ -84,6 +116,8 @@ class Scan(ForwardModel):
         detector_distance: float | None = None,
         position_unit: float | None = None,
         field_shape: Shape | None = None,
+        field_pixel_size: float | Sequence[float] | None = None,
+        rotation: float | None = None,
     ) -> None:
         self.probe = None if probe is None else _checked_probe(probe, shape)
         self.shape = tuple(shape or ()) if self.probe is None else self.probe.shape[1:]
@@ -103,6 +137,8 @@ class Scan(ForwardModel):
             )
             self.response = space.responses(np.array([distance / zoom]))[0]
             self.pixel_sizes = space.pixel_sizes
+        elif field_pixel_size is not None:
+            self.pixel_sizes = tuple(np.broadcast_to(field_pixel_size, 2).tolist())
         elif wavelength and detector_distance and pixel_size is not None:
             sizes = wavelength * detector_distance / np.multiply(self.shape, pixel_size)
             self.pixel_sizes = tuple(sizes.tolist())
@@ -114,7 +150,9 @@ class Scan(ForwardModel):
         self._pixels_a_unit = np.ones(2)
         if position_unit and self.pixel_sizes:
             self._pixels_a_unit = position_unit / np.array(self.pixel_sizes)
-        positions = _checked_positions(positions) * self._pixels_a_unit
+        self.rotation, self._given = rotation, _checked_positions(positions)
+        self.stated_axes = AXES[0]._replace(degrees=rotation or 0.0)
+        positions = self.along(self.stated_axes)
         self.positions = positions - np.minimum(np.rint(positions).min(axis=0), 0)
         self.frames, self.focus_distance = len(positions), focus_distance
         self.data_shape = (self.frames, *self.shape)
@@ -125,9 +163,23 @@ class Scan(ForwardModel):
 
     def along(self, axes: Axes) -> Array:
         """Return the positions, in field pixels, as they are if they were given along `axes`."""
-        given = self.positions / self._pixels_a_unit
-        turned = given[:, ::-1] if axes.swapped else given
-        return np.asarray(turned * axes.signs * self._pixels_a_unit)
+        return np.asarray(self._given @ axes.matrix * self._pixels_a_unit)
+
+    def axes_towards(self, positions: Array) -> Axes:
+        """Return the axes along which the given positions come nearest to these, but for a shift.
+
+        This is the orthogonal Procrustes problem.
+        """
+        given = self._given - self._given.mean(axis=0)
+        left, _, right = np.linalg.svd(given.T @ (positions / self._pixels_a_unit))
+        return Axes.of(left @ right)
+
+    def of_frames(self, chosen: Array) -> "Scan":
+        """Return the scan of some of the frames, on the same field."""
+        part = copy.copy(self)
+        part._given, part.positions = self._given[chosen], self.positions[chosen]
+        part.frames, part.data_shape = len(chosen), (len(chosen), *self.shape)
+        return part
 
     def forward(self, field: Array) -> Array:
         """Return the waves: (frames, rows, columns), or (frames, modes, ...) for several modes."""

@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array, Shape, shape_text
 from prcli.detector.frames import Frames, clean_frames, open_frames
 from prcli.detector.layout import Expected
-from prcli.detector.orientation import TURNS, parse_orientation
+from prcli.detector.orientation import transposes
 from prcli.errors import InputError
 from prcli.files.handles import Handles
 from prcli.files.reading import stored_shape
@@ -71,7 +71,7 @@ def clean(setup: Setup, stored: Stored) -> Frames:
     shape, orientation = stored.expected.shape, setup.settings.solver.orientation
     if shape is None or len(shape) < 2 or shape[-1] == shape[-2]:
         return cleaned(shape)
-    if _transposes(orientation):
+    if transposes(orientation):
         return cleaned(_transposed(shape))
     try:
         return cleaned(shape)
@@ -93,17 +93,13 @@ def build(setup: Setup, frames: Frames) -> Work:
 
 def _operator(setup: Setup, frames: Frames, shape: Shape) -> ForwardModel:
     orientation = setup.settings.solver.orientation
-    if frames.transposed or (_transposes(orientation) and len(shape) > 2):
+    if frames.transposed or (transposes(orientation) and len(shape) > 2):
         shape = _transposed(shape)
     key = (shape, str(frames.selected), frames.origin, frames.geometry)
     if key not in setup.built:
         setup.built.clear()
         setup.built[key] = setup.optics.build(frames, shape)
     return setup.built[key]
-
-
-def _transposes(orientation: str) -> bool:
-    return orientation != "auto" and TURNS[parse_orientation(orientation)[0]][0]
 
 
 def _transposed(shape: Shape) -> Shape:

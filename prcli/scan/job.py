@@ -13,14 +13,17 @@ from prcli.detector.origin import CENTER, Origin
 from prcli.errors import InputError
 from prcli.job import Inputs, Presented, Work
 from prcli.kernels.threads import available_cores
+from prcli.lengths import Lengths
 from prcli.operators.scan import Scan
 from prcli.problem.noise import Detector
 from prcli.quality.checks import Judgement
 from prcli.result import INTERRUPTED
+from prcli.scan.going_on import placement_in
+from prcli.scan.lost_frames import LostFrames
 from prcli.scan.outcome import ScanOutcome
 from prcli.scan.plan.auto import solve_scan
 from prcli.scan.plan.chain import solve_scan_by_chain
-from prcli.scan.plan.solution import ScanRequest
+from prcli.scan.plan.solution import Placement, ScanRequest
 from prcli.scan.presenting import presented
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import TERMS
@@ -29,6 +32,7 @@ from prcli.scan.verdict.alignment import placed
 from prcli.scan.verdict.judging import judge_scan
 from prcli.settings import Settings
 from prcli.solvers.driver import Driver
+from prcli.solvers.registry import OwnMethod
 
 _LEAST_FRAMES = 4
 _SAMPLE = 1 << 17  # measurements
@@ -49,17 +53,22 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
     if scan.frames < _LEAST_FRAMES:
         raise InputError(f"A scan needs {_LEAST_FRAMES} frames or more, not {scan.frames}.")
     scan.require_overlap()
+    _require_differences(intensities, frames)
     far_field = scan.traits.far_field
     origin = Origin(frames.origin).by_nearest_beam(intensities) if far_field else Origin()
     notes = [*inputs.notes, *frames.notes, *origin.notes]
-    warnings = list(frames.warnings)
+    warnings = [*frames.warnings, *Lengths.of(inputs.settings, frames, 2).warnings]
     if inputs.settings.model.na:
         warnings.append("--na was not used: a scan's field is not limited to an aperture.")
     frames = replace(
         frames, intensities=intensities, origin=origin.place, notes=notes, warnings=warnings
     )
-    start, truth = (_field(inputs, role, scan) for role in ("start", "truth"))
-    return Work([ScanJob(inputs.settings, frames, scan, start, truth)])
+    loaded = inputs.fields.get("start")
+    earlier = placement_in(loaded, scan, frames.numbers) if loaded else None
+    placement = earlier or Placement(scan.stated_axes, scan.positions)
+    start = _field(inputs, "start", scan, must_cover=earlier is None)
+    truth = _field(inputs, "truth", scan)
+    return Work([ScanJob(inputs.settings, frames, scan, start, placement, truth)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,37 +79,60 @@ class ScanJob:
     frames: Frames  # turned as the user asked, and with their origin decided
     scan: Scan
     start: Array | None
+    placement: Placement  # of the frames in the start
     truth: Array | None
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[ScanOutcome]:
-        request, settings = self._request(), self.settings.solver
         if (truth := self.truth) is not None:
             twin = self.scan.traits.far_field
             driver.score = lambda field: (
                 placed(np.nan_to_num(field), np.isfinite(field), truth, twin).error,
             )
+        if isinstance(self.settings.solver.method, OwnMethod):  # which gets its operator unchanged
+            yield from self._outcomes(driver, np.zeros(self.scan.frames, bool))
+            return
+        suspects = LostFrames(self.frames.intensities, self.scan.positions)
+        for outcome in self._outcomes(driver, suspects.lost):
+            yield outcome
+        positions, centred = outcome.all_positions, self.frames.origin == CENTER
+        sound = suspects.explained_by(outcome.estimate, positions, self.scan.response, centred)
+        if sound.any() and not driver.spent:
+            yield from self._outcomes(driver, suspects.lost & ~sound)
+
+    def _outcomes(self, driver: Driver, lost: Array) -> Iterator[ScanOutcome]:
+        """Fit the frames that are not marked as lost."""
+        kept, settings = np.flatnonzero(~lost), self.settings.solver
+        if len(kept) < _LEAST_FRAMES:
+            raise InputError(
+                f"Only {len(kept)} frame(s) of {self.frames.name} show the beam, and a scan needs"
+                f" {_LEAST_FRAMES}.\nCheck that the shutter was open."
+            )
+        request = self._request(kept)
         if settings.automatic:
             solutions = solve_scan(driver, request)
         else:
             solutions = solve_scan_by_chain(driver, request, settings.method)
         for solution in solutions:
-            yield ScanOutcome(request, solution)
+            yield ScanOutcome(request, solution, self.scan, kept)
 
-    def _request(self) -> ScanRequest:
-        settings, scan = self.settings.solver, self.scan
+    def _request(self, kept: Array) -> ScanRequest:
+        settings, scan = self.settings.solver, self.scan.of_frames(kept)
         dtype = np.complex128 if settings.is_double() else np.complex64
         threads = settings.threads or available_cores()
         centred = self.frames.origin == CENTER
         intensities = self.frames.intensities
-        detector = Detector.of_sample(_sample(intensities), 1.0, settings.noise, settings.gain)
+        detector = Detector.of_sample(
+            _sample(intensities, kept), 1.0, settings.noise, settings.gain
+        )
         photon = detector.photon
-        problem = ScanProblem.of(intensities, scan.response, dtype, threads, centred, photon)
+        problem = ScanProblem.of(intensities, scan.response, dtype, threads, centred, photon, kept)
         probe = None if scan.probe is None else (scan.probe * math.sqrt(problem.unit)).astype(dtype)
         return ScanRequest(
             problem,
             scan,
             settings.terms(),
             replace(detector, photon=photon and photon * problem.unit),
+            Placement(self.placement.axes, self.placement.positions[kept]),
             probe=probe,
             field=None if self.start is None else self.start.astype(dtype),
             modes=self.settings.model.probe_modes,
@@ -117,16 +149,27 @@ class ScanJob:
         """A scan's field is of no use without the probe and the positions that go with it."""
 
     def judge(self, driver: Driver, state: ScanOutcome) -> Judgement:
-        return judge_scan(driver, state.solution.fit, state.given_positions)
+        numbers = np.array(self.frames.numbers)[state.kept]
+        return judge_scan(driver, state.solution.fit, state.given_positions, numbers)
 
     def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
         return presented(state, judgement, self.settings, self.frames)
 
 
-def _sample(intensities: Array) -> Array:
+def _sample(intensities: Array, kept: Array) -> Array:
     """Return the amplitudes of evenly spread pixels. An odd stride visits every column."""
-    values = intensities.flat[:: (intensities.size // _SAMPLE) | 1].astype(float)
+    places = np.arange(0, intensities.size, (intensities.size // _SAMPLE) | 1)
+    values = intensities.flat[places[np.isin(places // intensities[0].size, kept)]].astype(float)
     return np.asarray(np.sqrt(values[values > 0]))
+
+
+def _require_differences(intensities: Array, frames: Frames) -> None:
+    """Refuse frames whose measured pixels all have one value, as those of a detector's gaps do."""
+    if np.fmin.reduce(intensities, axis=None) == np.fmax.reduce(intensities, axis=None):
+        raise InputError(
+            f"All the measured pixels of {frames.name} have one value, so they show no sample.\n"
+            "Check that the mask is the right way round. --good-pixels takes one with 1 for good."
+        )
 
 
 def _refuse_other_models_options(inputs: Inputs) -> None:
@@ -153,11 +196,11 @@ def _refuse_other_models_options(inputs: Inputs) -> None:
         )
 
 
-def _field(inputs: Inputs, role: str, scan: Scan) -> Array | None:
+def _field(inputs: Inputs, role: str, scan: Scan, must_cover: bool = False) -> Array | None:
     if (loaded := inputs.fields.get(role)) is None:
         return None
     shape = loaded.values.shape
-    if len(shape) != 2 or (role == "start" and min(np.subtract(shape, scan.field_shape)) < 0):
+    if len(shape) != 2 or (must_cover and min(np.subtract(shape, scan.field_shape)) < 0):
         raise InputError(
             f"{loaded.name} is {shape_text(shape)}, but the scan's windows cover"
             f" {shape_text(scan.field_shape)}."

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.operators.scan import Scan
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
 from prcli.scan.problem.estimate import Estimate
 
@@ -14,6 +15,8 @@ from prcli.scan.problem.estimate import Estimate
 class ScanOutcome:
     request: ScanRequest
     solution: ScanSolution
+    scan: Scan  # with all the frames that were read
+    kept: Array  # those of them that are fitted
 
     @functools.cached_property
     def estimate(self) -> Estimate:
@@ -22,6 +25,18 @@ class ScanOutcome:
 
     @functools.cached_property
     def given_positions(self) -> Array:
+        """The user's positions of the fitted frames."""
+        return np.asarray(self.all_given_positions[self.kept])
+
+    @functools.cached_property
+    def all_given_positions(self) -> Array:
         """The user's positions, along the axes that were found and on that part of the field."""
-        given = self.request.scan.along(self.solution.axes)
-        return np.asarray(given + (self.estimate.positions - given).mean(axis=0))
+        given = self.scan.along(self.solution.axes)
+        return np.asarray(given + (self.estimate.positions - given[self.kept]).mean(axis=0))
+
+    @property
+    def all_positions(self) -> Array:
+        """The fitted positions, and the given ones of the frames that were left out."""
+        positions = self.all_given_positions.copy()
+        positions[self.kept] = self.estimate.positions
+        return positions

@@ -16,7 +16,7 @@ from prcli.scan.outcome import ScanOutcome
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.problem import ScanProblem
-from prcli.scan.problem.unknowns import UNKNOWNS
+from prcli.scan.problem.unknowns import EXPOSURES, POSITIONS, UNKNOWNS, Given
 from prcli.settings import Settings
 
 _SHOWN_FRAMES = 3
@@ -25,10 +25,13 @@ _SHOWN_FRAMES = 3
 def presented(
     outcome: ScanOutcome, judgement: Judgement, settings: Settings, frames: Frames
 ) -> Presented:
-    estimate, solution, scan = outcome.estimate, outcome.solution, outcome.request.scan
+    estimate, solution, scan = outcome.estimate, outcome.solution, outcome.scan
     fit, problem = solution.fit, solution.fit.problem
     twin = " or tell the field from its twin (turned and conjugated)"
     has_twin = problem.far_field and not solution.twin_settled
+    left_out = np.delete(frames.numbers, outcome.kept).tolist()
+    terms = _terms(outcome)
+    rotation = terms[POSITIONS].report["rotation"] if POSITIONS in terms else solution.axes.degrees
     return Presented(
         field=estimate.field,
         judgement=judgement,
@@ -47,24 +50,50 @@ def presented(
         unlit_pixels=int((~estimate.lit).sum()),
         hot_pixels=int(problem.faulty.sum()) + len(problem.hits.places),
         noise=_noise(outcome),
-        terms={
-            each.name: FittedTerm(*each.report(estimate, outcome.given_positions, problem.unit))
-            for each in UNKNOWNS
-            if each.name in fit.free
-        },
+        terms=terms,
         pixel_size=list(scan.pixel_sizes) if scan.pixel_sizes else None,
         scored=np.where(estimate.lit, estimate.field, np.nan),
         guesses=frames.guesses,
         caveat=f"No fit can check the positions' scale{twin if has_twin else ''}.",
         facts={
             "position_axes": str(solution.axes),
+            "scan_rotation": rotation,
+            "frames_left_out": left_out,
             "mode_shares": estimate.shares.tolist(),
             "resolution_pixels": None,
         },
-        arrays=_arrays(outcome) | _left_out(problem, frames.origin == CENTER),
-        notes=(*frames.notes, *_notes(outcome, judgement)),
-        warnings=frames.warnings,
+        arrays=_arrays(outcome) | _left_out(problem, outcome.kept, frames.origin == CENTER),
+        notes=(*frames.notes, *_notes(outcome, judgement, rotation)),
+        warnings=(*frames.warnings, *_about_lost_frames(left_out)),
     )
+
+
+def _terms(outcome: ScanOutcome) -> dict[str, FittedTerm]:
+    """Report the fitted terms. A frame that was left out has an exposure of 0."""
+    fit = outcome.solution.fit
+    given = Given(outcome.given_positions, outcome.solution.axes.degrees, fit.problem.unit)
+    terms = {
+        each.name: FittedTerm(*each.report(outcome.estimate, given))
+        for each in UNKNOWNS
+        if each.name in fit.free
+    }
+    if EXPOSURES in terms:
+        factors = np.zeros(outcome.scan.frames)
+        factors[outcome.kept] = outcome.estimate.exposures
+        terms[EXPOSURES] = FittedTerm({"factors": factors.tolist()}, terms[EXPOSURES].text)
+    return terms
+
+
+def _about_lost_frames(numbers: list[int]) -> list[str]:
+    if not numbers:
+        return []
+    listed = ", ".join(map(str, numbers[:8])) + f" and {len(numbers) - 8:,} more" * (
+        len(numbers) > 8
+    )
+    return [
+        f"Left out frame{'s' * (len(numbers) > 1)} {listed}, counting from 0: no beam, or"
+        " nothing like the frames nearby."
+    ]
 
 
 def _stated_residual(fit: ScanFit) -> float:
@@ -82,14 +111,16 @@ def _noise(outcome: ScanOutcome) -> NoiseLevel:
     return NoiseLevel(detector.model, detector.photon and detector.photon / problem.unit)
 
 
-def _notes(outcome: ScanOutcome, judgement: Judgement) -> list[str]:
+def _notes(outcome: ScanOutcome, judgement: Judgement, rotation: float) -> list[str]:
     notes, axes = list(outcome.solution.notes), outcome.solution.axes
     if faulty := int(outcome.solution.fit.problem.faulty.sum()):
         notes.append(f"Left out {faulty:,} dead or hot pixel{'s' * (faulty > 1)} in each frame.")
     if hits := len(outcome.solution.fit.problem.hits.places):
         notes.append(f"Left out {hits:,} hot pixel{'s' * (hits > 1)} that the fit showed.")
-    if axes != AXES[0] and judgement.verdict != FAILED:
+    if axes.unturned != AXES[0] and judgement.verdict != FAILED:
         notes.append(f"The positions fit as ({axes}), and not as they were given.")
+    if axes.degrees and outcome.scan.rotation is None and judgement.verdict != FAILED:
+        notes.append(f"The scan is turned against the camera: --scan-rotation {rotation:.2f}")
     return notes
 
 
@@ -102,16 +133,16 @@ def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
     probe = estimate.probe if 1e-15 < root < 1e15 else estimate.probe.astype(complex)
     return {
         "probe": probe / root,
-        "positions": estimate.positions,
-        "given_positions": outcome.given_positions,
+        "positions": outcome.all_positions,
+        "given_positions": outcome.all_given_positions,
         "lit": estimate.lit,
         "measured_amplitudes": frames[0],
         "fitted_amplitudes": frames[1],
-        "shown_frames": shown.chosen,
+        "shown_frames": outcome.kept[shown.chosen],
     }
 
 
-def _left_out(problem: ScanProblem, centred: bool) -> dict[str, Array]:
+def _left_out(problem: ScanProblem, kept: Array, centred: bool) -> dict[str, Array]:
     """List the pixels that were left out of all frames, and of single ones, as they are stored."""
     arrays = {}
     if problem.faulty.any():
@@ -121,5 +152,5 @@ def _left_out(problem: ScanProblem, centred: bool) -> dict[str, Array]:
         places = np.column_stack(pixels[::-1] if problem.far_field else pixels)
         if centred:
             places = (places + np.array(problem.shape) // 2) % problem.shape
-        arrays["hot_pixels"] = np.column_stack([frames, places])
+        arrays["hot_pixels"] = np.column_stack([kept[frames], places])
     return arrays

@@ -17,6 +17,7 @@ from prcli.files.formats.pilatus import pilatus_header
 from prcli.files.handles import Handles
 from prcli.files.logs import library_log
 from prcli.files.source import Header, Source, damaged, number_type, unsupported
+from prcli.files.units import pixel_size_of
 from prcli.files.views import rescaled
 
 _CBF_DATA_MARK = b"\x0c\x1a\x04\xd5"
@@ -158,7 +159,7 @@ def _edf_header(keys: Any) -> Header:
     return Header(
         wavelength=_value(keys, "WaveLength"),
         distance=_value(keys, "SampleDistance"),
-        pixel_size=width if width == height else None,
+        pixel_size=pixel_size_of(height, width),
         dummies=(dummy,) if dummy else (),
         dummy_tolerance=abs(_value(keys, "DDummy") or 0.0),
         # These keywords put the middle of the first pixel at 0.5.

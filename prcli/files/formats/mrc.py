@@ -1,6 +1,8 @@
 """MRC images and stacks, as electron microscopes write them. mrcfile reads the header."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import mrcfile
 import numpy as np
@@ -10,6 +12,7 @@ from prcli.files.formats.raw import raw_reader
 from prcli.files.handles import Handles
 from prcli.files.logs import library_log
 from prcli.files.source import Source, damaged, number_type, row_chunks, unsupported
+from prcli.files.views import mapped
 
 _IMOD_STAMP = 1146047817
 _OTHER_MODES = {3: "complex integers", 16: "colour", 101: "4-bit pixels"}
@@ -25,13 +28,9 @@ def open_array(path: Path, handles: Handles) -> Source:
     stored, shape = data_dtype_from_header(header), tuple(map(int, data_shape_from_header(header)))
     if min(*shape, int(header.nsymbt)) < 0:
         raise damaged(path, "its header gives a negative length")
-    # Bytes are signed by the standard, but in IMOD's files only if a flag says so.
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, offset=152)
-    if stored.itemsize == 1 and stamp == _IMOD_STAMP and not flags & 1:
-        stored = np.dtype(np.uint8)
     axes = int(header.mapc), int(header.mapr), int(header.maps)
     warning = f"{path} says that its axes are in the order {axes}. They are read as stored."
-    return Source(
+    source = Source(
         name=str(path),
         format="MRC",
         files=(path,),
@@ -41,3 +40,19 @@ def open_array(path: Path, handles: Handles) -> Source:
         read=raw_reader(path, handles, header.nbytes + int(header.nsymbt), shape, stored),
         warnings=() if axes in ((1, 2, 3), (0, 0, 0)) else (warning,),
     )
+    return _bytes_as_meant(source, header) if stored.itemsize == 1 else source
+
+
+def _bytes_as_meant(source: Source, header: Any) -> Source:
+    """Bytes are signed since MRC2014, and were unsigned before it.
+
+    IMOD's always stand for 0 to 255. Where a flag says that they are signed, 0 is stored as -128.
+    """
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, offset=152)
+    if stamp == _IMOD_STAMP and flags & 1:
+        note = f"Added 128 to the bytes of {source.name}, since IMOD stores 0 as -128."
+        source = mapped(source, lambda values: values.view(np.uint8) ^ 128, np.uint8)
+        return replace(source, notes=(note,))
+    if stamp == _IMOD_STAMP or (not header.nversion and header.dmin >= 0):
+        return mapped(source, lambda values: values.view(np.uint8), np.uint8)
+    return source

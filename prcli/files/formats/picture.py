@@ -1,12 +1,13 @@
 """PNG, JPEG, BMP and PGM pictures, read by Pillow."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageSequence
+from PIL import ExifTags, Image, ImageSequence
 
 from prcli.arrays import Array
 from prcli.files.handles import Handles
@@ -14,6 +15,7 @@ from prcli.files.logs import library_log
 from prcli.files.source import Advice, Header, Source, unsupported
 
 _COLOUR_MAP_STEP = 12  # levels between neighbouring entries; a photograph's palette jumps further
+_NETPBM_HEADER = re.compile(rb"\s*P[56](?:(?:\s|#.*\n)+[0-9]+){3}\s")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ def _decode(path: Path, handles: Handles) -> _Picture:
         handles.require_whole(str(path), 4 * count * math.prod(image.size) * len(image.getbands()))
         header = _gamma(image.info, path) if kind == "PNG" else Header()
         is_map = image.mode == "P" and _is_colour_map(image.getpalette())
+        is_turned = image.getexif().get(ExifTags.Base.Orientation, 1) != 1
         if kind == "PGM" and image.mode != "1":
             values, header = _netpbm(image, local)
         elif kind == "PNG" and _is_deep_colour(local):
@@ -63,8 +66,17 @@ def _decode(path: Path, handles: Handles) -> _Picture:
         channels = np.moveaxis(values, -1, 0)[:3]
         colour = len(channels) == 3 and not (channels == channels[0]).all()
         values = channels if colour else channels[0]
-    warning = f"{path} has a false-colour palette. Its indices were read, and not its colours."
-    return _Picture(kind, values, colour, header, (warning,) if is_map else ())
+    warnings = []
+    if is_map:
+        warnings.append(
+            f"{path} has a false-colour palette. Its indices were read, and not its colours."
+        )
+    if is_turned:
+        warnings.append(
+            f"{path} has an orientation in its Exif data, which asks viewers to turn or flip it. "
+            "The pixels are read as stored."
+        )
+    return _Picture(kind, values, colour, header, tuple(warnings))
 
 
 def _open(local: Path, path: Path) -> Any:
@@ -107,9 +119,22 @@ def _netpbm(image: Any, local: Path) -> tuple[Array, Header]:
     if codec == "ppm_plain":
         values = np.rint(np.asarray(image, float) * top / full)
     else:
-        values = np.fromfile(local, stored, math.prod(shape), offset=offset)
+        values = _binary_images(local.read_bytes(), offset, math.prod(shape) * stored.itemsize)
+        values, shape = values.view(stored), (len(values), *shape[1:])
     header = Header(highest_valid=top - 1 if 1 < top < np.iinfo(stored).max else None)
     return values.astype(stored.newbyteorder("=")).reshape(shape), header
+
+
+def _binary_images(content: bytes, offset: int, length: int) -> Array:
+    """Return the bytes of each image. A file may hold several, each after a header of its own."""
+    first, images = re.sub(rb"#.*", b"", content[:offset]).split(), []
+    while True:
+        images.append(np.frombuffer(content, np.uint8, length, offset))
+        if not (header := _NETPBM_HEADER.match(content, offset + length)):
+            return np.stack(images)
+        if re.sub(rb"#.*", b"", header[0]).split() != first:
+            raise NotImplementedError("images of different sizes or depths in one file")
+        offset = header.end()
 
 
 def _gamma(chunks: dict[str, Any], path: Path) -> Header:

@@ -2,20 +2,20 @@
 
 import importlib
 import re
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import Any
 
 from prcli.errors import InputError
-from prcli.files.choosing import Catalogue
+from prcli.files.choosing import MEASURED, Catalogue
+from prcli.files.columns import Column, Positions
 from prcli.files.formats.text.lines import TEXT_SUFFIXES, is_table
 from prcli.files.handles import Handles
 from prcli.files.packed import open_plain, plain_suffix
 from prcli.files.source import Source, damaged, decoding
+from prcli.files.units import is_possible
 from prcli.files.views import squeezed
-
-if TYPE_CHECKING:
-    from prcli.files.formats.hdf5.scans import Translations
 
 READABLE = (
     "prcli reads HDF5 (NeXus, CXI, Eiger), TIFF, CBF, EDF, FITS, MRC, SPE, MATLAB, NPY, NPZ, PNG, "
@@ -83,12 +83,12 @@ def open_file(
         elif kind == "tiff":
             source = reader.open_array(path, handles, alone)
         elif kind == "text":
-            source = reader.open_array(path, handles, has_pairs=role == "positions")
+            source = reader.open_array(path, handles, is_image=role in MEASURED)
         else:
             source = reader.open_array(path, handles)
     if not source.size:
         raise InputError(f"{source.name} holds no values. Check that the scan finished.")
-    return squeezed(source)
+    return squeezed(_with_possible_lengths(source))
 
 
 def stored_operators(path: Path, handles: Handles) -> list[tuple[str, str]]:
@@ -103,13 +103,64 @@ def stored_operators(path: Path, handles: Handles) -> list[tuple[str, str]]:
     return arrays.operators()
 
 
-def stored_translations(path: Path, dataset: str | None, handles: Handles) -> "Translations | None":
-    if _known_format(path) != "hdf5":
+def stored_arrays(path: Path, group: str | None, role: str, handles: Handles) -> Catalogue | None:
+    """List the named arrays of a file or of an HDF5 group. Return None if it names none."""
+    kind = _known_format(path) if path.is_file() else None
+    if kind not in _CONTAINERS or (group and kind != "hdf5"):
         return None
-    from prcli.files.formats.hdf5.scans import translations
+    with decoding(path):
+        if kind == "hdf5":
+            arrays: Catalogue = _reader(kind).group_catalogue(path, group, role, handles)
+        else:
+            arrays = _reader(kind).catalogue(path, handles)
+    return arrays if arrays.shapes else None
+
+
+def text_columns(
+    path: Path, has_pairs: bool, handles: Handles
+) -> tuple[list[Column], tuple[str, ...]] | None:
+    """Return the columns of a table of text, with notes. Return None for any other format."""
+    if _known_format(path) != "text":
+        return None
+    from prcli.files.formats.text.reader import read_columns
 
     with decoding(path):
-        return translations(path, dataset, handles)
+        return read_columns(path, handles, has_pairs)
+
+
+def hdf5_positions(path: Path, dataset: str | None, handles: Handles) -> Positions | None:
+    """Return the positions that an HDF5 file keeps where its layout says."""
+    if not path.is_file() or _known_format(path) != "hdf5":
+        return None
+    from prcli.files.formats.hdf5.scans import stored_positions
+
+    with decoding(path):
+        return stored_positions(path, dataset, handles)
+
+
+def hdf5_positions_beside(path: Path, dataset: str | None, handles: Handles) -> str | None:
+    """Name the file or entry that holds the positions of an HDF5 file's frames."""
+    if _known_format(path) != "hdf5":
+        return None
+    from prcli.files.formats.hdf5.scans import positions_beside
+
+    with decoding(path):
+        return positions_beside(path, dataset, handles)
+
+
+def _with_possible_lengths(source: Source) -> Source:
+    """Drop each length of a header that no instrument has, and say so."""
+    header = source.header
+    for name in ("wavelength", "distance", "pixel_size"):
+        quantity, metres = name.replace("_", " "), getattr(header, name)
+        if metres and not is_possible(quantity, metres):
+            doubt = (
+                f"The {quantity} of {source.name} is not used: no instrument has one of {metres} m."
+                " Its unit is probably wrong."
+            )
+            unknown: dict[str, Any] = {name: None}
+            header = replace(header, doubts=(*header.doubts, doubt), **unknown)
+    return replace(source, header=header, warnings=(*source.warnings, *header.doubts))
 
 
 def _reader(kind: str) -> ModuleType:

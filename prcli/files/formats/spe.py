@@ -14,6 +14,9 @@ from prcli.files.handles import Handles
 from prcli.files.logs import library_log
 from prcli.files.source import Header, Source, damaged, row_chunks, unsupported
 
+# Version 2 also has doubles and bytes, which imageio's table of types lacks.
+Spec.dtypes.update({5: np.dtype("<f8"), 6: np.dtype("u1")})
+
 
 def open_array(path: Path, handles: Handles) -> Source:
     # imageio's own check would drop the frames that a short file lacks.

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from prcli import __version__
+from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.files.crash_guard import reading
 from prcli.files.output.atomic import LateFailingFile
@@ -21,7 +22,7 @@ from prcli.result import Result
 FORMAT, FORMAT_VERSION = "prcli-result", 1
 _CXI_VERSION = 160
 _FIELD, _IMAGE, _PROCESS = "entry_1/data_1/data", "entry_1/image_1", "entry_1/process_1"
-_IMAGE_OWN = ("data", "data_space", "data_type", "is_fft_shifted")
+_IMAGE_OWN = ("data", "data_space", "data_type", "is_fft_shifted", "image_size")
 
 
 def write_result(path: Path, result: Result, provenance: Provenance) -> None:
@@ -40,6 +41,8 @@ def write_result(path: Path, result: Result, provenance: Provenance) -> None:
         image["data_type"] = "electron density"  # CXI's only name for an object in real space
         for name, values in result.arrays.items():
             image[name] = values.astype(np.uint8) if values.dtype == bool else values
+        if "probe" in result.arrays:
+            _write_scan(entry, result)
         _write_process(_group(file, _PROCESS, "NXprocess"), result, provenance)
 
 
@@ -61,6 +64,23 @@ def _write_field(group: h5py.Group, result: Result) -> None:
             group[name] = (np.arange(length) - length // 2) * size
             group[name].attrs["units"] = "m"
         group.attrs["axes"] = ["."] * colour + names
+
+
+def _write_scan(entry: h5py.Group, result: Result) -> None:
+    """Put the probe, the positions and the field's size where CXI has them, in metres."""
+    instrument = _group(entry, "instrument_1", "NXinstrument")
+    source = _group(instrument, "source_1", "NXsource")
+    source["illumination"] = h5py.SoftLink(f"/{_IMAGE}/probe")
+    if not (sizes := result.facts.get("field_pixel_size")):
+        return
+    height, width = np.multiply(result.field.shape, sizes)
+    entry["image_1/image_size"] = [width, height, 0.0]
+    y, x = (result.arrays["positions"] * sizes).T
+    geometry = _group(_group(entry, "sample_1", "NXsample"), "geometry_1", "NXcollection")
+    geometry["translation"] = np.column_stack([x, y, np.zeros(len(x))])
+    for lengths in (entry["image_1/image_size"], geometry["translation"]):
+        lengths.attrs["units"] = "m"
+    entry["data_1/translation"] = h5py.SoftLink(geometry["translation"].name)
 
 
 def _write_process(group: h5py.Group, result: Result, provenance: Provenance) -> None:
@@ -106,6 +126,15 @@ def read_provenance(path: Path) -> Provenance:
     with _opened(path) as file:
         inputs, command = _note(file, "inputs"), file[_PROCESS]["command"].asstr()[()]
         return Provenance(command, inputs["intensities"], _note(file, "settings"), inputs["sha256"])
+
+
+def read_scan_positions(path: Path) -> list[Array]:
+    """Return a scan's fitted and its given positions, or nothing for any other file."""
+    if not is_result(path):
+        return []
+    with _opened(path) as file:
+        image = file[_IMAGE]
+        return [image[name][()] for name in ("positions", "given_positions") if name in image]
 
 
 def read_result(path: Path) -> Result:

@@ -30,7 +30,8 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
     """Yield the best solution after each step, so that an interrupted run has one."""
     start = _start(driver, request)
     yield start
-    given = start.fit.estimate.positions
+    given = request.scan.along(start.axes)
+    given += (start.fit.estimate.positions - given).mean(axis=0)
     for step in (_first_fit, _with_terms, _with_modes):
         yield (start := replace(start, fit=step(driver, request, start.fit)))
     fit = start.fit
@@ -43,8 +44,9 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
 def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
     problem, scan = request.problem, request.scan
     if request.field is not None and request.probe is not None:
-        estimate = Estimate(request.field, request.probe, scan.positions, np.ones(scan.frames))
-        return ScanSolution(ScanFit(problem, estimate, (PROBE,)), from_given_probe=True)
+        axes, positions = request.placement
+        estimate = Estimate(request.field, request.probe, positions, np.ones(scan.frames))
+        return ScanSolution(ScanFit(problem, estimate, (PROBE,)), axes, from_given_probe=True)
     probe = request.probe
     if probe is not None:
         probe = probe * float(np.sqrt(problem.mean_frame.sum()) / np.linalg.norm(probe))
@@ -164,7 +166,8 @@ def _settled(request: ScanRequest, solution: ScanSolution) -> ScanSolution:
         elif solution.from_given_probe:
             turn = False
         else:
-            turn = axes == AXES[0].negated or (axes != AXES[0] and divergence < -_CURVED)
+            plain = axes.unturned
+            turn = plain == AXES[0].negated or (plain != AXES[0] and divergence < -_CURVED)
         if turn:
             estimate, axes = gauge.twin(estimate), axes.negated
     return replace(solution, fit=fit.at(estimate), axes=axes, notes=notes, twin_settled=by_focus)

@@ -48,12 +48,12 @@ def solve_scan_by_chain(
     fit = ScanFit(request.problem, _start(request, own=isinstance(text, OwnMethod)))
     if solvers[chain[0][0].name] is ScanUnsolved:
         fit = _with_probe_rescaled(fit)
-    yield ScanSolution(fit)
+    yield ScanSolution(fit, request.placement.axes)
     for method, passes in chain:
         solver = solvers[method.name]
         fit = replace(fit, free=(*asked, STRETCH) if solver is ScanLBFGS else ())
         fit = fit.run(driver, solver, passes or driver.budget or solver.passes)
-        yield ScanSolution(fit)
+        yield ScanSolution(fit, request.placement.axes)
         if fit.stop == TOLERANCE:
             return
 
@@ -69,13 +69,14 @@ def _with_probe_rescaled(fit: ScanFit) -> ScanFit:
 def _start(request: ScanRequest, own: bool) -> Estimate:
     """A user's `own` method needs the field on the operator's pixels, with no margin."""
     assert request.probe is not None
-    start = Estimate.flat(request.probe, request.scan.positions)
+    positions = request.placement.positions
+    start = Estimate.flat(request.probe, positions)
     level = math.sqrt(request.problem.mean_frame.sum() / start.intensity.sum())
     start = replace(start, field=start.field * level)
     field, scan = request.field, request.scan
     if own and field is None:
         field = np.full(scan.field_shape, level, start.field.dtype)
     if field is not None:
-        start = Estimate(field, request.probe, scan.positions, np.ones(scan.frames))
+        start = Estimate(field, request.probe, positions, np.ones(scan.frames))
     # At zero the background's root would have no gradient.
     return replace(start, background=1e-4) if BACKGROUND in request.calibration.asked else start

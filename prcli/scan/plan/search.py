@@ -1,8 +1,9 @@
-"""Finds the positions' axes and the first probe, by short fits to a patch of the scan.
+"""Finds the positions' axes, their turn and the first probe, by short fits to a patch of the scan.
 
 Each is scored on frames that it has not seen, since a narrow probe fits any frames that it has.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _PATCH, _HELD_OUT = 60, 6  # frames; one in so many
 _PASSES, _MORE_PASSES, _MANY_PASSES, _FINALISTS = 3, 8, 40, 3
 _CONVINCING, _NO_SIGN = 0.7, 0.98  # misfits of the held-out frames, over the mean frame's
 _AS_GOOD = 1.02  # a ratio of those scores
+_TURN = 4.0  # degrees: a fit mends a turn of less than this by moving the positions
 
 
 class Guess(NamedTuple):
@@ -57,63 +59,106 @@ class Search:
         held = (places % (_HELD_OUT // 2) == 1) & (places <= len(places) // 2)
         self._seen, self._held = places[~held], places[held]
         self._fitted, self._unseen = (problem.of_frames(self._patch[at]) for at in (~held, held))
+        self._axes = [axes._replace(degrees=scan.rotation or 0.0) for axes in AXES]
+        self._finds_turn = scan.rotation is None
 
     def best(self) -> Trial:
         """Try the likely guesses first, and the rest only if none of them convinces."""
         far_field = self._problem.far_field
         rounds = [self._given] * (self._probe is not None)
-        rounds += [self._likely, self._all_defoci] if far_field else [self._in_focus]
+        rounds += [self._likely, self._all_defoci] if far_field else [self._likely]
+        rounds += [self._all_turns] * self._finds_turn
         for guesses in rounds:
             self._try(guesses(), _PASSES)
-            if far_field:
-                self._climb()
+            self._climb()
             if self._ranked[0].score < _CONVINCING:
                 break
         else:  # a probe that no lens made, such as a diffuser's, takes long to form
             self._try(self._in_focus(), _MANY_PASSES)
         if self._ranked[0].score > _NO_SIGN:  # positions that are far off may yet be refined
             return next(iter(self._trials.values()))
-        leaders = [each for each in self._ranked if each.score < 1.3 * self._ranked[0].score]
+        leaders = [each for each in self._ranked if each.score <= 1.3 * self._ranked[0].score]
         finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in leaders[:_FINALISTS]]
-        return min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == AXES[0] else 1))
+        stated = self._scan.stated_axes
+        return min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == stated else 1))
 
     @property
     def _ranked(self) -> list[Trial]:
         return sorted(self._trials.values(), key=lambda trial: trial.score)
 
+    @property
+    def _distinct_axes(self) -> list[Axes]:
+        """In the far field, negating both axes and the defocus fits equally, so four are enough."""
+        return self._axes[:4] if self._problem.far_field else self._axes
+
+    def _turned(self, step: float) -> list[Axes]:
+        """Return the distinct axes, turned in steps of so many degrees through a quarter turn."""
+        turns = np.linspace(0, 90, round(90 / step), endpoint=False)[1:]
+        return [axes.turned(turn) for axes in self._distinct_axes for turn in turns]
+
+    @functools.cached_property
+    def _from_shadows(self) -> list[Guess]:
+        """The two axes under which neighbouring frames match best, and any turn that beats them."""
+        shadows, defoci = Shadows(self._problem, self._scan.positions), None
+        if self._problem.far_field:
+            defoci = np.geomspace(self._beam.widest / 12, self._beam.widest, 120)
+            defoci = np.concatenate([defoci, -defoci])
+
+        def peak(axes: Axes) -> tuple[float, Guess]:
+            likeness = shadows.likeness(self._scan.along(axes), defoci)
+            defocus = 0.0 if defoci is None else float(defoci[likeness.argmax()])
+            return float(likeness.max()), Guess(axes, defocus)
+
+        peaks = sorted(map(peak, self._distinct_axes), key=lambda each: -each[0])[:2]
+        if self._finds_turn:
+            turned = max(map(peak, self._turned(_TURN)), key=lambda each: each[0])
+            peaks += [turned] * (turned[0] > peaks[0][0])
+        return [guess for _, guess in peaks]
+
     def _given(self) -> list[Guess]:
-        return [Guess(axes, None) for axes in AXES]
+        turned = [each.axes for each in self._from_shadows if each.axes not in self._axes]
+        return [Guess(axes, None) for axes in (*self._axes, *turned, *(a.negated for a in turned))]
 
     def _in_focus(self) -> list[Guess]:
-        return [Guess(axes, 0.0) for axes in (AXES[:4] if self._problem.far_field else AXES)]
+        return [Guess(axes, 0.0) for axes in self._distinct_axes]
 
     def _likely(self) -> list[Guess]:
-        """Negating both axes and the defocus fits equally, so four of the axes are enough."""
-        shadows, widest = Shadows(self._problem, self._scan.positions), self._beam.widest
-        defoci = np.geomspace(widest / 12, widest, 120)
-        defoci = np.concatenate([defoci, -defoci])
-        likeness = np.array([shadows.likeness(self._scan.along(axes), defoci) for axes in AXES[:4]])
-        leaders = np.argsort(-likeness.max(axis=1))[:2]
-        peaks = [Guess(AXES[at], float(defoci[likeness[at].argmax()])) for at in leaders]
-        return [*peaks, *self._in_focus()]
+        if self._problem.far_field:
+            return [*self._from_shadows, *self._in_focus()]
+        return [*dict.fromkeys([*self._in_focus(), *self._from_shadows])]
 
     def _all_defoci(self) -> list[Guess]:
         defoci = [2 * self._beam.step(0)]
         while defoci[-1] < self._beam.widest:
             defoci.append(defoci[-1] + 2.5 * self._beam.step(defoci[-1]))
-        return [Guess(a, way * each) for a in AXES[:4] for each in defoci[:-1] for way in (1, -1)]
+        axes = self._distinct_axes
+        return [Guess(a, way * each) for a in axes for each in defoci[:-1] for way in (1, -1)]
+
+    def _all_turns(self) -> list[Guess]:
+        """A probe in focus casts no shadows, so its turn is found by trial."""
+        return [Guess(axes, 0.0) for axes in self._turned(90 / 4)]
 
     def _climb(self) -> None:
-        """Step the leader's defocus either way, for as long as that helps."""
-        while (guess := self._ranked[0].guess).defocus is not None:
-            step = self._beam.step(guess.defocus)
-            known = [g.defocus or 0 for g in self._trials if g.axes == guess.axes]
-            steps = [guess.defocus + way * step for way in (1, -1)]
-            steps = [each for each in steps if abs(np.subtract(known, each)).min() > step / 2]
-            steps = [each for each in steps if abs(each) < self._beam.widest]
-            self._try([Guess(guess.axes, each) for each in steps], _PASSES)
-            if self._ranked[0].guess == guess:
-                return
+        """Step the leader's defocus, or else its turn, either way for as long as that helps."""
+        while guesses := self._other_defoci() or self._other_turns():
+            self._try(guesses, _PASSES)
+
+    def _other_defoci(self) -> list[Guess]:
+        """Return the defoci on either side of the leader's that have not been tried."""
+        axes, defocus = self._ranked[0].guess
+        if defocus is None or not self._problem.far_field:
+            return []
+        step = self._beam.step(defocus)
+        known = [guess.defocus or 0 for guess in self._trials if guess.axes == axes]
+        steps = [defocus + way * step for way in (1, -1)]
+        steps = [each for each in steps if abs(np.subtract(known, each)).min() > step / 2]
+        return [Guess(axes, each) for each in steps if abs(each) < self._beam.widest]
+
+    def _other_turns(self) -> list[Guess]:
+        """Return the turns on either side of the leader's that have not been tried."""
+        axes, defocus = self._ranked[0].guess
+        guesses = [Guess(axes.turned(way * _TURN), defocus) for way in (1, -1)]
+        return [each for each in guesses if self._finds_turn and each not in self._trials]
 
     def _try(self, guesses: list[Guess], passes: int) -> None:
         for guess in guesses:

@@ -1,13 +1,21 @@
 """What a scan's plan is given, and what it hands to the verdict."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from prcli.arrays import Array
-from prcli.operators.scan import AXES, Axes, Scan
+from prcli.operators.scan import Axes, Scan
 from prcli.problem.noise import Detector, Noise
 from prcli.problem.terms.registry import Calibration
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.problem import ScanProblem
+
+
+class Placement(NamedTuple):
+    """How the given positions were read, and where each window lies in a given field."""
+
+    axes: Axes
+    positions: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +26,7 @@ class ScanRequest:
     scan: Scan
     calibration: Calibration
     detector: Detector
+    placement: Placement  # where no search is made
     probe: Array | None = None
     field: Array | None = None  # to start from, along with the probe
     modes: int | None = None
@@ -26,7 +35,7 @@ class ScanRequest:
 @dataclass(frozen=True, eq=False)
 class ScanSolution:
     fit: ScanFit
-    axes: Axes = AXES[0]
+    axes: Axes
     notes: tuple[str, ...] = ()
     noise: Noise | None = None  # for which the fit is at the likelihood's optimum
     twin_settled: bool = False  # by the sign of the focus's distance

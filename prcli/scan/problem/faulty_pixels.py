@@ -11,10 +11,11 @@ _ODD = 30  # how many times darker or brighter than its neighbours a faulty pixe
 _CLEAR = 30  # photons in all frames together, which chance does not turn into none
 
 
-def faulty_pixels(totals: Array, counts: Array, photon: float | None) -> Array:
+def faulty_pixels(totals: Array, counts: Array, photon: float | None, in_corner: bool) -> Array:
     """`totals` are each pixel's sum over the `counts` frames that measured it.
 
-    `photon` is one photon's worth of signal, if the frames are counts.
+    `photon` is one photon's worth of signal, if the frames are counts. `in_corner` says that the
+    beam is there, so that the detector's edges meet in the middle of the arrays.
     """
     measured = counts > 0
     mean = np.where(measured, totals / np.maximum(counts, 1), np.nan)
@@ -23,24 +24,38 @@ def faulty_pixels(totals: Array, counts: Array, photon: float | None) -> Array:
         clear = _CLEAR * photon / counts.max(initial=1)
     around = np.sort(neighbours(mean), axis=0)  # NaN goes last
     known = np.isfinite(around).sum(axis=0)
-    usual = np.take_along_axis(around, known[None] // 2 % 8, axis=0)[0]
-    dead = (usual > clear) & (_ODD * mean < usual)
+    # A pixel beside the rim of a bright disc has at most half of its neighbours in the disc.
+    lower, upper = (
+        np.take_along_axis(around, middle[None] % 8, axis=0)[0]
+        for middle in ((known - 1) // 2, known // 2)
+    )
+    dead = (lower > clear) & (_ODD * mean < lower)
+    # A tip of that rim has three bright pixels two steps away, and a hot line has two.
+    further = np.sort(np.nan_to_num(neighbours(mean, 2)), axis=0)[-3]
     # The beam itself may be as narrow as a pixel, and then has most of the light around it.
-    hot = (mean > _ODD * np.maximum(usual, clear)) & (usual < np.nansum(mean) / mean.size)
-    return np.asarray(measured & (dead | hot | _gaps(mean, clear) | _gaps(mean.T, clear).T))
+    hot = mean > _ODD * np.maximum(np.maximum(upper, further), clear)
+    hot &= upper < np.nansum(mean) / mean.size
+    gaps = _gaps(mean, clear, in_corner) | _gaps(mean.T, clear, in_corner).T
+    return np.asarray(measured & (dead | hot | gaps))
 
 
-def neighbours(picture: Array) -> Array:
-    steps = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
+def neighbours(picture: Array, reach: int = 1) -> Array:
+    steps = [(i, j) for i in (-reach, 0, reach) for j in (-reach, 0, reach) if i or j]
     return np.stack([np.roll(picture, step, (0, 1)) for step in steps])
 
 
-def _gaps(mean: Array, clear: float) -> Array:
-    """Mark bands of rows that never saw a photon, beside a row that is well lit."""
-    light = np.nansum(mean, axis=1)
-    empty = light == 0
-    beside = np.maximum(np.roll(light, 1), np.roll(light, -1))
-    gaps = empty & (beside > _ODD * clear)
-    for _ in range(int(empty.sum())):
-        gaps = empty & (gaps | np.roll(gaps, 1) | np.roll(gaps, -1))
+def _gaps(mean: Array, clear: float, in_corner: bool) -> Array:
+    """Mark the bands of rows that never saw a photon because the detector has none there.
+
+    Such a band lies between two well-lit rows, or beside one that has light along most of its
+    length. The dark about a bright disc does neither.
+    """
+    order = np.fft.fftshift(np.arange(len(mean))) if in_corner else np.arange(len(mean))
+    light = np.nansum(mean, axis=1)[order]
+    is_well_lit = np.pad(light > _ODD * clear, 1)
+    is_cut_off = is_well_lit & np.pad(2 * (mean > 0).sum(axis=1)[order] > mean.shape[1], 1)
+    gaps = np.zeros(len(mean), bool)
+    for start, stop in np.flatnonzero(np.diff(np.pad(light == 0, 1))).reshape(-1, 2):
+        beside = [start, stop + 1]  # in the padded arrays
+        gaps[order[start:stop]] = is_well_lit[beside].all() or is_cut_off[beside].any()
     return np.broadcast_to(gaps[:, None], mean.shape)

@@ -47,27 +47,34 @@ class ScanProblem:
         threads: int,
         centred: bool,
         photon: float | None = None,
+        chosen: Array | None = None,
     ) -> Self:
-        """Copy frames (NaN if unmeasured) into the engine's order, in 16 bits if they fit."""
+        """Copy frames (NaN if unmeasured) into the engine's order, in 16 bits if they fit.
+
+        Only the `chosen` frames are taken, or else all.
+        """
+        chosen = np.arange(len(intensities)) if chosen is None else chosen
         shape, whole, tops = intensities.shape[1:], True, np.zeros(intensities.shape[1:])
         totals, counts = np.zeros((2, *shape))
-        for part in _blocks(intensities.shape):
-            measured = np.isfinite(intensities[part])
-            values = np.where(measured, intensities[part], 0).clip(0)
+        for part in _blocks((len(chosen), *shape)):
+            values = intensities[chosen[part]]
+            measured = np.isfinite(values)
+            values = np.where(measured, values, 0).clip(0)
             totals += values.sum(axis=0, dtype=float)
             counts += measured.sum(axis=0)
             whole = whole and np.array_equal(values, np.rint(values))
             np.maximum(tops, values.max(axis=0), out=tops)
-        faulty = faulty_pixels(totals, counts, photon or (1.0 if whole else None))
+        in_corner = response is None and not centred
+        faulty = faulty_pixels(totals, counts, photon or (1.0 if whole else None), in_corner)
         if not (total := totals[~faulty].sum()):
             raise InputError("No measured pixel is above zero, so there is nothing to recover.")
         unit = 4.0 ** -round(math.log2(total / counts.sum()) / 2)
         small = whole and tops[~faulty].max() < _UNMEASURED_COUNT
         marker = _UNMEASURED_COUNT if small else _UNMEASURED_FLOAT
         arranged = shape if response is not None else shape[::-1]
-        stored = np.empty((len(intensities), *arranged), np.uint16 if small else real_type(dtype))
-        for part in _blocks(intensities.shape):
-            values = intensities[part].clip(0) * (1 if small else np.float64(unit))
+        stored = np.empty((len(chosen), *arranged), np.uint16 if small else real_type(dtype))
+        for part in _blocks((len(chosen), *shape)):
+            values = intensities[chosen[part]].clip(0) * (1 if small else np.float64(unit))
             values = np.where(np.isfinite(values) & ~faulty, values, marker)
             values = np.fft.ifftshift(values, (1, 2)) if centred else values
             stored[part] = values if response is not None else values.swapaxes(1, 2)

@@ -7,7 +7,7 @@ gradient from a sweep's sums, scales that gradient into a step, and reports itse
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,14 @@ STRETCH = "stretch"  # frees the positions to stretch, shear and turn as a whole
 _STRETCHED = 0.005  # a stretch, or a turn in radians, that is worth a note
 
 Report = tuple[dict[str, Any], str]  # the values in the user's units, and the same in a few words
+
+
+class Given(NamedTuple):
+    """What a report compares an estimate with."""
+
+    positions: Array  # the user's, in the estimate's field
+    degrees: float  # by which those have been turned already
+    unit: float  # the solvers' intensity for 1 in the user's data
 
 
 class Scales(Protocol):
@@ -63,8 +71,8 @@ class Unknown(ABC):
         return None
 
     @abstractmethod
-    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
-        """`unit` is the solvers' intensity for 1 in the user's data."""
+    def report(self, estimate: Estimate, given: Given) -> Report:
+        """Return the fitted values in the user's units."""
 
 
 class Positions(Unknown):
@@ -89,14 +97,14 @@ class Positions(Unknown):
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return (0.8 * self.newton_step(gradient, scales, free)).clip(-1, 1)
 
-    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
-        moves = estimate.positions - given_positions
-        places = given_positions - given_positions.mean(axis=0)
+    def report(self, estimate: Estimate, given: Given) -> Report:
+        moves = estimate.positions - given.positions
+        places = given.positions - given.positions.mean(axis=0)
         slopes, lengths = np.linalg.lstsq(places, moves, rcond=1e-3)[0], np.hypot(*moves.T)
         typical, stretch = math.sqrt(np.mean(lengths**2)), (1 + np.diag(slopes)).tolist()
-        rotation = math.degrees((slopes[0, 1] - slopes[1, 0]) / 2)
+        rotation = given.degrees + math.degrees((slopes[0, 1] - slopes[1, 0]) / 2)
         text = f"positions moved by {typical:.2g} pixels rms"
-        if abs(slopes).max() > _STRETCHED:
+        if abs(slopes).max() > _STRETCHED or given.degrees:
             text += f", stretched by {stretch[0]:.3f} and {stretch[1]:.3f}"
             text += f" and turned by {rotation:.2f} degrees"
         moved = {"rms_move": typical, "largest_move": float(lengths.max())}
@@ -125,7 +133,7 @@ class Exposures(Unknown):
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return self.newton_step(gradient, scales, free)
 
-    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
+    def report(self, estimate: Estimate, given: Given) -> Report:
         factors = estimate.exposures
         text = f"exposures {factors.min():.3f} to {factors.max():.3f} of their mean"
         return {"factors": factors.tolist()}, text
@@ -150,8 +158,8 @@ class Background(Unknown):
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return gradient / scales.measurements
 
-    def report(self, estimate: Estimate, given_positions: Array, unit: float) -> Report:
-        level = estimate.background / unit
+    def report(self, estimate: Estimate, given: Given) -> Report:
+        level = estimate.background / given.unit
         return {"level": level}, f"background of {level:.4g}"
 
 

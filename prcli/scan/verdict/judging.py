@@ -24,9 +24,9 @@ from prcli.solvers.task import AS_GIVEN, STALL, TOLERANCE
 _CAUSES = "Check the positions' order and units (--position-unit), and the distances."
 
 
-def judge_scan(driver: Driver, fit: ScanFit, given: Array) -> Judgement:
-    """`given` has the positions that the fit started from."""
-    evidence = _Evidence(driver, fit, given)
+def judge_scan(driver: Driver, fit: ScanFit, given: Array, numbers: Array) -> Judgement:
+    """`given` has the positions that the fit started from, and `numbers` names the frames."""
+    evidence = _Evidence(driver, fit, given, numbers)
     with driver.aside("checking"):
         judgement = Judgement.of(evidence.checks())
     if judgement.verdict != RECOVERED:
@@ -43,8 +43,8 @@ def judge_scan(driver: Driver, fit: ScanFit, given: Array) -> Judgement:
 
 
 class _Evidence:
-    def __init__(self, driver: Driver, fit: ScanFit, given: Array) -> None:
-        self._driver, self._fit, self._given = driver, fit, given
+    def __init__(self, driver: Driver, fit: ScanFit, given: Array, numbers: Array) -> None:
+        self._driver, self._fit, self._given, self._numbers = driver, fit, given, numbers
 
     def checks(self) -> Iterator[Check]:
         ended = self._fit.stop in (STALL, TOLERANCE)
@@ -147,7 +147,7 @@ class _Evidence:
             return ""
         listed = ", ".join(map(str, odd[:8])) + f" and {len(odd) - 8:,} more" * (len(odd) > 8)
         return (
-            f"Of the frames read, counting from 0, these fit far worse than the rest: {listed}."
+            f"These frames, counting from 0, fit far worse than the rest: {listed}."
             " Check their positions, or leave them out with --frames."
         )
 
@@ -159,7 +159,7 @@ class _Evidence:
         usual = np.median(misfits)
         scatter = np.maximum(problem.scatter, np.median(problem.scatter))
         allowed = 2 * usual + 2 * thresholds.SCAN_UNEXPLAINED * scatter
-        return [int(at) for at in np.argsort(-misfits) if misfits[at] > allowed[at]]
+        return [int(self._numbers[at]) for at in np.argsort(-misfits) if misfits[at] > allowed[at]]
 
     @functools.cached_property
     def _further(self) -> ScanFit:

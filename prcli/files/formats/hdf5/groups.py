@@ -50,7 +50,8 @@ def groups_of(root: Node, path: str) -> Groups:
     samples = _of_kind(members, ("NXsample",), ("sample",))
     parts += [pair for sample in samples for pair in sample.children()]
     beams = _of_kind(parts + members, _BEAM_CLASSES, _BEAM_NAMES)
-    beams.sort(key=lambda group: "monochromator" in group.path)
+    # A source's energy may be the storage ring's, so it counts last.
+    beams.sort(key=lambda group: ("/source" in group.path, "monochromator" in group.path))
     found = list(dict.fromkeys(group for group in own + owners if group))
     return Groups(found, beams, _is_cxi(root, entry))
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, shape_text
+from prcli.arrays import shape_text
 from prcli.errors import InputError
 from prcli.files.formats.hdf5.datasets import dataset_source
 from prcli.files.formats.hdf5.groups import Groups
 from prcli.files.formats.hdf5.tree import Node
-from prcli.files.source import Advice, Region, Source
-from prcli.files.views import broadcast, mapped, rearranged, region_of, squeezed
+from prcli.files.source import Advice, Source
+from prcli.files.views import mapped, region_of, spread, squeezed, union
 
 NEXUS_FAULTS = 0xFFFF
 CXI_FAULTS = 0x69F  # the other bits mark signal, support and the like
@@ -48,19 +48,10 @@ def with_masks(source: Source, groups: Groups) -> Source:
     files = (*source.files, *(file for mask in masks for file in mask.files))
     return replace(
         source,
-        mask=_union(masks) if masks else None,
+        mask=union(masks) if masks else None,
         files=tuple(dict.fromkeys(files)),
         header=replace(source.header, advice=tuple(advice)),
     )
-
-
-def spread(part: Source, data: Source) -> Source | None:
-    """Repeat values for one frame, or for all, over the data. Return None if they do not fit."""
-    axes = [axis for axis, length in enumerate(data.shape) if length != 1][-part.ndim :]
-    if part.shape != tuple(data.shape[axis] for axis in axes) or part.dtype.kind == "c":
-        return None
-    places = [axes.index(axis) if axis in axes else None for axis in range(data.ndim)]
-    return broadcast(rearranged(part, places), data.shape)
 
 
 def _mask_nodes(source: Source, groups: Groups) -> Iterator[tuple[Node, int]]:
@@ -85,12 +76,3 @@ def _could_mask(node: Node, source: Source) -> bool:
 
 def _bad_where(mask: Source, faults: int) -> Source:
     return mapped(mask, lambda bits: np.nan_to_num(bits.real).astype(np.int64) & faults != 0, bool)
-
-
-def _union(masks: list[Source]) -> Source:
-    def read(region: Region) -> Array:
-        bad: Array = np.logical_or.reduce([mask.read(region) for mask in masks])
-        return bad
-
-    name = " and ".join(mask.name for mask in masks)
-    return masks[0] if len(masks) == 1 else replace(masks[0], name=name, read=read)

@@ -1,36 +1,21 @@
-"""What NeXus and CXI files say about the detector: its limits, marks and geometry."""
+"""What NeXus and CXI files say about the detector: its limits, marks and corrections."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from prcli.files.formats.hdf5.geometry import with_geometry
 from prcli.files.formats.hdf5.groups import Groups, attribute_numbers, datasets, number, numbers
 from prcli.files.formats.hdf5.tree import Node
 from prcli.files.source import Advice, Header, Source
-
-PLANCK_TIMES_LIGHT_SPEED = 1.986445857e-25  # J m
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "nm": 1e-9}
-METRES |= {"pm": 1e-12, "a": 1e-10, "å": 1e-10, "angstrom": 1e-10, "ångström": 1e-10}
-METRES |= {"angstroem": 1e-10, "micron": 1e-6}
-_PREFIXES = {"": 1.0, "centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
-METRES |= {prefix + unit: size for prefix, size in _PREFIXES.items() for unit in ("meter", "metre")}
-JOULES = {"j": 1.0, "ev": 1.602176634e-19, "kev": 1.602176634e-16}
-JOULES |= {"joule": 1.0, "electronvolt": JOULES["ev"], "kiloelectronvolt": JOULES["kev"]}
+from prcli.files.units import spelt
 
 
 def with_metadata(source: Source, node: Node, groups: Groups) -> Source:
     """Add what the file says about the detector that measured a dataset."""
-    unitless = {"": 1.0} if groups.is_cxi else {}  # only CXI says what no unit means
-    lengths, beams = METRES | unitless, groups.beams + groups.own
-    energy = _quantity(beams, ("incident_energy", "energy"), JOULES | unitless)
-    width, height = (_quantity(groups.own, (f"{axis}_pixel_size",), lengths) for axis in "xy")
     lowest, highest = _valid_range(node, groups)
+    response = groups.first("qe_mask")
     header = Header(
-        wavelength=_quantity(beams, ("incident_wavelength", "wavelength"), lengths)
-        or (energy and PLANCK_TIMES_LIGHT_SPEED / energy),
-        distance=_quantity(groups.own, ("distance", "detector_distance"), lengths),
-        pixel_size=width if width and math.isclose(width, height or width, rel_tol=1e-4) else None,
         highest_valid=highest,
         lowest_valid=lowest,
         dummies=_dummies(node, groups, source),
@@ -39,8 +24,10 @@ def with_metadata(source: Source, node: Node, groups: Groups) -> Source:
         centre=_centre(groups),
         region_start=_region_start(groups),
         dark=_dark(groups, source),
+        flat=_spec(response) if response else None,
         advice=tuple(_advice(groups, source)),
     )
+    header = with_geometry(header, groups)
     notes = ("The file says that zero frequency is in the corner.",) * bool(header.origin)
     warnings = (*source.warnings, *_warnings(groups, source))
     return replace(source, header=header, notes=source.notes + notes, warnings=warnings)
@@ -130,17 +117,12 @@ def _spec(node: Node) -> str:
     return f"{node.file}::{node.path}"
 
 
-def unit_of(node: Node) -> str:
-    """Return a dataset's unit, spelt as in METRES and JOULES."""
-    return re.sub(r"[ _-]|s$", "", node.attribute("units").lower())
-
-
 def _quantity(
     groups: Sequence[Node], names: Sequence[str], units: dict[str, float] | None = None
 ) -> float | None:
-    """Return the first positive value under one of the names, in SI units."""
+    """Return the first positive value under one of the names, in one of the `units`."""
     for node in datasets(groups, names):
-        scale = 1.0 if units is None else units.get(unit_of(node), 0.0)
+        scale = 1.0 if units is None else units.get(spelt(node.attribute("units")), 0.0)
         if (value := (number(node) or 0.0) * scale) > 0:
             return value
     return None

@@ -9,18 +9,27 @@ from prcli.files.choosing import MEASURED, OPERATORS, Catalogue, is_reserved, na
 from prcli.files.formats.hdf5.datasets import dataset_source
 from prcli.files.formats.hdf5.eiger import data_links, eiger_source
 from prcli.files.formats.hdf5.groups import groups_of
+from prcli.files.formats.hdf5.layouts import layout_frames, layout_of_frames
 from prcli.files.formats.hdf5.masks import with_masks
 from prcli.files.formats.hdf5.matlab import matlab_shape, matlab_source
 from prcli.files.formats.hdf5.metadata import with_metadata
 from prcli.files.formats.hdf5.tree import BrokenLink, Node
 from prcli.files.formats.hdf5.values import corrected, keyed_frames, one_channel, unpacked
 from prcli.files.handles import Handles
-from prcli.files.source import Source, holds_numbers
+from prcli.files.source import Header, Source, holds_numbers
 
 CXI_PATHS = ("data_1/data", "image_1/data", "instrument_1/detector_1/data")
 RESULT_PATHS = {"field": "/entry_1/data_1/data"}
 RESULT_PATHS["matrix"] = RESULT_PATHS["field"]  # the rows that a table of shots gave
 RESULT_PATHS |= {role: f"/entry_1/image_1/{role}" for role in ("support", "probe", "positions")}
+
+# Where the results of other programs keep the probe.
+_PROBE_PATHS = (
+    "/entry_last/probe/data",  # PyNX, whose entry_last is the latest of its entries
+    "/entry_1/probe/data",
+    "/entry_1/instrument_1/source_1/illumination",  # CXI, as ptychodus writes it
+)
+_PTYPY_PROBES = "/content/probe"  # a group for each probe, with its data
 
 # Whoever draws one of these writes only the parts that differ from the fill value.
 _SPARSE = ("bad_pixels", "good_pixels", "support", "masks")
@@ -33,6 +42,9 @@ _APPARATUS = re.compile("/(instrument|sample).*/(matrix|filters)", re.IGNORECASE
 def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> Source:
     root = Node(handles, path)
     where = "/" + (dataset or "").strip("/")
+    layout = layout_of_frames(root) if role in ("intensities", "any") else None
+    if layout and where in ("/", f"/{layout.frames}"):
+        return layout_frames(root, layout)
     group = root.find(where)
     if group is None:
         return _catalogue(root, root.walk("/", []), role).named(where)
@@ -42,6 +54,8 @@ def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> 
         return source
     if where == "/" and role in RESULT_PATHS and _is_result(root, RESULT_PATHS[role]):
         return _open(root, RESULT_PATHS[role], role)
+    if where == "/" and role == "probe" and (probes := _stored_probes(root)):
+        return _catalogue(root, probes, "any").choose("any")
     broken: list[BrokenLink] = []
     arrays = _catalogue(root, group.walk(where, broken), role)
     if not named_for(arrays.shapes, role):
@@ -50,6 +64,19 @@ def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> 
         if broken:  # what is absent may be the very array that is wanted
             raise broken[0]
     return arrays.choose(role)
+
+
+def group_catalogue(path: Path, dataset: str | None, role: str, handles: Handles) -> Catalogue:
+    """List the arrays below a group, or below the root."""
+    root, where = Node(handles, path), "/" + (dataset or "").strip("/")
+    group = root.find(where)
+    return _catalogue(root, group.walk(where, []) if group else (), role)
+
+
+def main_entry(root: Node) -> Node | None:
+    """Return the entry whose frames are read if no dataset is named."""
+    found = _signals(root, "")
+    return root.get(found[0][0].strip("/").partition("/")[0]) if len(found) == 1 else None
 
 
 def operator_catalogue(path: Path, handles: Handles) -> Catalogue:
@@ -80,6 +107,13 @@ def _is_result(root: Node, path: str) -> bool:
     return bool(root.get("entry_1/image_1") and root.get(path))
 
 
+def _stored_probes(root: Node) -> list[tuple[str, Node]]:
+    group = root.get(_PTYPY_PROBES)
+    paths = [f"{_PTYPY_PROBES}/{name}/data" for name in (group.names() if group else ())]
+    paths += [path for path in _PROBE_PATHS if root.get(path)][:1]
+    return [(path, node) for path in paths if (node := root.get(path)) and node.is_dataset]
+
+
 def _open(root: Node, path: str, role: str) -> Source:
     node = root.find(path) or root
     measured = role in ("intensities", "any") and not is_reserved(path)
@@ -87,7 +121,9 @@ def _open(root: Node, path: str, role: str) -> Source:
     if node.attribute("MATLAB_class"):
         return replace(matlab_source(node), name=name, dataset=path)
     if node.is_dataset:
-        source = unpacked(dataset_source(node, measured, sparse=role in _SPARSE), node)
+        marks_gaps = measured or role == "positions"
+        source = unpacked(dataset_source(node, marks_gaps, sparse=role in _SPARSE), node)
+        source = replace(source, header=Header(unit=node.attribute("units")))
     else:
         source = eiger_source(node)
     source = replace(source, name=name, dataset=path)

@@ -9,10 +9,9 @@ from prcli.arrays import Array, shape_text
 from prcli.errors import InputError
 from prcli.files.formats.hdf5.datasets import dataset_source
 from prcli.files.formats.hdf5.groups import Groups, attribute_numbers, number, numbers
-from prcli.files.formats.hdf5.masks import spread
 from prcli.files.formats.hdf5.tree import Node, text
 from prcli.files.source import Advice, Region, Source
-from prcli.files.views import broadcast, converted, rearranged, rescaled, squeezed, taken
+from prcli.files.views import broadcast, converted, rearranged, rescaled, spread, squeezed, taken
 
 _IMAGE_KEYS = {"flat": 1, "dark": 2}  # 0 is a frame of the sample, and 3 an invalid one
 

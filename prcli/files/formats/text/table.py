@@ -23,53 +23,81 @@ Line = tuple[int, str]  # its number in the file, and its text
 _COMMENT = re.compile(rf"(^\s*(%|!|//)|(?!{'|'.join(map(re.escape, SHEET_ERRORS))})#).*", re.I)
 _EMPTY = re.compile(r"[\s,;|\"]*")
 _PAIR = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
+_SETTING = re.compile(r"\s*[^\W\d][^:=]*[:=](\s|$)")  # as in "Exposure time (s): 0.1"
 _INDEX_LABELS = ("", "index", "no", "no.", "id", "frame", "unnamed: 0")
 _FEWEST_LABELS = 8  # fewer numbers may well count upwards by chance
 
 
 @dataclass(frozen=True)
-class Table:
+class TextArray:
     values: Array
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
 
-def parse_table(text: list[str], name: str, has_pairs: bool) -> Table:
-    """Read a table. With `has_pairs`, a row such as 3,4 is known to hold two numbers."""
+@dataclass(frozen=True)
+class Grid:
+    """A table's rows of numbers, and the lines about them."""
+
+    values: Array  # NaN where a cell is empty
+    filled: Array  # marks the columns that are not empty throughout
+    separator: str
+    above: list[Line]
+    body: list[Line]
+    notes: tuple[str, ...]
+
+    @property
+    def span(self) -> slice:
+        """The columns without a spreadsheet's empty margins."""
+        used = np.flatnonzero(self.filled)
+        return slice(used[0], used[-1] + 1)
+
+
+def parse_array(text: list[str], name: str, is_image: bool) -> TextArray:
+    """Read a table as one array, without any row or column that only numbers the others."""
+    grid = find_grid(content_lines(text), name, has_pairs=False)
+    heading = cells_of(grid.above[-1][1], grid.separator) if grid.above else []
+    top = cells_of(grid.body[0][1], grid.separator)
+    values, labels = without_labels(grid.values[:, grid.span], heading, top)
+    if is_image and "column" not in labels and _numbers_its_rows(values):
+        values, labels = values[:, 1:], [*labels, "column"]
+    warnings = [f"Took the first {part} of {name} for labels, and left it out." for part in labels]
+    return TextArray(values, grid.notes, tuple(warnings))
+
+
+def content_lines(text: list[str]) -> list[Line]:
+    """Number the lines, and drop comments and empty lines."""
     stripped = (_COMMENT.sub("", line) if re.search("[#%!/]", line) else line for line in text)
-    lines = [(at, line) for at, line in enumerate(stripped, 1) if not _EMPTY.fullmatch(line)]
-    first = next((k for k, (_, line) in enumerate(lines) if _is_row(line)), None)
+    return [(at, line) for at, line in enumerate(stripped, 1) if not _EMPTY.fullmatch(line)]
+
+
+def find_grid(lines: list[Line], name: str, has_pairs: bool, separator: str | None = None) -> Grid:
+    """Read the rows of numbers. With `has_pairs`, a row such as 3,4 is known to hold two."""
+    first = next((k for k, (_, line) in enumerate(lines) if is_row(line)), None)
     if first is None:
-        shown = f" Line {lines[-1][0]} is {_quoted(lines[-1][1])}." if lines else ""
+        shown = f" Line {lines[-1][0]} is {quoted(lines[-1][1])}." if lines else ""
         raise InputError(
             f"{name} has no row of numbers.{shown}\n"
             "Save only numbers, without units or columns of text."
         )
-    last = next(
-        k
-        for k in reversed(range(len(lines)))
-        if re.search("[0-9]", lines[k][1]) or _is_row(lines[k][1])
-    )
+    last = next(k for k in reversed(range(len(lines))) if is_row(lines[k][1]))
+    for k in range(last + 1, len(lines)):  # a last row with a slip in it is no footer
+        if _SETTING.match(lines[k][1]):
+            break
+        if re.search("[0-9]", lines[k][1]):
+            last = k
     above, body = lines[:first], lines[first : last + 1]
-    separator = _separator(body, above, name, has_pairs)
-    values = _values(body, separator, name)
+    separator = separator or _separator(body, above, name, has_pairs)
+    values, filled = _values(body, separator, name)
+    skipped = len(lines) - len(body)
+    notes = (f"Skipped {skipped} line(s) of text in {name}.",) if skipped else ()
+    grid = Grid(values, filled, separator, above, body, notes)
     for line in above:
-        _require_title(line, separator, values.shape[1], name)
-    heading = _cells(above[-1][1], separator) if above else []
-    skipped = [at for at, _ in (*above, *lines[last + 1 :])]
-    notes = [f"Skipped {len(skipped)} line(s) of text in {name}."] if skipped else []
-    values, labels = _without_labels(values, heading, _cells(body[0][1], separator))
-    warnings = [f"Took the first {part} of {name} for labels, and left it out." for part in labels]
-    names = [re.split("[^a-z]", cell.strip().lower())[0] for cell in heading[-2:]]
-    if has_pairs and values.shape[1] == 2 and names in (["column", "row"], ["col", "row"]):
-        values = values[:, ::-1]
-        notes.append(f"Swapped the two columns of {name}, following their headings.")
-    elif has_pairs and names == ["x", "y"]:
-        warnings.append(f"{name} is headed x, y, but was read as row, column. Check that order.")
-    return Table(values, tuple(notes), tuple(warnings))
+        _require_title(line, separator, values[:, grid.span].shape[1], name)
+    return grid
 
 
-def _is_row(line: str) -> bool:
+def is_row(line: str) -> bool:
     """Say whether a line holds only numbers, under any separator."""
     start = line if len(line) < 400 else re.sub(r"[^\s,;|]*$", "", line[:400])
     words = [word for word in re.split(r"[\s,;|\"]+", start) if word]
@@ -77,7 +105,7 @@ def _is_row(line: str) -> bool:
     return not is_rule and all(is_number(word) or word == "+" for word in words)
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def cells_of(line: str, separator: str) -> list[str]:
     if separator == " ":
         return line.replace('"', "").split()
     if '"' in line:
@@ -105,7 +133,7 @@ def _separator(body: list[Line], above: list[Line], name: str, has_pairs: bool) 
         return ","
     if len(words) > len(sample) or not all("," in word for word in words):
         return " "
-    if has_pairs or (above and len(_cells(above[-1][1], ",")) == 2):
+    if has_pairs or (above and len(cells_of(above[-1][1], ",")) == 2):
         return ","
     if any(re.search(",0[0-9]|[eE]", word) for word in words):
         return " "
@@ -115,9 +143,11 @@ def _separator(body: list[Line], above: list[Line], name: str, has_pairs: bool) 
     )
 
 
-def _values(body: list[Line], separator: str, name: str) -> Array:
+def _values(body: list[Line], separator: str, name: str) -> tuple[Array, Array]:
+    """Return the numbers, and marks on the columns that have any cell filled."""
+
     def rows() -> Iterator[list[str]]:
-        return (_cells(line, separator) for _, line in body)
+        return (cells_of(line, separator) for _, line in body)
 
     try:
         point = decimal_mark(rows(), separator)
@@ -134,7 +164,7 @@ def _values(body: list[Line], separator: str, name: str) -> Array:
         if row is None:
             cell = next(cell for cell in cells if number(cell, point) is None)
             raise InputError(
-                f"Line {at} of {name} holds {_quoted(cell)}, which is not a number like the "
+                f"Line {at} of {name} holds {quoted(cell)}, which is not a number like the "
                 "others.\nCorrect it, or put # before the line."
             )
         if not found:
@@ -154,25 +184,24 @@ def _values(body: list[Line], separator: str, name: str) -> Array:
             if len(row) < len(filled)
             else row
         )
-    used = np.flatnonzero(filled)  # a spreadsheet's empty margins are no part of the table
-    return np.stack(found)[:, used[0] : used[-1] + 1]
+    return np.stack(found), filled
 
 
 def _require_title(line: Line, separator: str, width: int, name: str) -> None:
     """A first row with a slip in it must not pass for a title."""
-    cells = [cell.strip() for cell in _cells(line[1], separator) if cell.strip()]
+    cells = [cell.strip() for cell in cells_of(line[1], separator) if cell.strip()]
     words = [cell for cell in cells if not is_number(cell)]
     numeric = sum(bool(re.match(r"[-+]?\.?[0-9]", cell)) for cell in cells)
     all_have_digits = len(words) < len(cells) and all(re.search("[0-9]", cell) for cell in cells)
     is_like_a_row = len(cells) == width and (2 * numeric > width or all_have_digits)
     if is_like_a_row and words and not _counts_up(cells[1:]):
         raise InputError(
-            f"Line {line[0]} of {name} holds {_quoted(words[0])} among numbers.\n"
+            f"Line {line[0]} of {name} holds {quoted(words[0])} among numbers.\n"
             "Correct it, or put # before the line if it is a title."
         )
 
 
-def _without_labels(values: Array, heading: list[str], top: list[str]) -> tuple[Array, list[str]]:
+def without_labels(values: Array, heading: list[str], top: list[str]) -> tuple[Array, list[str]]:
     """Drop a first row or column that only numbers the others, as pandas and ImageJ write."""
     labels = []
     if len(values) > 2 and not heading:
@@ -194,6 +223,13 @@ def _without_labels(values: Array, heading: list[str], top: list[str]) -> tuple[
     return values, labels
 
 
+def _numbers_its_rows(image: Array) -> bool:
+    """Say whether the first column counts the rows, as Andor's Solis exports them."""
+    if min(image.shape) < _FEWEST_LABELS:
+        return False
+    return _is_count(image[:, 0]) and len(set(np.diff(image[:, 1]))) > 1
+
+
 def _counts_up(cells: list[str]) -> bool:
     texts = [cell.strip() for cell in cells]
     return all(map(str.isdecimal, texts)) and _is_count(np.array(texts, float))
@@ -203,5 +239,5 @@ def _is_count(values: Array) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     return repr(text.strip()[:40])
