@@ -128,7 +128,7 @@ class ModelSettings:
     def _check_scan(self) -> None:
         if isinstance(self.positions, tuple) and len(self.positions) > 2:
             raise InputError("Give --positions once for a table, or twice: once for each motor.")
-        if self.position_columns is not None and len(self.position_columns) != 2:
+        if (names := self.position_columns) is not None and (len(names) != 2 or not all(names)):
             raise InputError("--position-columns takes two names or numbers, as in y,x or 3,1.")
         is_one_table = not self.scan_step and not isinstance(self.positions, tuple)
         if (self.position_columns or self.trigger_column) and not is_one_table:

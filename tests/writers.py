@@ -230,7 +230,8 @@ def mrc(folder, frames):
 def spe(folder, frames, stamps=None):
     """Version 2, from the offsets in the maker's manual. With time stamps, version 3."""
     header, (count, rows, columns) = bytearray(4100), frames.shape
-    code = {"float32": 0, "int32": 1, "int16": 2, "uint16": 3, "uint32": 8}[frames.dtype.name]
+    codes = {"float32": 0, "int32": 1, "int16": 2, "uint16": 3, "float64": 5, "uint8": 6}
+    code = (codes | {"uint32": 8})[frames.dtype.name]
     data = b"".join(frame.tobytes() + (stamps or b"") for frame in frames)
     fields = [(42, "H", columns), (108, "h", code), (656, "H", rows), (1446, "i", count)]
     fields += [(1510, "h", 1), (1992, "f", 3.0 if stamps else 2.5), (2996, "i", 0x01234567)]

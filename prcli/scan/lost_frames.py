@@ -1,6 +1,7 @@
 """Finds the frames that show nothing of the sample: those without a beam, and those of garbage.
 
-Neighbouring frames light nearly the same part of the sample, so each is compared with those.
+A frame without a beam is dim, and lacks the beam's shape. Garbage is far less like the beam than
+the neighbouring frames are, although those light nearly the same part of the sample.
 """
 
 import numpy as np
@@ -21,17 +22,18 @@ class LostFrames:
 
     def __init__(self, intensities: Array, positions: Array) -> None:
         self._intensities = intensities
-        sample = _amplitudes(intensities[:: -(-len(intensities) // _SAMPLE)])
-        lit = np.nansum(sample, axis=(1, 2)) > 0
-        typical = np.median(np.nan_to_num(sample[lit] if lit.any() else sample), axis=0)
-        self._unlikeness = np.array(
-            [unlikeness(_amplitudes(each), typical) for each in intensities]
-        )
         light = np.array([max(np.nansum(each, dtype=float), 0) for each in intensities])
+        is_dim = light <= _SHARE * np.quantile(light, 0.9)
+        bright = np.flatnonzero(~is_dim) if light.any() else np.arange(len(light))
+        sample = _amplitudes(intensities[bright[:: -(-len(bright) // _SAMPLE)]])
+        typical = np.median(np.nan_to_num(sample, copy=False), axis=0)
+        self._unlikeness = np.array([unlikeness(_amplitudes(one), typical) for one in intensities])
 
-        self.lost = _without_beam(light, positions)
-        for frame in np.flatnonzero(~self.lost & (self._unlikeness > _LEAST_UNLIKENESS)).tolist():
-            usual = _about(frame, self._unlikeness, positions, light > 0)
+        # Behind a dark part of the sample, a frame is dim but still has the beam's shape.
+        has_no_beam = is_dim & (self._unlikeness > 1)
+        self.lost = has_no_beam.copy()
+        for frame in np.flatnonzero(~has_no_beam & (self._unlikeness > _LEAST_UNLIKENESS)).tolist():
+            usual = _about(frame, self._unlikeness, positions, ~has_no_beam)
             self.lost[frame] = self._unlikeness[frame] > _ODD * usual
 
     def explained_by(
@@ -66,21 +68,6 @@ def unlikeness(amplitudes: Array, reference: Array) -> float:
     fitted = reference * overlap / (reference @ reference)
     misfits, kept = (amplitudes - fitted) ** 2, int((1 - _SHARE) * len(fitted))
     return float(np.partition(misfits, kept)[:kept].sum() / (fitted @ fitted))
-
-
-def _without_beam(light: Array, positions: Array) -> Array:
-    """Mark the frames that have no light, or a tiny share of their neighbours'.
-
-    An opaque sample darkens the frames gradually. A beam that is lost for several lines has a sharp
-    edge, from which the marks spread inwards.
-    """
-    lost = light == 0
-    while True:
-        dim = np.flatnonzero(~lost & (light < _SHARE * light.max())).tolist()
-        found = [at for at in dim if light[at] < _SHARE * _about(at, light, positions, ~lost)]
-        if not found:
-            return np.asarray(lost)
-        lost[found] = True
 
 
 def _about(frame: int, values: Array, positions: Array, usable: Array) -> float:

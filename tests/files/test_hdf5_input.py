@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from writers import cxi, eiger, load, save_hdf5, virtual
 
-from prcli.detector.frames import Expected, Geometry
+from prcli.detector.frames import Expected
 from prcli.errors import InputError
 
 
@@ -171,7 +171,9 @@ def test_nexus_mask_saturation_and_geometry(frames, tmp_path):
     right = frames.astype(float)
     right[:, 0, :2] = right[3, 4, 6] = np.nan
     np.testing.assert_array_equal(load(path).intensities, right)
-    assert vars(load(path, bin=2).geometry) == pytest.approx(vars(Geometry(1e-10, 0.25, 150e-6)))
+    found = load(path, bin=2).geometry
+    lengths = found.wavelength, found.distance, found.pixel_size
+    assert lengths == pytest.approx((1e-10, 0.25, 150e-6), rel=1e-6, abs=0)
 
     np.save(tmp_path / "none.npy", 0 * mask)
     overridden = load(path, saturation=6000, bad_pixels=tmp_path / "none.npy")

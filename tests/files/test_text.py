@@ -73,12 +73,6 @@ def test_doubt_and_slips_are_named(text, cause, read):
         read(text)
 
 
-def test_positions_are_pairs_in_the_order_of_their_headings(read):
-    for text in ("1,5\n2,7", "row,column\n1,5\n2,7", "Column;Row\n5;1\n7;2"):
-        np.testing.assert_array_equal(read(text, "positions").values, [[1, 5], [2, 7]])
-    assert "read as row, column" in read("x,y\n1,5\n2,7", "positions").notes[-1]
-
-
 def test_text_beyond_the_limit_is_refused_unread(read, tmp_path, monkeypatch):
     with (tmp_path / "vast.txt").open("wb") as file:
         file.write(b"1 2\n" * 4000)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.operators.scan import AXES
+from prcli.operators.scan import AXES, Scan
 from prcli.scan.plan import gauge, modes, terms
 from prcli.scan.plan.hits import without_hits
 from prcli.scan.plan.lattice import lattice_waves, without_lattice
@@ -30,14 +30,11 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
     """Yield the best solution after each step, so that an interrupted run has one."""
     start = _start(driver, request)
     yield start
-    given = request.scan.along(start.axes)
-    given += (start.fit.estimate.positions - given).mean(axis=0)
     for step in (_first_fit, _with_terms, _with_modes):
         yield (start := replace(start, fit=step(driver, request, start.fit)))
-    fit = start.fit
     if POSITIONS in request.calibration.tried and not driver.spent:
-        fit = terms.with_given_positions(driver, fit, given)
-    yield (solution := _polished(driver, request, replace(start, fit=_tidied(fit))))
+        start = _with_given_positions(driver, request.scan, start)
+    yield (solution := _polished(driver, request, replace(start, fit=_tidied(start.fit))))
     yield _settled(request, solution)
 
 
@@ -50,8 +47,9 @@ def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
     probe = request.probe
     if probe is not None:
         probe = probe * float(np.sqrt(problem.mean_frame.sum()) / np.linalg.norm(probe))
+    refined = POSITIONS in (*request.calibration.tried, *request.calibration.asked)
     with driver.aside("finding the probe"):
-        best = Search(driver, problem, scan, probe).best()
+        best = Search(driver, problem, scan, probe, refined).best()
     estimate, notes = gauge.normalised(best.estimate), []
     from_given_probe = best.guess.defocus is None
     if probe is not None and not from_given_probe:
@@ -106,6 +104,17 @@ def _with_modes(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     if request.modes <= len(fit.estimate.probe):
         return fit.at(modes.strongest(fit.estimate, request.modes))
     return fit.at(modes.with_modes(fit.estimate, request.modes)).descended(driver, 8)
+
+
+def _with_given_positions(driver: Driver, scan: Scan, solution: ScanSolution) -> ScanSolution:
+    """Go back to the given positions if they fit, unless the turn is still to be refined.
+
+    The search finds a turn only to within its step, so the fitted positions correct it.
+    """
+    axes, fit = solution.axes, solution.fit
+    if axes.degrees and scan.rotation is None:
+        return replace(solution, axes=scan.axes_towards(fit.estimate.positions))
+    return replace(solution, fit=terms.with_given_positions(driver, fit, scan.along(axes)))
 
 
 def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> ScanSolution:

@@ -4,7 +4,7 @@ Each is scored on frames that it has not seen, since a narrow probe fits any fra
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.operators.scan import AXES, Axes, Scan
 from prcli.scan.plan.beam import Beam
+from prcli.scan.plan.curl import Deflections
 from prcli.scan.plan.shadows import Shadows
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import Estimate
@@ -23,7 +24,7 @@ _PATCH, _HELD_OUT = 60, 6  # frames; one in so many
 _PASSES, _MORE_PASSES, _MANY_PASSES, _FINALISTS = 3, 8, 40, 3
 _CONVINCING, _NO_SIGN = 0.7, 0.98  # misfits of the held-out frames, over the mean frame's
 _AS_GOOD = 1.02  # a ratio of those scores
-_TURN = 4.0  # degrees: a fit mends a turn of less than this by moving the positions
+_TURN_STEP = 4.0  # degrees: a fit mends a turn of this size by moving the positions
 
 
 class Guess(NamedTuple):
@@ -51,7 +52,11 @@ def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
 
 
 class Search:
-    def __init__(self, driver: Driver, problem: ScanProblem, scan: Scan, probe: Array | None):
+    """A turn is found only roughly, so it is searched for only if the positions will be refined."""
+
+    def __init__(
+        self, driver: Driver, problem: ScanProblem, scan: Scan, probe: Array | None, refined: bool
+    ):
         self._driver, self._problem, self._scan, self._probe = driver, problem, scan, probe
         self._beam, self._trials = Beam(problem), dict[Guess, Trial]()
         self._patch = patch_of(problem, scan.positions, _PATCH)
@@ -60,14 +65,13 @@ class Search:
         self._seen, self._held = places[~held], places[held]
         self._fitted, self._unseen = (problem.of_frames(self._patch[at]) for at in (~held, held))
         self._axes = [axes._replace(degrees=scan.rotation or 0.0) for axes in AXES]
-        self._finds_turn = scan.rotation is None
+        self._finds_turn = refined and scan.rotation is None
 
     def best(self) -> Trial:
         """Try the likely guesses first, and the rest only if none of them convinces."""
         far_field = self._problem.far_field
         rounds = [self._given] * (self._probe is not None)
         rounds += [self._likely, self._all_defoci] if far_field else [self._likely]
-        rounds += [self._all_turns] * self._finds_turn
         for guesses in rounds:
             self._try(guesses(), _PASSES)
             self._climb()
@@ -77,24 +81,47 @@ class Search:
             self._try(self._in_focus(), _MANY_PASSES)
         if self._ranked[0].score > _NO_SIGN:  # positions that are far off may yet be refined
             return next(iter(self._trials.values()))
-        leaders = [each for each in self._ranked if each.score <= 1.3 * self._ranked[0].score]
-        finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in leaders[:_FINALISTS]]
+        finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in self._leaders()]
         stated = self._scan.stated_axes
-        return min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == stated else 1))
+        best = min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == stated else 1))
+        if self._finds_turn and round(abs(best.guess.axes.degrees) / _TURN_STEP) <= 1:
+            # Short fits cannot tell one step from none, and most scans are not turned.
+            return replace(best, guess=best.guess._replace(axes=best.guess.axes.unturned))
+        return best
 
     @property
     def _ranked(self) -> list[Trial]:
         return sorted(self._trials.values(), key=lambda trial: trial.score)
+
+    def _leaders(self) -> list[Trial]:
+        """Return the best few trials, first the best for each of the axes: no fit mends those."""
+        close = [each for each in self._ranked if each.score <= 1.3 * self._ranked[0].score]
+        best_of_axes: dict[Axes, Trial] = {}
+        for trial in close:
+            best_of_axes.setdefault(trial.guess.axes.unturned, trial)
+        return [*dict.fromkeys([*best_of_axes.values(), *close])][:_FINALISTS]
 
     @property
     def _distinct_axes(self) -> list[Axes]:
         """In the far field, negating both axes and the defocus fits equally, so four are enough."""
         return self._axes[:4] if self._problem.far_field else self._axes
 
-    def _turned(self, step: float) -> list[Axes]:
-        """Return the distinct axes, turned in steps of so many degrees through a quarter turn."""
-        turns = np.linspace(0, 90, round(90 / step), endpoint=False)[1:]
+    @functools.cached_property
+    def _turned_axes(self) -> list[Axes]:
+        """The distinct axes, turned in small steps through a quarter turn."""
+        turns = np.linspace(0, 90, round(90 / _TURN_STEP), endpoint=False)[1:]
         return [axes.turned(turn) for axes in self._distinct_axes for turn in turns]
+
+    @functools.cached_property
+    def _from_curl(self) -> list[Guess]:
+        """The axes under which the beam's deflections are most like a gradient, if turned."""
+        if not (self._finds_turn and self._problem.far_field):
+            return []
+        patch = self._scan.of_frames(self._patch)
+        deflections = Deflections(self._problem.of_frames(self._patch), patch.positions)
+        candidates = (*self._distinct_axes, *self._turned_axes)
+        axes = min(candidates, key=lambda each: deflections.curl(patch.along(each)))
+        return [Guess(axes, 0.0)] if axes.degrees else []
 
     @functools.cached_property
     def _from_shadows(self) -> list[Guess]:
@@ -111,12 +138,14 @@ class Search:
 
         peaks = sorted(map(peak, self._distinct_axes), key=lambda each: -each[0])[:2]
         if self._finds_turn:
-            turned = max(map(peak, self._turned(_TURN)), key=lambda each: each[0])
+            turned = max(map(peak, self._turned_axes), key=lambda each: each[0])
             peaks += [turned] * (turned[0] > peaks[0][0])
         return [guess for _, guess in peaks]
 
     def _given(self) -> list[Guess]:
-        turned = [each.axes for each in self._from_shadows if each.axes not in self._axes]
+        turned = [
+            g.axes for g in (*self._from_shadows, *self._from_curl) if g.axes not in self._axes
+        ]
         return [Guess(axes, None) for axes in (*self._axes, *turned, *(a.negated for a in turned))]
 
     def _in_focus(self) -> list[Guess]:
@@ -124,7 +153,7 @@ class Search:
 
     def _likely(self) -> list[Guess]:
         if self._problem.far_field:
-            return [*self._from_shadows, *self._in_focus()]
+            return [*self._from_shadows, *self._from_curl, *self._in_focus()]
         return [*dict.fromkeys([*self._in_focus(), *self._from_shadows])]
 
     def _all_defoci(self) -> list[Guess]:
@@ -133,10 +162,6 @@ class Search:
             defoci.append(defoci[-1] + 2.5 * self._beam.step(defoci[-1]))
         axes = self._distinct_axes
         return [Guess(a, way * each) for a in axes for each in defoci[:-1] for way in (1, -1)]
-
-    def _all_turns(self) -> list[Guess]:
-        """A probe in focus casts no shadows, so its turn is found by trial."""
-        return [Guess(axes, 0.0) for axes in self._turned(90 / 4)]
 
     def _climb(self) -> None:
         """Step the leader's defocus, or else its turn, either way for as long as that helps."""
@@ -157,7 +182,7 @@ class Search:
     def _other_turns(self) -> list[Guess]:
         """Return the turns on either side of the leader's that have not been tried."""
         axes, defocus = self._ranked[0].guess
-        guesses = [Guess(axes.turned(way * _TURN), defocus) for way in (1, -1)]
+        guesses = [Guess(axes.turned(way * _TURN_STEP), defocus) for way in (1, -1)]
         return [each for each in guesses if self._finds_turn and each not in self._trials]
 
     def _try(self, guesses: list[Guess], passes: int) -> None:
