@@ -13,6 +13,8 @@ from prcli.files.source import Header, Source
 from prcli.files.units import METRES, PIXELS, spelt
 from prcli.files.views import taken
 
+INDEX_LABELS = ("index", "no", "no.", "id", "frame", "unnamed: 0")
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -39,6 +41,11 @@ class Column:
         """Whether it only numbers the rows, from 0 or from 1."""
         return self.values[0] in (0, 1) and bool((np.diff(self.values) == 1).all())
 
+    @property
+    def is_index(self) -> bool:
+        """Whether its heading says that it numbers the rows."""
+        return self.name.lower() in INDEX_LABELS
+
 
 @dataclass(frozen=True, eq=False)
 class Positions:
@@ -58,8 +65,8 @@ class Positions:
 
     @property
     def change(self) -> bool:
-        known = self.values[np.isfinite(self.values).all(axis=1)]
-        return bool((known != known[:1]).any())
+        """Whether they are not all one place. A missing position counts as another."""
+        return bool((self.values != self.values[:1]).any())
 
 
 def array_columns(source: Source, is_table: bool) -> list[Column]:

@@ -23,7 +23,7 @@ def read_distances(spec: str) -> Loaded:
         place = f"row {missing[0]}, counting from 0"
         if column.lines is not None:
             place = f"line {column.lines[missing[0]]}"
-        remedy = column.fault or "Give a number for each frame."
+        remedy = column.fault or "Give a plain number for each frame, with any unit in the heading."
         raise InputError(f"{table.name} has no distance in {place}.\n{remedy}")
     unit = spelt(column.unit or "m")
     if unit not in METRES:
@@ -36,8 +36,8 @@ def read_distances(spec: str) -> Loaded:
 
 def _distance_column(table: Table) -> Column:
     """Choose the column by its heading, or as the only one beside labels of the rows."""
-    columns = table.columns
-    if len(columns[0].values) == 1 and not any(each.name for each in columns):  # all on one line
+    columns = [each for each in table.columns if not each.is_index]
+    if columns and len(columns[0].values) == 1 and not columns[0].name:  # all on one line
         values = np.concatenate([each.values for each in columns])
         return replace(columns[0], values=values, lines=None)
     named = [each for each in columns if _HEADINGS & {*each.words}]

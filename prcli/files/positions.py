@@ -60,7 +60,7 @@ def usable_values(positions: Positions, selected: Sequence[int] | None) -> Array
     bad = rows[is_bad]
     named = ", ".join(map(str, bad[:_MOST_NAMED])) + " and more" * (len(bad) > _MOST_NAMED)
     line = "" if positions.lines is None else f" (see line {positions.lines[bad[0]]})"
-    remedy = positions.fault or "Correct the positions."
+    remedy = positions.fault or "Give plain numbers, with any unit in the heading."
     if not is_bad.all():
         remedy += f" To do without such frames, give --frames {_as_ranges(rows[~is_bad])}"
     raise InputError(
@@ -188,7 +188,7 @@ def _column_named(name: str, table: Table) -> Column:
 
 def _position_columns(table: Table, counter: Column | None) -> list[Column]:
     """Choose two columns by their headings, or as the only two that can be positions."""
-    columns = [each for each in table.columns if each is not counter]
+    columns = [each for each in table.columns if each is not counter and not each.is_index]
     rows, across = ([c for c in columns if words & {*c.words}] for words in (_ROW, _COLUMN))
     if len(rows) == len(across) == 1 and rows != across:
         return rows + across

@@ -15,7 +15,10 @@ from prcli.operators.base import ForwardModel, Traits, as_complex
 from prcli.operators.free_space import FreeSpace
 
 _SMALLEST = 8  # pixels along a frame's side
-_UNITS = "Positions are in field pixels unless --position-unit says otherwise: check their units."
+_UNITS = (
+    "Positions that name no unit are in field pixels, or in metres where their format says so:"
+    " check their units, and give --position-unit."
+)
 
 
 class Axes(NamedTuple):

@@ -48,6 +48,7 @@ def table(top, row):
         ("time;row;column\ns;um;um", "{n};{a};{b}", 1e-6),
         ("frame,row,column\n,[nm],[nm]", "{n},{a},{b}", 1e-9),
         ("# Positions in microns\n# by hand\n# checked", "{a} {b}", 1e-6),
+        ("file,row,column\n-,um,um", "f.tif,{a},{b}", 1e-6),
         ("", "{a} mm {b} mm", 1e-3),
     ],
 )
@@ -70,6 +71,8 @@ def test_columns_by_name_or_number(names):
         ("t,piy,piz", "{a},{b},{nm}", "--position-columns .* 0 t, 1 piy, 2 piz"),
         ("row (mm),column", "{a},{b}", "mm and no unit"),
         ("(7.5),(2.5)", "{a},{b}", "Line 1 "),
+        ("frame,row", "{n},{a}", "0 frame, 1 row"),
+        ("file,row,column\nf.tif,about 7.5,2", "g.tif,{a},{b}", "Line 2 "),
         ("", "{a}", "a second --positions"),
     ],
 )
@@ -137,6 +140,8 @@ def test_forms_of_a_table_of_distances(text):
         ("z\n(0.004)\n(0.002)\n0\n0.002", "Line 2 "),
         ("-2 mm\n0\n0.002", "Line 1 "),
         ("z=0.002\n0\n0.002", "Line 1 "),
+        ("file,z\na,1\nb,2\nc,4\nTotal,7", "Line 5 .*'Total'"),
+        ("frame\n0\n1\n2", "no list of distances"),
         ("z (inch)\n1\n2", "'inch'"),
         ("-2 mm\n5 um", "mixes the units"),
         ("z\n1\nnan\n2", "line 3"),

@@ -42,7 +42,7 @@ def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
     problem, scan = request.problem, request.scan
     if request.field is not None and request.probe is not None:
         axes, positions = request.placement
-        estimate = Estimate(request.field, request.probe, positions, np.ones(scan.frames))
+        estimate = Estimate.of_field(request.field, request.probe, positions)
         return ScanSolution(ScanFit(problem, estimate, (PROBE,)), axes, from_given_probe=True)
     probe = request.probe
     if probe is not None:

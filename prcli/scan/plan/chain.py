@@ -74,9 +74,10 @@ def _start(request: ScanRequest, own: bool) -> Estimate:
     level = math.sqrt(request.problem.mean_frame.sum() / start.intensity.sum())
     start = replace(start, field=start.field * level)
     field, scan = request.field, request.scan
-    if own and field is None:
-        field = np.full(scan.field_shape, level, start.field.dtype)
-    if field is not None:
+    if own:
+        field = np.full(scan.field_shape, level, start.field.dtype) if field is None else field
         start = Estimate(field, request.probe, positions, np.ones(scan.frames))
+    elif field is not None:
+        start = Estimate.of_field(field, request.probe, positions)
     # At zero the background's root would have no gradient.
     return replace(start, background=1e-4) if BACKGROUND in request.calibration.asked else start

@@ -25,10 +25,17 @@ class Estimate:
     @classmethod
     def flat(cls, probe: Array, positions: Array) -> Self:
         """Start from an empty field, with a margin for the positions to move in."""
-        margin = max(min(probe.shape[1:]) // 8, 8)
+        margin = _margin(probe)
         positions = positions - np.rint(positions).min(axis=0) + margin
         shape = np.rint(positions).max(axis=0).astype(int) + probe.shape[1:] + margin
         return cls(np.ones(shape, probe.dtype), probe, positions, np.ones(len(positions)))
+
+    @classmethod
+    def of_field(cls, field: Array, probe: Array, positions: Array) -> Self:
+        """Start from a given field, with the same margin."""
+        margin = _margin(probe)
+        padded = np.pad(field, margin, "edge")
+        return cls(padded, probe, positions + margin, np.ones(len(positions)))
 
     @property
     def corners(self) -> Array:
@@ -86,3 +93,7 @@ class Estimate:
         first -= first % 2 * (self.positions % 1 == 0.5).any(axis=0)
         field = self.field[first[0] : last[0], first[1] : last[1]].copy()
         return replace(self, field=field, positions=self.positions - first)
+
+
+def _margin(probe: Array) -> int:
+    return int(max(min(probe.shape[1:]) // 8, 8))

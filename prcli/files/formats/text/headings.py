@@ -29,6 +29,7 @@ _OF_ALL = re.compile(  # a title such as "Units: mm" or "Positions in microns"
     re.IGNORECASE,
 )
 _COMMENT_MARK = re.compile(r"\s*(#L\b|[#%!/]+)")  # #L is SPEC's line of labels
+_SUMMARIES = ("total", "sum", "mean", "average")  # a row with such a label is no frame's
 _DATE = r"\d+[-./:]\d+[-./:]\d+"
 # A number, perhaps with a unit or with signs about it; or any text that ends in a fraction.
 _SLIP = re.compile(rf"\W*(?!{_DATE})\d[-+.,\de]*\W*(?P<unit>[^\W\d]*)\W*|\D*\d[.,]\d+\W*")
@@ -42,7 +43,7 @@ def parse_columns(
     grid = find_grid(lines, name, has_pairs, separator)
     if grid.values.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers, but positions and distances are real.")
-    _refuse_lost_rows(grid, name)
+    _refuse_lost_rows(text, grid, name)
     values, numbers = grid.values, np.array([at for at, _ in grid.body])
     headings = _headings(text, grid)
     top = cells_of(grid.body[0][1], grid.separator)
@@ -86,7 +87,8 @@ def _without_text_columns(
     rewritten, units = [], dict[int, set[str]]()
     for number, line in lines:
         cells = cells_of(line, separator)
-        is_data = len(cells) == width and any(is_number(cells[at]) for at in numeric)
+        is_data = len(cells) == width and any(_has_value(cells[at]) for at in numeric)
+        is_data = is_data and cells[texts[0]].strip().lower() not in _SUMMARIES
         for at in texts if is_data else ():
             if at - 1 in numeric:
                 units.setdefault(at - 1, set()).add(cells[at].strip())
@@ -100,16 +102,22 @@ def _without_text_columns(
     return rewritten, separator, {at: found.pop() for at, found in units.items()}
 
 
-def _refuse_lost_rows(grid: Grid, name: str) -> None:
+def _has_value(cell: str) -> bool:
+    return is_number(cell) and bool(re.search("[0-9]", cell))
+
+
+def _refuse_lost_rows(text: list[str], grid: Grid, name: str) -> None:
     """Refuse a line above the numbers that is no title but a row, such as (0.002) or 2 mm."""
     width = grid.values[:, grid.span].shape[1]
     for at, line in grid.above:
         cells = [line] if width == 1 else cells_of(line, grid.separator)
         slips = [_SLIP.fullmatch(cell.strip()) for cell in cells if cell.strip()]
-        if all(slip and (not slip["unit"] or is_unit(slip["unit"])) for slip in slips):
+        is_numbers = all(slip and (not slip["unit"] or is_unit(slip["unit"])) for slip in slips)
+        is_half_numbers = 2 * sum(map(_has_value, cells)) >= np.isfinite(grid.values[0]).sum() > 0
+        if is_numbers or (is_half_numbers and len(cells) == grid.values.shape[1] > 2):
             raise InputError(
-                f"Line {at} of {name} holds {quoted(line)}, which is not a plain row of numbers.\n"
-                "Correct it, or put # before the line if it is a title."
+                f"Line {at} of {name} holds {quoted(text[at - 1])}, which is not a plain row of"
+                " numbers.\nCorrect it, or put # before the line if it is a title."
             )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.errors import InputError
+from prcli.files.columns import INDEX_LABELS
 from prcli.files.formats.text.numbers import (
     SHEET_ERRORS,
     Ambiguous,
@@ -24,7 +25,6 @@ _COMMENT = re.compile(rf"(^\s*(%|!|//)|(?!{'|'.join(map(re.escape, SHEET_ERRORS)
 _EMPTY = re.compile(r"[\s,;|\"]*")
 _PAIR = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
 _SETTING = re.compile(r"\s*[^\W\d][^:=]*[:=](\s|$)")  # as in "Exposure time (s): 0.1"
-_INDEX_LABELS = ("", "index", "no", "no.", "id", "frame", "unnamed: 0")
 _FEWEST_LABELS = 8  # fewer numbers may well count upwards by chance
 
 
@@ -216,7 +216,10 @@ def without_labels(values: Array, heading: list[str], top: list[str]) -> tuple[A
             not is_ramp if is_long else whole_above_fractions and top[0] == "0"
         ):
             values, labels = values[1:], ["row"]
-    names_index = len(heading) == values.shape[1] and heading[0].strip().lower() in _INDEX_LABELS
+    names_index = len(heading) == values.shape[1] and heading[0].strip().lower() in (
+        "",
+        *INDEX_LABELS,
+    )
     lacks_name = len(heading) == values.shape[1] - 1 > 1
     if values.shape[1] > 1 and (names_index or lacks_name) and _is_count(values[:, 0]):
         values, labels = values[:, 1:], [*labels, "column"]
