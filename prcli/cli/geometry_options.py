@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import click
 
@@ -70,25 +70,21 @@ _OPTIONS = (
     click.option("--wavelength", type=length, metavar="W", help="As in 650nm or 1.38A."),
     click.option("--energy", type=energy, metavar="E", help="The photons', as in 9keV."),
 )
-_PIXEL_SIZE = click.option(
-    "--pixel-size",
-    type=one_or_two_lengths,
-    metavar="P|H,W",
-    help="The detector's, before --bin.",
-)
-_SQUARE_PIXEL_SIZE = click.option("--pixel-size", type=length, metavar="P", help="The detector's.")
 
 
 def geometry_options(command: Command) -> Command:
-    return _with_light(_PIXEL_SIZE(command))
+    return _with_options(command, one_or_two_lengths, "P|H,W")
 
 
 def simulated_geometry_options(command: Command) -> Command:
     """A simulated detector has square pixels."""
-    return _with_light(_SQUARE_PIXEL_SIZE(command))
+    return _with_options(command, length, "P")
 
 
-def _with_light(command: Command) -> Command:
-    for option in reversed(_OPTIONS):
+def _with_options(command: Command, pixel_size: Callable[[str], object], metavar: str) -> Command:
+    pixel_option = click.option(
+        "--pixel-size", type=pixel_size, metavar=metavar, help="The detector's, before --bin."
+    )
+    for option in reversed((*_OPTIONS, pixel_option)):
         command = option(command)
     return command
