@@ -83,7 +83,7 @@ def open_frames(
     frame_ndim = len(expected.shape) if expected.kind == "stack" and expected.shape else 2
     source = open_source(inputs, "intensities", handles, frame_ndim, settings.keep_order)
     if expected.raster and source.ndim == 4 and not source.colour:
-        source = scan_frames(source, expected.column_major)
+        source = scan_frames(source, expected.count, expected.column_major)
     if settings.frames is None:  # absent data come first: they may be why nothing else fits
         require_complete(source, settings.max_memory)
     if source.dtype.kind == "c":

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, Shape
 from prcli.errors import InputError
 from prcli.files.choosing import Catalogue, named_for
 from prcli.files.columns import Column, Positions, array_columns, listed, paired
@@ -101,8 +101,13 @@ def _of_motors(arrays: Catalogue, names: Sequence[str] | None, trigger: str | No
                 f"{arrays.path} holds several pairs of motors. Name the two that you mean, as in\n"
                 + " ".join(f"--positions {arrays.path}::{name}" for name in chosen)
             )
-    else:
+    elif any(_may_be_table(arrays.shapes[name]) for name in moving) or len(moving) < 2:
         return None
+    else:
+        raise InputError(
+            f"{arrays.path} holds no table of positions. Name its two motors, as in"
+            f" --position-columns A,B, or give --positions twice:\n{arrays.listing()}"
+        )
     notes = (f"Took the positions from {' and '.join(chosen)} of {arrays.path}.",)
     columns = [
         replace(array_columns(arrays.open(name), is_table=False)[0], name=name) for name in chosen
@@ -111,6 +116,12 @@ def _of_motors(arrays: Catalogue, names: Sequence[str] | None, trigger: str | No
         source = arrays.open(_dataset_named(trigger, moving, arrays))
         columns.append(replace(array_columns(source, is_table=False)[0], name=trigger))
     return Table(columns, f"{arrays.path}::{' and '.join(chosen)}", notes)
+
+
+def _may_be_table(shape: Shape) -> bool:
+    """Say whether an array is a list or a raster of positions, and not frames or one motor."""
+    lengths = [length for length in shape if length > 1]
+    return len(lengths) == 2 or (len(lengths) > 2 and min(lengths[0], lengths[-1]) <= 3)
 
 
 def _motor_name(dataset: str) -> str:

@@ -1,5 +1,6 @@
 """Opens what the user named: a file, a dataset in a file, a folder or a list of files."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
@@ -220,12 +221,14 @@ def _modes_first(probe: Source) -> Source:
     return squeezed(taken(probe, 0, [0])) if probe.ndim == 4 else probe
 
 
-def scan_frames(source: Source, column_major: bool) -> Source:
+def scan_frames(source: Source, count: int | None, column_major: bool) -> Source:
     """Make one axis of a raster's two, which come last in MATLAB's files.
 
+    They come first there too if only that gives the `count` of frames, as SciPy's users save them.
     With `column_major`, MATLAB's first of the two runs fastest, as in its own lists.
     """
-    if _stacked_last(source):
+    first, last = math.prod(source.shape[:2]), math.prod(source.shape[2:])
+    if source.frames_last and (last == count or first != count):
         source = rearranged(source, [3, 2, 0, 1] if column_major else [2, 3, 0, 1])
         fastest = "third" if column_major else "fourth"
         note = f"Took the last two axes of {source.name} for the scan, the {fastest} fastest."

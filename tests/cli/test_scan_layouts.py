@@ -192,6 +192,15 @@ def test_matlab_has_the_scan_and_the_modes_last(frames, rng, save):
     np.testing.assert_array_equal(job.scan.probe, probe)
 
 
+def test_the_count_of_positions_tells_a_matlab_files_order(frames, rng):
+    cube = rng.permutation(np.tile(frames[:, 4:12, 4:12], (7, 1, 1)))[:81].reshape(9, 9, 8, 8)
+    np.save("at.npy", np.indices((9, 9)))
+    for stored in (cube, cube.transpose(2, 3, 0, 1)):
+        scipy.io.savemat("a.mat", {"cube": stored})
+        job = job_of("a.mat --positions at.npy")
+        np.testing.assert_array_equal(job.frames.intensities, cube.reshape(81, 8, 8))
+
+
 def test_a_stated_turn_and_oblong_pixels(frames):
     np.save("a.npy", frames)
     np.save("at.npy", PLACES)

@@ -103,6 +103,10 @@ def test_motors_are_found_by_name_or_given_apart():
         np.testing.assert_allclose(found.values * found.unit, PLACES * 1e-6)
     scipy.io.savemat("a.mat", {"posX": PLACES[:, 1], "posY": PLACES[:, 0]})
     np.testing.assert_array_equal(read_positions("a.mat").values, PLACES)
+    np.savez("a.npz", piy=PLACES[:, 0], piz=PLACES[:, 1], eiger=np.ones((5, 8, 8)))
+    with pytest.raises(InputError, match=r"(?s)Name its two motors.*a.npz::piz"):
+        read_positions("a.npz")
+    np.testing.assert_array_equal(read_positions("a.npz", ("piy", "piz")).values, PLACES)
     with pytest.raises(InputError, match="have 5 and 2 values"):
         read_positions([saved("1.5\n2\n3\n4\n5"), saved("1.5\n2", "b.csv")])
 

@@ -55,6 +55,8 @@ def stored_positions(path: Path, dataset: str | None, handles: Handles) -> Posit
 def positions_beside(path: Path, dataset: str | None, handles: Handles) -> str | None:
     """Name the file or entry that holds the positions of these frames, if they change."""
     root, first = Node(handles, path), (dataset or "").strip("/").partition("/")[0]
+    if root.get(RESULT_PATHS["positions"]):
+        return None
     if layout := layout_of_frames(root):
         if layout_of_positions(root):
             return str(path)
