@@ -4,7 +4,7 @@ Each is scored on frames that it has not seen, since a narrow probe fits any fra
 """
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,11 @@ def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
     return patches[int(np.argmax(merits))]
 
 
+def _is_barely_turned(axes: Axes) -> bool:
+    """Short fits cannot tell a turn of one step from none, and most scans have none."""
+    return round(abs(axes.degrees) / _TURN_STEP) <= 1
+
+
 class Search:
     """A turn is found only roughly, so it is searched for only if the positions will be refined."""
 
@@ -83,11 +88,7 @@ class Search:
             return next(iter(self._trials.values()))
         finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in self._leaders()]
         stated = self._scan.stated_axes
-        best = min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == stated else 1))
-        if self._finds_turn and round(abs(best.guess.axes.degrees) / _TURN_STEP) <= 1:
-            # Short fits cannot tell one step from none, and most scans are not turned.
-            return replace(best, guess=best.guess._replace(axes=best.guess.axes.unturned))
-        return best
+        return min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == stated else 1))
 
     @property
     def _ranked(self) -> list[Trial]:
@@ -110,7 +111,8 @@ class Search:
     def _turned_axes(self) -> list[Axes]:
         """The distinct axes, turned in small steps through a quarter turn."""
         turns = np.linspace(0, 90, round(90 / _TURN_STEP), endpoint=False)[1:]
-        return [axes.turned(turn) for axes in self._distinct_axes for turn in turns]
+        turned = (axes.turned(turn) for axes in self._distinct_axes for turn in turns)
+        return [axes for axes in turned if not _is_barely_turned(axes)]
 
     @functools.cached_property
     def _from_curl(self) -> list[Guess]:
@@ -182,7 +184,12 @@ class Search:
     def _other_turns(self) -> list[Guess]:
         """Return the turns on either side of the leader's that have not been tried."""
         axes, defocus = self._ranked[0].guess
-        guesses = [Guess(axes.turned(way * _TURN_STEP), defocus) for way in (1, -1)]
+        guesses = []
+        for step in (_TURN_STEP, -_TURN_STEP):
+            turned = axes.turned(step)
+            if _is_barely_turned(turned):
+                turned = turned.unturned if axes.degrees else turned.turned(step)
+            guesses.append(Guess(turned, defocus))
         return [each for each in guesses if self._finds_turn and each not in self._trials]
 
     def _try(self, guesses: list[Guess], passes: int) -> None:
