@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import click
 
@@ -38,6 +38,14 @@ def lengths(text: str) -> tuple[float, ...]:
     return values
 
 
+def one_or_two_lengths(text: str) -> tuple[float, ...]:
+    if len(values := lengths(text)) > 2:
+        raise click.BadParameter(
+            f"give one length, or one for the rows and one for the columns, not {text}."
+        )
+    return values
+
+
 def lengths_or_file(text: str) -> tuple[float, ...] | str:
     try:
         return lengths(text)
@@ -56,15 +64,27 @@ _OPTIONS = (
         "--distances",
         type=lengths_or_file,
         metavar="Z1,Z2,...|FILE",
-        help="Near field: one for all frames or one each, as in -5mm,0,5mm. A FILE has metres.",
+        help="Near field: one for all frames or one each, as in -5mm,0,5mm. A FILE has metres,"
+        " unless it names a unit.",
     ),
     click.option("--wavelength", type=length, metavar="W", help="As in 650nm or 1.38A."),
     click.option("--energy", type=energy, metavar="E", help="The photons', as in 9keV."),
-    click.option("--pixel-size", type=length, metavar="P", help="The detector's, before --bin."),
 )
 
 
 def geometry_options(command: Command) -> Command:
-    for option in reversed(_OPTIONS):
+    return _with_options(command, one_or_two_lengths, "P|H,W")
+
+
+def simulated_geometry_options(command: Command) -> Command:
+    """A simulated detector has square pixels."""
+    return _with_options(command, length, "P")
+
+
+def _with_options(command: Command, pixel_size: Callable[[str], object], metavar: str) -> Command:
+    pixel_option = click.option(
+        "--pixel-size", type=pixel_size, metavar=metavar, help="The detector's, before --bin."
+    )
+    for option in reversed((*_OPTIONS, pixel_option)):
         command = option(command)
     return command
