@@ -52,6 +52,7 @@ class ModelSettings:
     probe_modes: int | None = None
     focus_distance: float | None = None
     support: str | None = None
+    equal_phases: str | None = None
     real: bool = False
     nonnegative: bool = False
     smooth: bool = False

@@ -98,6 +98,12 @@ _MODEL = (
     click.option("--support", metavar="FILE", help="The field is zero where this is."),
     click.option("--sparsity", type=int, metavar="K", help="At most K values are not zero."),
     click.option("--basis", type=click.Choice(BASES), help="Where the field is sparse."),
+    click.option(
+        "--equal-phases",
+        metavar="FILE",
+        help="For phasecut and greedy-phase: whole numbers in the data's shape."
+        " Measurements with the same number, other than 0, have the same phase.",
+    ),
 )
 
 _SOLVER = (

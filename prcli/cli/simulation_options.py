@@ -3,7 +3,7 @@
 import click
 
 from prcli.cli.detector_options import Command, pixels
-from prcli.cli.geometry_options import geometry_options
+from prcli.cli.geometry_options import simulated_geometry_options
 from prcli.cli.options import pairs
 from prcli.models.registry import MODELS
 from prcli.settings import BASES
@@ -67,7 +67,7 @@ _OPTIONS = (
     click.option(
         "--position-error", type=POSITIVE, help="Of a scan's stated positions: rms pixels an axis."
     ),
-    geometry_options,
+    simulated_geometry_options,
     click.option(
         "--gaussian-noise", type=POSITIVE, help="Gaussian noise, as a share of the mean intensity."
     ),

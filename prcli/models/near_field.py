@@ -11,7 +11,7 @@ from prcli.arrays import Array, Shape
 from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
-from prcli.files.reading import read_array
+from prcli.files.distances import read_distances
 from prcli.job import Inputs, Work
 from prcli.lengths import Lengths
 from prcli.models.base import Model, Optics
@@ -89,14 +89,8 @@ def _load(settings: Settings) -> Optics:
 def _distances(given: tuple[float, ...] | str) -> tuple[Array, tuple[Path, ...]]:
     if not isinstance(given, str):
         return np.array(given), ()
-    loaded = read_array(given, "distances")
-    if (
-        loaded.values.ndim > 1
-        or np.iscomplexobj(loaded.values)
-        or not np.isfinite(loaded.values).all()
-    ):
-        raise InputError(f"{loaded.name} is no list of distances. Give one a line, in metres.")
-    return loaded.values.astype(float), loaded.files
+    loaded = read_distances(given)
+    return loaded.values, loaded.files
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:

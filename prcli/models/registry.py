@@ -15,7 +15,7 @@ class Entry(NamedTuple):
 
 # The first whose setting is given wins.
 MODELS = {
-    "scan": Entry("prcli.models.scan", "positions"),
+    "scan": Entry("prcli.models.scan", "is_scan"),
     "near-field": Entry("prcli.models.near_field", "distances", ("masked-near-field",)),
     "masks": Entry("prcli.models.masks", "masks"),
     "matrix": Entry("prcli.models.matrix", "matrix", ("linear",)),

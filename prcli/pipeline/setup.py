@@ -60,22 +60,24 @@ class Setup:
 
     @functools.cached_property
     def fields(self) -> dict[str, Loaded]:
-        """The support, the start and the truth, as far as they are given."""
+        """The support, the equal phases, the start and the truth, as far as they are given."""
         solver, limit = self.settings.solver, self.settings.detector.max_memory
         start = None if solver.init in NAMED_STARTS else solver.init
-        specs = {"support": self.settings.model.support, "start": start, "truth": solver.truth}
+        known = {"support": self.settings.model.support}
+        known["equal phases"] = self.settings.model.equal_phases
+        specs = known | {"start": start, "truth": solver.truth}
         fields = {role: Loaded(values, f"The {role}", ()) for role, values in self._arrays.items()}
         for role, spec in specs.items():
             if spec and role == "start" and (stored := _undivided_in(spec)):
                 fields[role] = stored
             elif spec:
-                fields[role] = read_array(spec, role if role == "support" else "field", limit)
+                fields[role] = read_array(spec, role if role in known else "field", limit)
         if loaded := fields.get("support"):
             inside = np.nan_to_num(loaded.values) != 0
             fields["support"] = replace(loaded, values=inside.any(0) if loaded.colour else inside)
         for role, loaded in fields.items():
             if not np.isfinite(loaded.values).all() or not loaded.values.any():
-                raise InputError(f"{loaded.name} is all zero or not finite, so it is no {role}.")
+                raise InputError(f"{loaded.name} is all zero or not finite, so it gives no {role}.")
         if solver.only_judging and "start" not in fields:
             raise InputError("--method none judges the field that --init gives. Give --init FILE.")
         if self.reference:  # so that the model checks its shape before any work is done

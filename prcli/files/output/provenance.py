@@ -56,12 +56,13 @@ class Provenance:
 
     def _choices(self, defaults: Mapping[str, Any]) -> dict[str, Any]:
         settings = json.loads(json.dumps({**defaults, **self.settings}))  # as from a file
-        return {
-            name: self._content(value) if isinstance(value, str) else value
-            for name, value in settings.items()
-        }
+        return {name: self._content(value) for name, value in settings.items()}
 
-    def _content(self, text: str) -> object:
+    def _content(self, text: object) -> object:
+        if isinstance(text, list):  # such as one file for each motor
+            return [self._content(each) for each in text]
+        if not isinstance(text, str):
+            return text
         path, dataset = split_spec(text)
         if any(path == split_spec(spec)[0] for spec in self.inputs):
             return DATA, dataset
