@@ -178,6 +178,7 @@ def _refuse_other_models_options(inputs: Inputs) -> None:
         "--real": model.real,
         "--nonnegative": model.nonnegative,
         "--support": "support" in inputs.fields,
+        "--equal-phases": "equal phases" in inputs.fields,
         "--sparsity": model.sparsity,
         "--smooth": model.smooth,
         "--starts": (solver.starts or 1) > 1,

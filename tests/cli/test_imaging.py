@@ -84,7 +84,7 @@ def test_padding_recovers_a_field_that_is_not_periodic(prcli):
     prcli(*RUN, *arguments, "--padding", 10, "frames.tif")
     padded = error(stored_field("out.h5"), whole[seen])
     assert padded == pytest.approx(np.genfromtxt("out.csv", delimiter=",", names=True)["error"][-1])
-    prcli(*RUN, *arguments, "--overwrite", "frames.tif")
+    prcli(*RUN, *arguments, "--padding", 0, "--overwrite", "frames.tif")
     assert padded < 0.03 < 0.1 < error(stored_field("out.h5"), whole[seen])
 
 

@@ -274,3 +274,14 @@ def test_an_option_that_a_stored_run_lacks_counts_as_its_default():
     )
     assert old.differences(same, defaults) == []
     assert old.differences(other, defaults) == ["--new"]
+
+
+def test_the_padding_of_0_that_a_release_stored_matches_todays_default():
+    defaults = {"padding": None, "reference": None}
+    released = Provenance("", [], {"padding": 0}, {})
+    today, periodic, padded = (
+        Provenance("", [], defaults | {"padding": each}, {}) for each in (None, 0, 8)
+    )
+    assert released.differences(today, defaults) == released.differences(periodic, defaults) == []
+    assert released.differences(padded, defaults) == ["--padding"]
+    assert periodic.differences(today, defaults) == ["--padding"]

@@ -47,7 +47,8 @@ class Provenance:
         """
         own, others = self._choices(defaults), other._choices(defaults)
         # Before --padding had a default of its own, and --reference existed, that default was 0.
-        if "reference" not in self.settings and own["padding"] == 0 and others["padding"] is None:
+        had_old_default = "reference" not in self.settings and own.get("padding") == 0
+        if had_old_default and others["padding"] is None:
             del own["padding"]
         names = [name for name in own if own[name] != others.get(name, own[name])]
         if options := [f"--{name.replace('_', '-')}" for name in names if name not in _RESOURCES]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import error, normal
+from cases import error, normal, stored_field
 
 import prcli
 
@@ -24,6 +24,16 @@ def test_pairs_of_phases_make_two_measurements_a_value_enough(algorithm, rng):
     paired = prcli.reconstruct(data, operator, "phasecut", equal_phases=labels, options=options)
     assert error(paired.field, field) < 0.01
     assert error(prcli.reconstruct(data, operator, "phasecut").field, field) > 0.2
+
+
+@pytest.mark.parametrize("name", ["labels.npy", "labels.txt"])
+def test_the_command_reads_the_equal_phases_from_a_file(prcli, name, rng):
+    matrix, field, labels = in_pairs(rng, 7)
+    np.save("matrix.npy", matrix), np.save("data.npy", abs(matrix @ field) ** 2)
+    np.save("labels.npy", labels), np.savetxt("labels.txt", labels, "%d")
+    options = "--matrix matrix.npy --method phasecut --set refine=5000 -o out.h5".split()
+    assert prcli("reconstruct", *options, "--equal-phases", name, "data.npy").code == 0
+    assert error(stored_field("out.h5"), field) < 0.01
 
 
 @pytest.mark.parametrize("real", [False, True])
