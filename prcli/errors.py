@@ -1,5 +1,11 @@
 """The faults that prcli explains to its user."""
 
+import os
+import traceback
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parent
+
 
 class InputError(ValueError):
     """Bad options or input. The message names the file, the cause and the remedy.
@@ -24,3 +30,15 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, signal: int, message: str = "Interrupted.") -> None:
         super().__init__(message)
         self.signal = signal
+
+
+def unforeseen(error: BaseException) -> str:
+    """Describe a fault of prcli's own in one line. PRCLI_TRACEBACK=1 adds its traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if Path(frame.filename).is_relative_to(_PACKAGE)]
+    place = f" in {Path(own[-1].filename).relative_to(_PACKAGE)}:{own[-1].lineno}" if own else ""
+    cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+    line = f"prcli met a fault of its own{place} ({cause})."
+    if os.environ.get("PRCLI_TRACEBACK", "0") in ("", "0"):
+        return f"{line} For a bug report, run it again with PRCLI_TRACEBACK=1."
+    return "\n".join([line, "".join(traceback.format_exception(error)).rstrip()])

@@ -32,3 +32,4 @@ MATRIX_PEAK = Footprint(64, 0)  # each entry of the matrix counts as a measureme
 PATTERN_FIT, PATTERN_SEARCH, PATTERN_PEAK = Footprint(0, 176), Footprint(0, 360), Footprint(60, 500)
 
 SCAN_LEAST, SCAN_PEAK = Footprint(4, 0), Footprint(12, 0)
+SCAN_UNKNOWNS = Footprint(100, 0)  # for each pixel of the field, and of the probe's modes

@@ -135,10 +135,11 @@ class Work:
     """The jobs of one input: one for each colour channel or shot, or None if that has no data.
 
     `coordinated` replaces the jobs by ones that hold what they have in common, which it may find
-    by solving some of them.
+    by solving some of them. The pipeline adds each job's `intensities`, frames first.
     """
 
     jobs: Sequence[Job[Any] | None]
     shots: bool = False
     blas_threads: int = 1
     coordinated: Callable[[Solve], Sequence[Job[Any] | None]] | None = None
+    intensities: Sequence[Array] = ()

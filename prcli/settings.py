@@ -17,6 +17,15 @@ NOISES = ("auto", "poisson", "gaussian", "none")
 PRECISIONS = ("auto", "single", "double")
 _ELECTRONVOLT_METRES = 1.239841984e-6  # h c
 _SINGLE_LIMIT = 5e-7  # the smallest residual that single precision is sure to reach
+# Far more than any experiment needs, so that a slip of the keyboard is refused at once.
+_MOST = {
+    "padding": 16_384,
+    "probe-modes": 256,
+    "mask-cell": 4096,
+    "repeats": 1_000_000,
+    "starts": 10_000,
+    "threads": 4096,
+}
 NAMED_STARTS = ("auto", "spectral", "random")
 
 
@@ -73,12 +82,12 @@ class ModelSettings:
             raise InputError(
                 "--shape is for --matrix. Other models give the field's shape themselves."
             )
-        _require_at_least("wavelets", self.wavelets, 1)
+        _require_in_range("wavelets", self.wavelets, 1)
         self._check_geometry()
         self._check_masks()
         self._check_scan()
-        _require_at_least("sparsity", self.sparsity, 1)
-        _require_at_least("shape", min(self.shape or (1,)), 1)
+        _require_in_range("sparsity", self.sparsity, 1)
+        _require_in_range("shape", min(self.shape or (1,)), 1)
 
     def require_sparsity(self, method: str | OwnMethod = AUTO) -> None:
         """Refuse a basis with no sparsity, unless the method finds that for itself."""
@@ -103,10 +112,10 @@ class ModelSettings:
                     raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value:g}.")
         if isinstance(self.padding, str) and self.padding != AUTO:
             raise InputError(f"--padding is auto or a number of pixels, not {self.padding}.")
-        _require_at_least("padding", self.stated_padding, 0)
+        _require_in_range("padding", self.stated_padding, 0)
         if self.wavelength and self.energy:
             raise InputError("--wavelength and --energy say the same thing. Give one of them.")
-        _require_at_least("probe-modes", self.probe_modes, 1)
+        _require_in_range("probe-modes", self.probe_modes, 1)
         if self.stated_padding and self.is_scan:
             raise InputError("A scan has no use for --padding. Leave it out.")
         if self.stated_padding and not self.distances:
@@ -119,8 +128,8 @@ class ModelSettings:
             raise InputError("--detector-distance is for the far field, --distances for the near.")
 
     def _check_masks(self) -> None:
-        _require_at_least("mask-cell", self.mask_cell, 1)
-        _require_at_least("repeats", self.repeats, 1)
+        _require_in_range("mask-cell", self.mask_cell, 1)
+        _require_in_range("repeats", self.repeats, 1)
         if self.phase_masks and self.phase_levels:
             raise InputError(
                 "--phase-masks means radians, and --phase-levels other units. Give one."
@@ -242,8 +251,8 @@ class SolverSettings:
         if self.orientation != "auto":
             parse_orientation(self.orientation)
         for name, least in (("iterations", 1), ("starts", 1), ("threads", 1), ("seed", 0)):
-            _require_at_least(name, getattr(self, name), least)
-        _require_at_least("tol", self.tol, 0)
+            _require_in_range(name, getattr(self, name), least)
+        _require_in_range("tol", self.tol, 0)
         for name, choices in (("noise", NOISES), ("precision", PRECISIONS)):
             if getattr(self, name) not in choices:
                 raise InputError(f"--{name} is one of {', '.join(choices)}.")
@@ -329,6 +338,8 @@ class Settings:
         return vars(self.model) | vars(self.detector) | vars(self.solver)
 
 
-def _require_at_least(name: str, value: float | None, least: int) -> None:
+def _require_in_range(name: str, value: float | None, least: int) -> None:
     if value is not None and not least <= value < math.inf:
         raise InputError(f"--{name} must be at least {least}, not {value}.")
+    if value is not None and value > _MOST.get(name, math.inf):
+        raise InputError(f"--{name} must be at most {_MOST[name]:,}, not {value:,}.")

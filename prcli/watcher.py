@@ -13,6 +13,9 @@ class Watcher:
     def progress(self, activity: str, passes: int, residual: float) -> None:
         """Called between passes, a few times a second."""
 
+    def begin(self, part: str) -> None:
+        """Called as a run turns to one of its shots or colour channels, such as "shot 3 of 8"."""
+
     def trial(self, case: str, number: int, trials: int) -> None:
         """Called as a study begins a trial."""
 

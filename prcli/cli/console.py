@@ -1,6 +1,5 @@
 """What reaches the terminal. Text from files and options is always shown as plain text."""
 
-import contextlib
 import json
 import math
 import re
@@ -28,9 +27,8 @@ def say(text: str = "") -> None:
 
 
 def note(text: str) -> None:
-    """Print progress or a warning. Nobody listening is no reason to lose a run."""
-    with contextlib.suppress(OSError):
-        print(plain(text), file=sys.stderr, flush=True)
+    """Print progress or a warning on standard error."""
+    print(plain(text), file=sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:

@@ -10,10 +10,10 @@ from typing import NoReturn
 import click
 
 from prcli import __version__
-from prcli.cli import console
+from prcli.cli import console, streams
 from prcli.commands.signals import STOPPING
 from prcli.commands.supervisor import exit_like_child, supervise
-from prcli.errors import InputError, Interrupted
+from prcli.errors import InputError, Interrupted, unforeseen
 from prcli.files.crash_guard import Ending
 
 COMMANDS = {
@@ -52,8 +52,8 @@ class Commands(click.Group):
 def cli() -> None:
     """Recover a complex field from measured intensities, and say whether it worked.
 
-    Exit codes: 0 done; 1 the machine's fault; 2 bad options or input; 3 the field does not fit
-    the data; 130 and 143 interrupted.
+    Exit codes: 0 done; 1 a fault of the machine or of prcli; 2 bad options or input; 3 the field
+    does not fit the data; 128 plus a signal's number, interrupted.
     """
 
 
@@ -62,17 +62,12 @@ def run(arguments: list[str]) -> int:
     try:
         with cli.make_context("prcli", list(arguments) or ["--help"], obj=arguments) as context:
             cli.invoke(context)
-        sys.stdout.flush()
     except click.exceptions.Exit as stop:
         return stop.exit_code
     except click.ClickException as error:
         return _fail(error.format_message(), 2, arguments)
     except InputError as error:
         return _fail(str(error), 2, arguments)
-    except BrokenPipeError:
-        # Python flushes standard output once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _fail("Standard output was closed early. Files already written are whole.", 1, [])
     except MemoryError:
         return _fail("Out of memory. Try --crop, --bin or fewer --frames.", 1, arguments)
     except OSError as error:
@@ -81,6 +76,8 @@ def run(arguments: list[str]) -> int:
         return _fail(str(error), 128 + error.signal, arguments)
     except (KeyboardInterrupt, click.Abort):
         return _fail("Interrupted.", 130, arguments)
+    except Exception as error:
+        return _fail(unforeseen(error), 1, arguments)
     return 0
 
 
@@ -111,11 +108,15 @@ def main() -> NoReturn:
     gc.set_threshold(200_000)
     if "_PRCLI_COMPLETE" in os.environ:  # a shell asks what may follow
         cli.main(prog_name="prcli")
+    streams.make_tolerant()
     arguments = sys.argv[1:]
     if ending := supervise():
         exit_like_child(_explain(ending, arguments))
     code = run(arguments)
     for number in STOPPING:  # there is nothing left to stop
         signal.signal(number, signal.SIG_IGN)
+    if fault := streams.output_fault():
+        cause = f"Standard output could not be written ({fault.strerror})."
+        code = _fail(f"{cause} The files that prcli wrote are whole.", code or 1, [])
     gc.freeze()
     sys.exit(code)

@@ -170,7 +170,7 @@ _OUTPUT = (
         type=click.FloatRange(0, min_open=True),
         default=300,
         metavar="SECONDS",
-        help="Save the state this often, as well as on SIGINT and SIGTERM.  [default: 300]",
+        help="Save the state this often, as well as when a signal stops the run.  [default: 300]",
     ),
     click.option("--resume", is_flag=True, help="Continue from the checkpoint, if there is one."),
     click.option("--strict", is_flag=True, help="Exit 3 unless the verdict is recovered."),

@@ -20,9 +20,13 @@ class _Progress(Watcher):
         self._start, self._live = time.monotonic(), sys.stderr.isatty()
         self._due = _QUIET_SECONDS if self._live else _FIRST_LINE_SECONDS
         self._status: Any = None
+        self._part = ""
+
+    def begin(self, part: str) -> None:
+        self._part = f"{part}, "
 
     def progress(self, activity: str, passes: int, residual: float) -> None:
-        self._show(f"{activity}: pass {passes}, residual {residual:.3g}")
+        self._show(f"{self._part}{activity}: pass {passes}, residual {residual:.3g}")
 
     def trial(self, case: str, number: int, trials: int) -> None:
         self._show(f"{case}: trial {number} of {trials}")

@@ -39,8 +39,8 @@ def command(context: click.Context, /, intensities: tuple[str, ...], **options: 
     preview to NAME.png.
 
     The verdict is recovered (exit 0), uncertain (0, or 3 with --strict or --max-error) or failed
-    (3). SIGINT and SIGTERM leave the best field so far, marked as interrupted, and NAME.checkpoint
-    for --resume.
+    (3). SIGINT, SIGTERM, SIGHUP and SIGXCPU leave the best field so far, marked as interrupted,
+    and NAME.checkpoint for --resume.
 
     \b
     Example:
@@ -124,6 +124,7 @@ def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     if facts["noise"] not in (None, "none"):
         levels = [(name, facts[name.replace(" ", "_")]) for name in ("gain", "read noise")]
         text = ", ".join([facts["noise"], *(f"{k} {v:.3g}" for k, v in levels if v)])
+        text += " (the shots' median)" if "shots" in facts else ""
         known = facts.get("excess_misfit") or facts["read_noise"] == 0
         yield "noise", text if known else f"{text}, if all of the misfit is noise"
     passes: dict[str, int] = {}

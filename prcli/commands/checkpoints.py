@@ -77,19 +77,13 @@ class Checkpoints(StageRecords):
     def save(self, running: dict[int, Record]) -> None:
         try:
             if self._complete:
-                write_checkpoint(self._path, self._provenance, self._records(running))
+                write_checkpoint(self._path, self._provenance, running, self._store)
         except OSError as error:
             if not self._warned:
                 self._watcher.note(f"Warning: {error}")
             self._warned = True
         self._last = time.monotonic()
         self._signals.check()
-
-    def _records(self, running: dict[int, Record]) -> Iterator[tuple[int, Record]]:
-        yield from running.items()
-        for number in self._store:
-            if number not in running and (record := self._store.get(number)):
-                yield number, record
 
 
 def _unknowns(record: Record) -> Iterator[Array]:

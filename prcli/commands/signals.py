@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM: at once where nothing is at stake, and between passes where something is."""
+"""Requests to stop: obeyed at once where nothing is at stake, and else between passes."""
 
 import contextlib
 import signal
@@ -8,7 +8,13 @@ from collections.abc import Iterator
 
 from prcli.errors import Interrupted
 
-STOPPING = (signal.SIGINT, signal.SIGTERM)
+# A closed terminal and a limit on processor time ask too, unless ignored, as they are under nohup.
+_ALSO = [getattr(signal, name) for name in ("SIGHUP", "SIGXCPU") if hasattr(signal, name)]
+STOPPING = (
+    signal.SIGINT,
+    signal.SIGTERM,
+    *(number for number in _ALSO if signal.getsignal(number) != signal.SIG_IGN),
+)
 _ECHO_SECONDS = 1.0  # one request often arrives twice: from the terminal, and from a parent
 
 _whole_process = False  # whether a request to stop ends the process, and not only a call

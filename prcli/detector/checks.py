@@ -11,6 +11,7 @@ from prcli.files.source import Source
 
 # Slices with this many lit pixels are not followed by an empty one by chance.
 _WELL_LIT = 50
+_PHOTONS = 0.01, 1e18  # the least and the most that a gain may give the brightest pixel
 
 
 def has_signal(values: Array) -> bool:
@@ -34,6 +35,16 @@ def require_signal(values: Array, name: str) -> None:
         f"{name} has no value above zero.\n"
         "Check that the shutter was open, and any --dark, --background or --center."
     )
+
+
+def require_possible_gain(values: Array, gain: float, name: str) -> None:
+    brightest = float(np.fmax.reduce(values, axis=None))
+    if not _PHOTONS[0] <= brightest / gain <= _PHOTONS[1]:
+        raise InputError(
+            f"With --gain {gain:g}, the brightest pixel of {name} ({brightest:.3g}) would hold"
+            f" {brightest / gain:.2g} photons.\nThe gain is the detector's units for one photon."
+            " Correct it, or leave it out to have it estimated."
+        )
 
 
 def check_frames(

@@ -14,9 +14,9 @@ from prcli.files.units import METRES, spelt
 _HEADINGS = {"z", "dz", "distance", "distances", "defocus"}
 
 
-def read_distances(spec: str) -> Loaded:
+def read_distances(spec: str, max_memory: int | None = None) -> Loaded:
     """Return the distances in metres, which is also their unit if the file names none."""
-    with closing(Handles()) as handles:
+    with closing(Handles(max_memory)) as handles:
         table = read_table(spec, "distances", handles)
     column = _distance_column(table)
     if len(missing := np.flatnonzero(~np.isfinite(column.values))):

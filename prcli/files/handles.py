@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -55,6 +55,10 @@ class Handles:
         if len(self._unpacked) > MOST_OPEN:
             self._unpacked.pop(next(iter(self._unpacked))).close()
         return self._unpacked[path].path
+
+    def local_or_open(self, path: Path) -> Path | IO[bytes]:
+        """Like `local`, but open the copy: HDF5 and tifffile resolve a name, and it has none."""
+        return path if self.local(path) == path else self._unpacked[path].reader()
 
     def get(self, opener: Callable[..., Handle], path: Path, *arguments: Any) -> Handle:
         """Return `opener(path, *arguments)`, calling it only if its result is no longer held."""

@@ -2,16 +2,21 @@
 
 import errno
 import importlib
+import io
 import shutil
 import tempfile
 from pathlib import Path
 from typing import IO
 
+from prcli.errors import InputError
 from prcli.memory import size_text
 
 SUFFIXES = (".gz", ".bz2", ".xz")
 
 _MODULES = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_MOST_RATIO = 20_000  # of the unpacked size to the packed one
+_ANY_RATIO = 300_000_000  # bytes, up to which the ratio does not matter
+_DESCRIPTORS = Path("/proc/self/fd")
 
 
 def packer(path: Path) -> str | None:
@@ -38,23 +43,49 @@ class NoRoom(OSError):
     """The machine's fault, and not the file's."""
 
 
+class _Reader(io.FileIO):
+    """Closes itself, since the libraries that it is given to do not."""
+
+    def __del__(self) -> None:
+        self.close()
+
+
 class Unpacked:
-    """A temporary copy of a compressed file, for libraries that seek in it or map it."""
+    """A temporary copy of a compressed file, for libraries that seek in it or map it.
+
+    On Linux it has no name in any folder, so that it is gone however the process ends.
+    """
 
     def __init__(self, packed: Path) -> None:
-        self._file = tempfile.NamedTemporaryFile(prefix="prcli-")  # noqa: SIM115 (see close)
-        self.path, self.close = Path(self._file.name), self._file.close
-        room = shutil.disk_usage(self.path.parent).free // 2  # others need the disk too
+        nameless = _DESCRIPTORS.is_dir()
+        make = tempfile.TemporaryFile if nameless else tempfile.NamedTemporaryFile
+        self._file: IO[bytes] = make(prefix="prcli-")
+        self.path = _DESCRIPTORS / str(self._file.fileno()) if nameless else Path(self._file.name)
+        self.close = self._file.close
         try:
-            with open_plain(packed) as source:
-                while piece := source.read(2**20):
-                    if self._file.tell() > room:
-                        raise NoRoom(errno.ENOSPC, _too_large(packed, room))
-                    self._file.write(piece)
-            self._file.flush()
+            _unpack(packed, self._file)
         except BaseException:
             self.close()
             raise
+
+    def reader(self) -> IO[bytes]:
+        """Open the copy for a library that would look for its real name."""
+        return _Reader(self.path)
+
+
+def _unpack(packed: Path, copy: IO[bytes]) -> None:
+    room = shutil.disk_usage(tempfile.gettempdir()).free // 2  # others need the disk too
+    with packed.open("rb") as raw, importlib.import_module(str(packer(packed))).open(raw) as source:
+        while piece := source.read(2**20):
+            if copy.tell() > room:
+                raise NoRoom(errno.ENOSPC, _too_large(packed, room))
+            if copy.tell() > max(_ANY_RATIO, _MOST_RATIO * raw.tell()):
+                raise InputError(
+                    f"{packed} unpacks to more than {_MOST_RATIO:,} times its size, which measured"
+                    " data never do.\nIf it is the right file, unpack it yourself."
+                )
+            copy.write(piece)
+    copy.flush()
 
 
 def _too_large(packed: Path, room: int) -> str:

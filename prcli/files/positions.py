@@ -15,6 +15,7 @@ from prcli.files.formats.registry import hdf5_positions, hdf5_positions_beside, 
 from prcli.files.handles import Handles
 from prcli.files.reading import Table, read_table
 from prcli.files.spec import split_spec
+from prcli.operators.strays import stray_positions
 
 _ROW, _COLUMN = {"row", "rows"}, {"column", "columns", "col", "cols"}
 _MOST_NAMED = 8  # positions in a message
@@ -28,14 +29,17 @@ def find_positions(spec: str) -> str | None:
 
 
 def read_positions(
-    specs: str | Sequence[str], columns: Sequence[str] | None = None, trigger: str | None = None
+    specs: str | Sequence[str],
+    columns: Sequence[str] | None = None,
+    trigger: str | None = None,
+    max_memory: int | None = None,
 ) -> Positions:
     """Read one table, file or group, or two motors.
 
     `columns` name the two that hold the positions. Rows with one value of `trigger` are averaged.
     """
     specs = [specs] if isinstance(specs, str) else specs
-    with closing(Handles()) as handles:
+    with closing(Handles(max_memory)) as handles:
         if len(specs) == 2:
             return _of_two_motors(specs, handles)
         path, dataset = split_spec(specs[0])
@@ -51,20 +55,27 @@ def read_positions(
 
 
 def usable_values(positions: Positions, selected: Sequence[int] | None) -> Array:
-    """Return the positions of the selected frames, or of all. Refuse any that is missing."""
+    """Return the positions of the selected frames, or of all. Refuse missing and stray ones."""
     rows = np.arange(len(positions.values)) if selected is None else np.array(selected)
     values = positions.values[rows]
-    is_bad = ~np.isfinite(values).all(axis=1)
+    is_missing = ~np.isfinite(values).all(axis=1)
+    is_bad = np.array(is_missing)
+    is_bad[~is_missing] = stray_positions(values[~is_missing])
     if not is_bad.any():
         return values
-    bad = rows[is_bad]
+    if is_missing.any():
+        bad, what = rows[is_missing], "is missing, NaN or infinite"
+        remedy = positions.fault or "Give plain numbers, with any unit in the heading."
+    else:
+        bad, (row, column) = rows[is_bad], values[is_bad][0]
+        what = f"lies far from all the others ({row:g}, {column:g})"
+        remedy = "An instrument may write such a number when it has no reading."
     named = ", ".join(map(str, bad[:_MOST_NAMED])) + " and more" * (len(bad) > _MOST_NAMED)
     line = "" if positions.lines is None else f" (see line {positions.lines[bad[0]]})"
-    remedy = positions.fault or "Give plain numbers, with any unit in the heading."
     if not is_bad.all():
         remedy += f" To do without such frames, give --frames {_as_ranges(rows[~is_bad])}"
     raise InputError(
-        f"{positions.name} has a position that is missing, NaN or infinite in"
+        f"{positions.name} has a position that {what} in"
         f" row{'s' * (len(bad) > 1)} {named}, counting from 0{line}.\n{remedy}"
     )
 

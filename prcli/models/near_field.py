@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from prcli.arrays import Array, Shape
+from prcli.arrays import Array, Shape, shape_text
 from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
 from prcli.files.distances import read_distances
+from prcli.footprints import STACK_LEAST
 from prcli.job import Inputs, Work
 from prcli.lengths import Lengths
+from prcli.memory import require_memory
 from prcli.models.base import Model, Optics
 from prcli.models.memory import stack_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
@@ -45,12 +47,13 @@ _STACK, _BEHIND_MASKS = (-2e-3, -1e-3, 0.0, 1e-3, 2e-3), (2e-3,)
 
 def _load(settings: Settings) -> Optics:
     model = settings.model
-    distances, files = _distances(model.distances or ())
+    distances, files = _distances(model.distances or (), settings.detector.max_memory)
 
     def make(masks: Array | None, frames: Frames, shape: Shape, count: int = 0) -> Operator:
         lengths = Lengths.of(settings, frames, len(shape))
         lengths.require("--distances", frames.name, far_field=False)
         light: tuple[Any, Any] = lengths.wavelength, lengths.pixel_sizes
+        _require_room_for_padding(settings, (len(frames.numbers), *shape))
         each = chosen(distances, frames, model) if len(distances) > 1 else distances
         if masks is None:
             planes = np.broadcast_to(each, count).tolist()
@@ -86,10 +89,20 @@ def _load(settings: Settings) -> Optics:
     )
 
 
-def _distances(given: tuple[float, ...] | str) -> tuple[Array, tuple[Path, ...]]:
+def _require_room_for_padding(settings: Settings, shape: Shape) -> None:
+    if pixels := settings.model.stated_padding:
+        padded = (shape[0], *(side + 2 * pixels for side in shape[1:]))
+        what = f"With --padding {pixels}, the field ({shape_text(padded[1:])})"
+        remedy = "Give a smaller --padding, or --padding auto."
+        require_memory(STACK_LEAST.size(padded), what, remedy, settings.detector.max_memory)
+
+
+def _distances(
+    given: tuple[float, ...] | str, max_memory: int | None = None
+) -> tuple[Array, tuple[Path, ...]]:
     if not isinstance(given, str):
         return np.array(given), ()
-    loaded = read_distances(given)
+    loaded = read_distances(given, max_memory)
     return loaded.values, loaded.files
 
 

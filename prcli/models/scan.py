@@ -38,7 +38,12 @@ def _load(settings: Settings) -> Optics:
         far_field=distance is None, noun="position", raster=True, solving=SCAN_LEAST
     )
     if model.positions:
-        positions = read_positions(model.positions, model.position_columns, model.trigger_column)
+        positions = read_positions(
+            model.positions,
+            model.position_columns,
+            model.trigger_column,
+            settings.detector.max_memory,
+        )
         unit, count = _position_unit(positions, model.position_unit), len(positions.values)
         source = f"{positions.name} has {count} positions"
         expected = replace(

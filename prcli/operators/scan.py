@@ -13,6 +13,7 @@ from prcli.errors import InputError
 from prcli.fourier import shift_ramp
 from prcli.operators.base import ForwardModel, Traits, as_complex
 from prcli.operators.free_space import FreeSpace
+from prcli.operators.strays import stray_positions
 
 _SMALLEST = 8  # pixels along a frame's side
 _UNITS = (
@@ -305,7 +306,13 @@ def _checked_positions(positions: Array | Sequence[Sequence[float]]) -> Array:
         )
     if not values.size or not np.isfinite(values).all():
         raise InputError("Some positions are missing, NaN or infinite.")
-    return values.astype(float)
+    values = values.astype(float)
+    if len(strays := np.flatnonzero(stray_positions(values))):
+        raise InputError(
+            f"Position {strays[0]}, counting from 0, lies far from all the others."
+            " Correct it, or leave its frame out."
+        )
+    return values
 
 
 def _checked_probe(probe: Array, shape: Shape | None) -> Array:

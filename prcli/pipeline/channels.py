@@ -66,6 +66,10 @@ def joined(results: Sequence[Result], energies: Sequence[float], shots: bool) ->
     )
 
 
+def part_name(place: int, count: int, shots: bool) -> str:
+    return f"shot {place + 1:,} of {count:,}" if shots else f"{CHANNELS[place]} channel"
+
+
 def unsolved(sibling: Result, verdict: str) -> Result:
     """Stand in for a channel that the run never reached, or a shot that has no data."""
     return replace(
@@ -122,10 +126,24 @@ def _shot_facts(results: Sequence[Result]) -> dict[str, Any]:
             "residual": each.residual if each.iterations else None,
             "estimated_error": each.estimated_error,
             "reason": each.reason,
+            "gain": each.facts["gain"] if each.iterations else None,
         }
         for each in results
     ]
-    return {"shots": shots, "stages": [{"method": k, "iterations": v} for k, v in passes.items()]}
+    stages = [{"method": method, "iterations": count} for method, count in passes.items()]
+    return {"shots": shots, "stages": stages, **_usual_noise(results)}
+
+
+def _usual_noise(results: Sequence[Result]) -> dict[str, Any]:
+    """Return the noise model that most shots have, and the median of their levels."""
+    if not (solved := [each.facts for each in results if each.iterations]):
+        return {}
+    usual = {"noise": Counter(facts["noise"] for facts in solved).most_common(1)[0][0]}
+    alike = [facts for facts in solved if facts["noise"] == usual["noise"]]
+    for name in ("gain", "read_noise", "excess_misfit"):
+        levels = [facts[name] for facts in alike if facts[name] is not None]
+        usual[name] = float(np.median(levels)) if levels else None
+    return usual
 
 
 def _quadratic_mean(values: Sequence[float], weights: Sequence[float]) -> float:

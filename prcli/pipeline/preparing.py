@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text
+from prcli.detector.checks import require_possible_gain
 from prcli.detector.frames import Frames, clean_frames, open_frames
 from prcli.detector.layout import Expected
 from prcli.detector.orientation import transposes
@@ -87,8 +88,11 @@ def clean(setup: Setup, stored: Stored) -> Frames:
 
 def build(setup: Setup, frames: Frames) -> Work:
     """Build the operator, and have its model make the jobs."""
+    if gain := setup.settings.solver.gain:
+        require_possible_gain(frames.intensities, gain, frames.name)
     operator = _operator(setup, frames, frames.channels.shape[1:])
-    return find_model(operator.model).jobs(setup.inputs(frames), operator)
+    work = find_model(operator.model).jobs(setup.inputs(frames), operator)
+    return replace(work, intensities=list(frames.channels))
 
 
 def _operator(setup: Setup, frames: Frames, shape: Shape) -> ForwardModel:

@@ -1,16 +1,18 @@
-"""Runs any model's jobs: solves each, and then judges each."""
+"""Runs any model's jobs: solves, judges and presents one after another."""
 
 import contextlib
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from prcli.arrays import Array
 from prcli.errors import Interrupted
-from prcli.job import Job, Solved, State, Work
+from prcli.job import Job, Presented, Solved, State, Work
 from prcli.pipeline.assembling import assembled
-from prcli.pipeline.channels import joined, unsolved
+from prcli.pipeline.channels import joined, part_name, unsolved
 from prcli.quality.checks import Judgement
+from prcli.quality.no_signal import signal_check
 from prcli.result import FAILED, INTERRUPTED, Result
 from prcli.solvers.driver import Driver
 from prcli.solvers.stage_records import PlanChanged, StageRecords
@@ -26,15 +28,24 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
         jobs = work.jobs
         if work.coordinated:
             jobs = work.coordinated(lambda job: _solve(job, watcher, records, salvaging=False))
-        solved, stopped = _solve_all(jobs, watcher, records)
         results, energies = dict[int, Result](), [0.0] * len(jobs)
-        for place, each in solved.items():
-            judgement = _UNJUDGED
-            with contextlib.suppress(Interrupted):
-                judgement = _UNJUDGED if stopped else each.job.judge(each.driver, each.state)
-            stopped = judgement is _UNJUDGED
-            presented = each.job.present(each.state, judgement)
-            results[place], energies[place] = assembled(each, presented), presented.energy
+        try:
+            for place, job in enumerate(jobs):
+                if job is None:
+                    continue
+                if len(jobs) > 1:
+                    watcher.begin(part_name(place, len(jobs), work.shots))
+                solved = _solve(job, watcher, records, salvaging=True)
+                with records.counted_apart() if len(jobs) > 1 else contextlib.nullcontext():
+                    presented = _judged(solved, work.intensities[place])
+                results[place], energies[place] = assembled(solved, presented), presented.energy
+                if presented.judgement is _UNJUDGED:
+                    break
+                if place + 1 < len(jobs) and records.due:  # a replayed job makes no pass to ask
+                    records.save({})
+        except Interrupted:
+            if not results:
+                raise
     first = next(iter(results.values()))
     if len(jobs) == 1 and not work.shots:
         return first
@@ -43,23 +54,20 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
     return joined(every, energies, work.shots)
 
 
-def _solve_all(
-    jobs: Sequence[Job[Any] | None], watcher: Watcher, records: StageRecords
-) -> tuple[dict[int, Solved[Any]], bool]:
-    """Return the solved jobs by their places, and whether a signal stopped the run."""
-    solved: dict[int, Solved[Any]] = {}
-    for place, job in enumerate(jobs):
-        if job is None:
-            continue
-        try:
-            solved[place] = _solve(job, watcher, records, salvaging=True)
-        except Interrupted:
-            if not solved:
-                raise
-            return solved, True
-        if solved[place].interrupted:
-            return solved, True
-    return solved, False
+def _judged(solved: Solved[Any], intensities: Array) -> Presented:
+    """Judge a job's field, unless a signal has come, and present it."""
+    job, judgement = solved.job, _UNJUDGED
+    if not solved.interrupted:
+        with contextlib.suppress(Interrupted):
+            judgement = job.judge(solved.driver, solved.state)
+    presented = job.present(solved.state, judgement)
+    if judgement is _UNJUDGED:
+        return replace(presented, judgement=_UNJUDGED)
+    spare = 1 - presented.unknowns / max(presented.measurements, 1)
+    check = signal_check(intensities, presented.corrected_residual, spare)
+    if check.passed:
+        return presented
+    return job.present(solved.state, judgement.overruled(check))
 
 
 def _solve(

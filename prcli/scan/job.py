@@ -27,6 +27,7 @@ from prcli.scan.plan.solution import Placement, ScanRequest
 from prcli.scan.presenting import presented
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import TERMS
+from prcli.scan.room import require_room
 from prcli.scan.solvers.base import estimate_of
 from prcli.scan.verdict.alignment import placed
 from prcli.scan.verdict.judging import judge_scan
@@ -53,6 +54,7 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
     if scan.frames < _LEAST_FRAMES:
         raise InputError(f"A scan needs {_LEAST_FRAMES} frames or more, not {scan.frames}.")
     scan.require_overlap()
+    require_room(scan, inputs.settings)
     _require_differences(intensities, frames)
     far_field = scan.traits.far_field
     origin = Origin(frames.origin).by_nearest_beam(intensities) if far_field else Origin()
@@ -168,7 +170,8 @@ def _require_differences(intensities: Array, frames: Frames) -> None:
     if np.fmin.reduce(intensities, axis=None) == np.fmax.reduce(intensities, axis=None):
         raise InputError(
             f"All the measured pixels of {frames.name} have one value, so they show no sample.\n"
-            "Check that the mask is the right way round. --good-pixels takes one with 1 for good."
+            "Check that the shutter was open, and that any mask is the right way round:"
+            " --good-pixels takes one with 1 for good."
         )
 
 

@@ -4,9 +4,10 @@ A plan depends only on the seed and on the fits that the driver returns. So a ru
 running its plan again, with a driver that answers from records until they run out.
 """
 
+import contextlib
 import operator
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from prcli.arrays import Array
 from prcli.solvers.base import Iteration
 
 Record = dict[str, Any]  # of one stage: arrays, numbers and words, in lists and dictionaries
+
+_FIRST_JUDGING = 10**9
 
 
 class PlanChanged(Exception):
@@ -26,6 +29,19 @@ class StageRecords:
 
     def __init__(self) -> None:
         self.stages = 0  # so far; the count runs on through the drivers of a colour object
+        self._judging = _FIRST_JUDGING
+
+    @contextlib.contextmanager
+    def counted_apart(self) -> Iterator[None]:
+        """Number the stages that judge one of several jobs in a series of their own.
+
+        The next job's stages then have the same numbers, however many the verdict took.
+        """
+        solving, self.stages = self.stages, self._judging
+        try:
+            yield
+        finally:
+            self._judging, self.stages = self.stages, solving
 
     def recall(self, number: int, kind: str, task: str) -> Record | None:
         """Return what an earlier run recorded of this stage, or raise PlanChanged."""

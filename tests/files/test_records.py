@@ -1,4 +1,5 @@
 import math
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -16,14 +17,24 @@ RECORD = {
 PROVENANCE = Provenance("prcli", ["a"], {}, {})
 
 
-def test_a_checkpoint_gives_back_every_value_with_its_type(tmp_path):
-    write_checkpoint(tmp_path / "c", PROVENANCE, [(3, RECORD)])
-    assert repr(list(read_records(tmp_path / "c"))) == repr([(3, RECORD)])
+def write(path, running, finished):
+    with closing(records.RecordStore(path.parent)) as store:
+        for number, record in finished.items():
+            store.put(number, record)
+        write_checkpoint(path, PROVENANCE, running, store)
 
 
-def test_a_changed_byte_in_an_array_is_noticed(tmp_path, rng):
+def test_a_checkpoint_gives_back_every_value_with_its_type(tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "_PIECE", 100)
+    write(tmp_path / "c", {3: RECORD}, {1: {}, 2: RECORD, 3: {"older": np.ones(3)}, 4: RECORD})
+    expected = [(3, RECORD), (1, {}), (2, RECORD), (4, RECORD)]
+    assert repr(list(read_records(tmp_path / "c"))) == repr(expected)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_changed_byte_in_an_array_is_noticed(tmp_path, rng, order):
     path, values = tmp_path / "c", rng.random(100)
-    write_checkpoint(path, PROVENANCE, [(1, {"field": values})])
+    write(path, *[{1: {"field": values}}, {}][::order])
     path.write_bytes(path.read_bytes().replace(values[5].tobytes(), values[6].tobytes()))
     with pytest.raises(InputError, match="damaged"):
         list(read_records(path))

@@ -14,6 +14,7 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
 
+from prcli.commands.batch.slurm_states import GONE, why_lost
 from prcli.errors import InputError, MachineError
 from prcli.watcher import Watcher
 
@@ -22,11 +23,6 @@ _FIRST_RETRY, _LATEST_RETRY = 2.0, 600.0  # seconds; each wait is three times th
 _FIRST_LOOK, _LATEST_LOOK = 1.0, 30.0  # seconds between calls of squeue, which loads SLURM
 _COMMAND_SECONDS = 120
 _LOG_TAIL = 4096  # bytes
-_GONE = "gone from the queue"
-_ENDED = (
-    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
-    *("OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT", _GONE),
-)
 
 
 class _Refused(Exception):
@@ -70,7 +66,7 @@ class Jobs:
         self._told: set[str] = set()
 
     def maintain(self, scans_left: int) -> None:
-        """Replace the jobs that have ended. Give up when none is left and all keep failing."""
+        """Replace the jobs that will not run. Give up when none is left and all keep failing."""
         self._clear_left()
         self._clear_failed()
         self._places.sort(key=lambda place: (place.job is None, place.failures))
@@ -125,14 +121,16 @@ class Jobs:
         all_pending = [state for state, _ in states.values()].count("PENDING") == len(self._jobs)
         for place, job in silent:
             state, reason = states.get(job.number, ("", ""))
-            if state in _ENDED:
-                self._fail(place, f"Job {job.number} ended as {state}. {self._last_words(job)}")
+            if cause := why_lost(state, reason):
+                if state != GONE:  # SLURM may still requeue or release it
+                    self._cancel(job)
+                self._fail(place, f"Job {job.number} {cause}. {self._last_words(job)}")
             elif all_pending and reason != "None":
                 self._tell_once(f"The jobs are waiting in the queue ({reason}).")
 
     def _states(self, jobs: list[_Job]) -> dict[str, tuple[str, str]]:
         """Return each job's state and the reason for it, or nothing if SLURM does not answer."""
-        states = {job.number: (_GONE, "") for job in jobs}
+        states = {job.number: (GONE, "") for job in jobs}
         command = ["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}"]
         try:
             for cluster in {tuple(job.cluster) for job in jobs}:
@@ -191,7 +189,7 @@ def _submit(script: str, worker: str) -> _Job:
         file.write(os.fsencode(script))
         file.flush()
         said = _run("sbatch", file.name)
-    found = re.search(r"(?:^|batch job )(\d+)(?: on cluster (\S+))?\s*$", said, re.M)
+    found = re.search(r"(?:^|batch job )(\d+)(?:(?: on cluster |;)(\S+))?\s*$", said, re.M)
     if not found:
         raise _Refused(f"it named no job, but said: {said.strip()}")
     return _Job(found[1], worker, [f"--clusters={found[2]}"] if found[2] else [])

@@ -9,7 +9,7 @@ from prcli.commands.batch.child import Parent
 from prcli.commands.batch.order import Order, Reply, Scan, ScanStatus
 from prcli.commands.reconstruct import Caller, reconstruct_files
 from prcli.commands.resuming import Conflict, Earlier
-from prcli.errors import InputError, Interrupted, MachineError
+from prcli.errors import InputError, Interrupted, MachineError, unforeseen
 from prcli.files.handles import Handles
 from prcli.files.output.locks import Marked, Taken
 from prcli.files.output.names import Outputs
@@ -102,7 +102,7 @@ def _failure(scan: Scan, error: Exception) -> Reply:
         status = ScanStatus.CONFLICT if isinstance(error, Conflict) else ScanStatus.BAD_MACHINE
         return Reply(status, scan.row(str(error)))
     explained = isinstance(error, InputError | OSError)
-    return Reply(ScanStatus.DONE, scan.row(str(error) if explained else f"prcli failed: {error!r}"))
+    return Reply(ScanStatus.DONE, scan.row(str(error) if explained else unforeseen(error)))
 
 
 def _reply(scan: Scan, result: Result, skipped: bool, notes: list[str]) -> Reply:

@@ -9,12 +9,13 @@ from prcli.arrays import Shape
 from prcli.files.formats.raw import raw_reader
 from prcli.files.handles import Handles
 from prcli.files.logs import library_log
+from prcli.files.packed import open_plain
 from prcli.files.source import Source, number_type, row_chunks
 from prcli.files.views import rearranged
 
 
 def open_array(path: Path, handles: Handles) -> Source:
-    with handles.local(path).open("rb") as file:
+    with open_plain(path) as file:
         shape, fortran_order, stored = read_header(file)
         offset = file.tell()
     shape = shape[::-1] if fortran_order else shape

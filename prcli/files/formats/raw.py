@@ -9,6 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array, Shape
 from prcli.files.handles import Handles
+from prcli.files.packed import packer
 from prcli.files.source import Region, as_numbers, damaged, decoding, number_type, region_shape
 from prcli.memory import size_text
 
@@ -37,9 +38,14 @@ def raw_reader(
     strides = [math.prod(shape[axis + 1 :]) * stored.itemsize for axis in range(len(shape))]
     if frame_bytes:
         strides[0] = frame_bytes
-    require_length(path, handles, offset + (shape[0] * strides[0] if shape else stored.itemsize))
+    end = offset + (shape[0] * strides[0] if shape else stored.itemsize)
+    is_packed = packer(path) is not None  # and not to be unpacked until its shape is accepted
+    if not is_packed:
+        require_length(path, handles, end)
 
     def read(region: Region) -> Array:
+        if is_packed:
+            require_length(path, handles, end)
         first = sum(part.start * stride for part, stride in zip(region, strides, strict=True))
         last = sum((part.stop - 1) * stride for part, stride in zip(region, strides, strict=True))
         lengths = region_shape(region)

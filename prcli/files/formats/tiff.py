@@ -58,7 +58,7 @@ def open_array(path: Path, handles: Handles, alone: bool = True) -> Source:
 
 
 def _open(path: Path, handles: Handles, alone: bool) -> Any:
-    return tifffile.TiffFile(handles.local(path), is_ome=None if alone else False)
+    return tifffile.TiffFile(handles.local_or_open(path), is_ome=None if alone else False)
 
 
 def _require_imagej_frames(tiff: Any, path: Path) -> None:

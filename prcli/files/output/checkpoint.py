@@ -4,15 +4,19 @@
     provenance          JSON as UTF-8 bytes: the command, inputs, settings and checksums
     stages/N/record     JSON likewise: kind, task, seconds, log, and the fit or the solver's state
     stages/N/0, 1, ...  the arrays that the record refers to as {"array": 0}
+    finished/index      JSON likewise: for each further stage, its number, its record, and the
+                        range of finished/arrays that holds its arrays as NPY files
 
-A best field that outlived its plan is a stage with a negative number. Version 1 has no task, so
-`auto` replays only its first stage.
+Only running stages have groups of their own, because 10,000 shots would take half a minute to
+write that way. A best field that outlived its plan is a stage with a negative number. Versions 1
+and 2 have a group for every stage. Version 1 has no task, so `auto` replays only its first stage.
 """
 
 import contextlib
 import dataclasses
+import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +28,15 @@ from prcli.errors import InputError
 from prcli.files.crash_guard import reading
 from prcli.files.output.atomic import LateFailingFile, staged_files
 from prcli.files.output.provenance import Provenance
-from prcli.files.output.records import Record, from_text, to_text
+from prcli.files.output.records import Place, Record, RecordStore, from_text, record_at, to_text
 
-FORMAT, FORMAT_VERSION = "prcli-checkpoint", 2
+FORMAT, FORMAT_VERSION = "prcli-checkpoint", 3
+_CHUNK = 1 << 14  # bytes
 _AFRESH = "Start again with --overwrite instead of --resume."
 
 
 def write_checkpoint(
-    path: Path, provenance: Provenance, records: Iterable[tuple[int, Record]]
+    path: Path, provenance: Provenance, running: Mapping[int, Record], finished: RecordStore
 ) -> None:
     with (
         staged_files() as staged,
@@ -41,12 +46,20 @@ def write_checkpoint(
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, version=__version__)
         _put_text(file, "provenance", json.dumps(dataclasses.asdict(provenance)))
         stages = file.create_group("stages")
-        for number, record in records:
+        for number, record in running.items():
             group = stages.create_group(str(number))
             text, arrays = to_text(record)
             _put_text(group, "record", text)
             for index, values in enumerate(arrays):
                 group.create_dataset(str(index), data=values, fletcher32=_can_be_summed(values))
+        places = [(n, *place) for n, place in finished.places.items() if n not in running]
+        _put_text(file, "finished/index", json.dumps(places))
+        packed = file.create_dataset(
+            "finished/arrays", (0,), np.uint8, maxshape=(None,), chunks=(_CHUNK,), fletcher32=True
+        )
+        for piece in finished.pieces():
+            packed.resize(len(packed) + len(piece), axis=0)
+            packed[-len(piece) :] = np.frombuffer(piece, np.uint8)
 
 
 def _put_text(group: h5py.Group, name: str, text: str) -> None:
@@ -68,6 +81,11 @@ def read_records(path: Path) -> Iterator[tuple[int, Record]]:
         for number, group in file["stages"].items():
             arrays = [np.asarray(group[str(index)][()]) for index in range(len(group) - 1)]
             yield int(number), from_text(group["record"][()].tobytes().decode(), arrays)
+        if "finished" in file:
+            packed = file["finished/arrays"]
+            for number, text, start, stop in json.loads(file["finished/index"][()].tobytes()):
+                part = io.BytesIO(packed[start:stop].tobytes())
+                yield number, record_at(Place(text, 0, stop - start), part)
 
 
 @contextlib.contextmanager

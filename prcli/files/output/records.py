@@ -2,9 +2,9 @@
 
 import json
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from prcli.arrays import Array
 
 Record = dict[str, Any]
 
-_IN_MEMORY = 32 << 20  # bytes
+_IN_MEMORY, _PIECE = 32 << 20, 4 << 20  # bytes
 
 
 def to_text(record: Record) -> tuple[str, list[Array]]:
@@ -48,12 +48,28 @@ def from_text(text: str, arrays: Sequence[Array]) -> Record:
     return record
 
 
+class Place(NamedTuple):
+    """A record's JSON, and the range of bytes that holds its arrays as NPY files."""
+
+    text: str
+    start: int
+    stop: int
+
+
+def record_at(place: Place, file: IO[bytes]) -> Record:
+    arrays = []
+    file.seek(place.start)
+    while file.tell() < place.stop:
+        arrays.append(np.lib.format.read_array(file, allow_pickle=False))
+    return from_text(place.text, arrays)
+
+
 class RecordStore:
     """Copies of numbered records. Beyond a few, their arrays go to a nameless file in `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
-        self._places: dict[int, tuple[str, int, int]] = {}
+        self._places: dict[int, Place] = {}
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._places)
@@ -63,14 +79,21 @@ class RecordStore:
         start = self._store.seek(0, 2)
         for values in arrays:
             np.save(self._store, values, allow_pickle=False)
-        self._places[number] = text, start, len(arrays)
+        self._places[number] = Place(text, start, self._store.tell())
 
     def get(self, number: int) -> Record | None:
         if number not in self._places:
             return None
-        text, start, count = self._places[number]
-        self._store.seek(start)
-        return from_text(text, [np.lib.format.read_array(self._store) for _ in range(count)])
+        return record_at(self._places[number], self._store)
+
+    @property
+    def places(self) -> Mapping[int, Place]:
+        return self._places
+
+    def pieces(self) -> Iterator[bytes]:
+        """Yield the bytes that the places refer to."""
+        self._store.seek(0)
+        return iter(lambda: self._store.read(_PIECE), b"")
 
     def forget_from(self, number: int) -> None:
         self._places = {key: place for key, place in self._places.items() if key < number}

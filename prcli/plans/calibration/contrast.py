@@ -9,12 +9,13 @@ import math
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, participation
 from prcli.plans.calibration.estimate import last_frames
 from prcli.problem.problem import Problem
 
 _SHIFT = 5  # pixels: more than most masks' cells, and less than a field's large features
 _CHANCE = 1.2  # four standard deviations, times the root of the number of speckles
+_OF_SPECKLE = 1 / 2  # the participation ratio of exponentially distributed intensities
 
 
 def lost_contrast(problem: Problem, field: Array) -> float:
@@ -24,10 +25,14 @@ def lost_contrast(problem: Problem, field: Array) -> float:
     few = last_frames(problem)
     operator, measured = few.operator, few.measured
     moved = np.roll(field, [_SHIFT % n or 1 for n in field.shape], range(field.ndim))
-    own, other = (_evenness(operator.moduli(each), measured) for each in (field, moved))
+    own = _evenness(operator.moduli(field), measured)
+    moduli = operator.moduli(moved)
+    other = _evenness(moduli, measured)
     oversampled = operator.traits.diagonal_in and few.count > operator.frames * field.size
     speckles = operator.frames * field.size if oversampled else few.count
     distinct = speckles * (1 - operator.redundancy)  # a repeated mask repeats its speckles
+    # Where a few speckles hold much of the light, as behind binary masks, fewer of them count.
+    distinct *= min(participation(moduli[measured] ** 2) / _OF_SPECKLE, 1)
     return own - other if (own - other) * math.sqrt(distinct) > _CHANCE else 0.0
 
 

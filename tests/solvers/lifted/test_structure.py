@@ -31,7 +31,16 @@ def test_the_command_reads_the_equal_phases_from_a_file(prcli, name, rng):
     matrix, field, labels = in_pairs(rng, 7)
     np.save("matrix.npy", matrix), np.save("data.npy", abs(matrix @ field) ** 2)
     np.save("labels.npy", labels), np.savetxt("labels.txt", labels, "%d")
-    options = "--matrix matrix.npy --method phasecut --set refine=5000 -o out.h5".split()
+    options = [
+        "--matrix",
+        "matrix.npy",
+        "--method",
+        "phasecut",
+        "--set",
+        "refine=5000",
+        "-o",
+        "out.h5",
+    ]
     assert prcli("reconstruct", *options, "--equal-phases", name, "data.npy").code == 0
     assert error(stored_field("out.h5"), field) < 0.01
 

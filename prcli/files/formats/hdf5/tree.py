@@ -190,7 +190,7 @@ class _OpenFile:
 
 
 def _open(path: Path, handles: Handles) -> _OpenFile:
-    local = handles.local(path)
+    local = handles.local_or_open(path)
     try:
         return _OpenFile(h5py.File(local, "r", locking=False))
     except OSError as error:

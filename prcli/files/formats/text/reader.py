@@ -1,5 +1,6 @@
 """A table of text as an array."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,13 +11,16 @@ from prcli.files.formats.text.headings import parse_columns
 from prcli.files.formats.text.lines import text_lines
 from prcli.files.formats.text.table import TextArray, parse_array
 from prcli.files.handles import Handles
-from prcli.files.packed import open_plain, packer
+from prcli.files.packed import open_plain
 from prcli.files.source import Source
 from prcli.memory import size_text
 
 MOST_BYTES = 10**9  # a frame of 4096 x 4096 takes 0.42 GB as NumPy writes it
+MOST_ROWS = 5_000_000  # of positions or distances: 30 readings for each of 160,000 frames
 
 _COPIES = 6  # bytes of memory for each byte of text: "0," becomes a double
+_LINE = 500  # more bytes for each line, which becomes a string and an array
+_CELLS = 30  # bytes for each byte of the one line that is split into cells
 
 
 def open_array(path: Path, handles: Handles, is_image: bool) -> Source:
@@ -30,7 +34,7 @@ def read_columns(
     path: Path, handles: Handles, has_pairs: bool
 ) -> tuple[list[Column], tuple[str, ...]]:
     """Return a table's columns, and notes on how it was read."""
-    columns, notes = parse_columns(_lines(path, handles), str(path), has_pairs)
+    columns, notes = parse_columns(_lines(path, handles, MOST_ROWS), str(path), has_pairs)
     return [replace(column, files=(path,)) for column in columns], notes
 
 
@@ -42,14 +46,32 @@ def _decode(path: Path, handles: Handles, is_image: bool) -> TextArray:
     return parse_array(_lines(path, handles), str(path), is_image)
 
 
-def _lines(path: Path, handles: Handles) -> list[str]:
+def _lines(path: Path, handles: Handles, most: float = math.inf) -> list[str]:
+    """Read the lines, once a count of them has shown that they fit in memory."""
+    size, count = _measured(path)
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{path} holds more than {size_text(MOST_BYTES)} of text, which is the limit.\n"
+            "Save the array as HDF5 or NPY."
+        )
+    if count > most:
+        raise InputError(
+            f"{path} has {count:,} lines, and the limit for a table of text is {most:,}.\n"
+            "Check that it is the right file, or save the table as HDF5 or NPY."
+        )
+    name, needed = f"{path} ({count:,} lines)", _COPIES * size + _LINE * count
+    handles.require_whole(name, needed)
     with open_plain(path) as file:
-        size = file.seek(MOST_BYTES + 1) if packer(path) else path.stat().st_size
-        if size > MOST_BYTES:
-            raise InputError(
-                f"{path} holds more than {size_text(MOST_BYTES)} of text, which is the limit.\n"
-                "Save the array as HDF5 or NPY."
-            )
-        handles.require_whole(str(path), _COPIES * size)
-        file.seek(0)
-        return text_lines(file.read())
+        lines = text_lines(file.read())
+    handles.require_whole(name, _CELLS * max(map(len, lines)))
+    return lines
+
+
+def _measured(path: Path) -> tuple[int, int]:
+    """Count the bytes and the lines of a file, as far as the limit on its size."""
+    size = feeds = returns = 0
+    with open_plain(path) as file:
+        while size <= MOST_BYTES and (piece := file.read(2**22)):
+            size += len(piece)
+            feeds, returns = feeds + piece.count(b"\n"), returns + piece.count(b"\r")
+    return size, max(feeds, returns)
