@@ -23,6 +23,8 @@ _MOST = {
     "probe-modes": 256,
     "mask-cell": 4096,
     "repeats": 1_000_000,
+    "wavelets": 64,
+    "position-unit": 1000,  # metres
     "starts": 10_000,
     "threads": 4096,
 }
@@ -116,6 +118,7 @@ class ModelSettings:
         if self.wavelength and self.energy:
             raise InputError("--wavelength and --energy say the same thing. Give one of them.")
         _require_in_range("probe-modes", self.probe_modes, 1)
+        _require_in_range("position-unit", self.position_unit, 0)
         if self.stated_padding and self.is_scan:
             raise InputError("A scan has no use for --padding. Leave it out.")
         if self.stated_padding and not self.distances:

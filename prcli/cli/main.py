@@ -69,7 +69,7 @@ def run(arguments: list[str]) -> int:
     except InputError as error:
         return _fail(str(error), 2, arguments)
     except MemoryError:
-        return _fail("Out of memory. Try --crop, --bin or fewer --frames.", 1, arguments)
+        return _fail(f"Out of memory. {_less_memory(arguments)}", 1, arguments)
     except OSError as error:
         return _fail(str(error), 1, arguments)
     except Interrupted as error:
@@ -88,6 +88,15 @@ def _fail(message: str, code: int, arguments: list[str]) -> int:
     return code
 
 
+def _less_memory(arguments: list[str]) -> str:
+    """Advise only options that the command has."""
+    if arguments[:1] in (["reconstruct"], ["batch"]):
+        return "Try --crop, --bin or fewer --frames."
+    if arguments[:1] in (["simulate"], ["sweep"]):
+        return "Try a smaller --shape or --count."
+    return "Try a machine with more."
+
+
 def _explain(ending: Ending, arguments: list[str]) -> int:
     """Speak for a child that could not, and return the command's exit code."""
     if ending.damage:
@@ -97,7 +106,7 @@ def _explain(ending: Ending, arguments: list[str]) -> int:
         cause = f"prcli crashed ({signal.strsignal(-ending.code)}).{hint}"
         _fail(cause, 128 - ending.code, arguments)
     elif ending.code == -signal.SIGKILL:
-        cause = "prcli was killed, perhaps for lack of memory. Try --crop, --bin or fewer --frames."
+        cause = f"prcli was killed, perhaps for lack of memory. {_less_memory(arguments)}"
         _fail(cause, 128 - ending.code, arguments)
     return ending.code
 

@@ -11,6 +11,7 @@ from prcli.files.source import Source
 
 # Slices with this many lit pixels are not followed by an empty one by chance.
 _WELL_LIT = 50
+_RANGE = 1e60  # of intensities, so that their amplitudes can be stored in single precision
 _PHOTONS = 0.01, 1e18  # the least and the most that a gain may give the brightest pixel
 
 
@@ -23,8 +24,21 @@ def count_unmeasured(values: Array) -> int:
     return sum(int(np.count_nonzero(np.isnan(part))) for part in np.atleast_2d(values))
 
 
+def require_not_huge(values: Array, name: str) -> None:
+    if (largest := np.fmax.reduce(abs(values), axis=None)) > _RANGE:
+        raise InputError(
+            f"{name} has an intensity of {largest:.2g}, and the limit is {_RANGE:g}.\n"
+            "Scale the data down. If that value marks bad pixels, give it as --saturation."
+        )
+
+
 def require_signal(values: Array, name: str) -> None:
     if has_signal(values):
+        if values.dtype == np.float64 and np.fmax.reduce(values, axis=None) < 1 / _RANGE:
+            raise InputError(
+                f"{name} has no intensity above {1 / _RANGE:g}, which is the limit.\n"
+                "Scale the data up, or check that the shutter was open."
+            )
         return
     if np.isnan(values).all():
         raise InputError(
@@ -58,7 +72,8 @@ def check_frames(
         if not np.isnan(frame).all():
             raise InputError(
                 f"Frame {number} of {name} is all zero, though light should reach it.\n"
-                "It was probably dropped. Leave it out with --frames, or measure it again."
+                "It was dropped, or the shutter was closed. Leave it out with --frames, or measure"
+                " it again."
             )
         warnings.append(f"Frame {number} of {name} has no measured pixel.")
     return warnings

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.detector.checks import require_not_huge
 from prcli.detector.markers import marked_pixels
 from prcli.files.source import Region, Source
 from prcli.files.views import taken
@@ -68,6 +69,8 @@ def cleaned(
             if corrections.gamma not in (None, "1"):
                 values[...] = _linear(values, str(corrections.gamma), source.dtype)
             _correct(values, region, corrections)
+        if values.dtype == np.float64 and values.size:
+            require_not_huge(values, source.name)
         return values
 
     return replace(source, dtype=np.dtype(dtype), read=read, mask=None, raw=None)

@@ -164,7 +164,7 @@ def _read(
         _require_room(source, window, settings, expected)
         placed = place_window(source, window, layout, settings, expected)
         values = placed.window.read(cleaned(data, corrections, dtype, brightest.add))
-        if corrections.amplitudes and _out_of_range(values):
+        if (corrections.amplitudes or max(window.bins) > 1) and _out_of_range(values):
             dtype = np.float64
             continue
         ndim = 2 if is_volume else layout.pattern_ndim
@@ -186,7 +186,7 @@ def _require_room(
 
 
 def _out_of_range(squares: Array) -> bool:
-    """Say whether squaring amplitudes has left the range of single precision."""
+    """Say whether squared amplitudes or binned pixels have left single precision's range."""
     return squares.dtype == np.float32 and not 1e-20 < np.fmax.reduce(squares, axis=None) < 1e36
 
 

@@ -79,6 +79,7 @@ def binned(values: Array, bins: Shape) -> Array:
             before = (slice(None),) * axis
             total = values[(*before, slice(0, None, size))].copy()
             for offset in range(1, size):
-                total += values[(*before, slice(offset, None, size))]
+                with np.errstate(over="ignore"):  # which is noticed, and read again in doubles
+                    total += values[(*before, slice(offset, None, size))]
             values = total
     return values

@@ -64,7 +64,8 @@ def _judged(solved: Solved[Any], intensities: Array) -> Presented:
     if judgement is _UNJUDGED:
         return replace(presented, judgement=_UNJUDGED)
     spare = 1 - presented.unknowns / max(presented.measurements, 1)
-    check = signal_check(intensities, presented.corrected_residual, spare)
+    residual = 1.0 if judgement.verdict == FAILED else presented.corrected_residual
+    check = signal_check(intensities, residual, spare)
     if check.passed:
         return presented
     return job.present(solved.state, judgement.overruled(check))

@@ -53,7 +53,7 @@ def without_hot_pixels(
     if np.array_equal(hot, np.zeros_like(hot) if solution.hot is None else solution.hot):
         return solution
     problem = whole.without(hot)
-    fit = refit(problem, solution.fit)
+    fit = refit(problem, solution.fit) if problem.energies.any() else None
     return replace(solution, problem=problem, fit=fit, hot=hot) if fit else solution
 
 

@@ -83,4 +83,4 @@ def likelihood(problem: Problem, noise: Noise, detector: Detector) -> LBFGS.Opti
 
 
 def _alike(first: float, second: float) -> bool:
-    return 1 / 3 < first / second < 3
+    return first <= 3 * second and second <= 3 * first

@@ -88,7 +88,8 @@ class Problem:
 
     @functools.cached_property
     def energy(self) -> float:
-        return float(self.energies.sum())
+        """Never zero, though the pixels that are left out may have had all the light."""
+        return max(float(self.energies.sum()), 1e-30)
 
     @functools.cached_property
     def scatter(self) -> Array:

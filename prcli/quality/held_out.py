@@ -111,9 +111,9 @@ def shown_error(problem: Problem, field: Array, held: Array, photon: float | Non
     If a wave of intensity P has an error of variance v, the intensity's mean squared error is
     2 P v + 2 v². Noise adds to that, and is taken off only where the data are counts.
     """
-    if np.count_nonzero(held) < _FEWEST:
-        return math.inf
     roots = problem.data[held].astype(float)
+    if np.count_nonzero(roots > 0) < _FEWEST:  # any faint field predicts pixels without light
+        return math.inf
     measured, fitted = roots * abs(roots), problem.operator.moduli(field)[held].astype(float) ** 2
     mean = problem.energy / problem.count
     weights = 1 / (fitted + mean / 4)

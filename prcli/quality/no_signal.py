@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.plans.solution import EXACT
 from prcli.quality.checks import Check, at_most
 from prcli.result import FAILED
 
@@ -63,10 +64,14 @@ def _spread_like_noise(values: Array) -> bool:
 
 
 def _beats_a_constant(intensities: Array, residual: float, spare: float) -> bool:
-    """Say whether the fit halves the unexplained variance, allowing for its unknowns."""
-    amplitudes = np.sqrt(intensities[np.isfinite(intensities)].clip(0), dtype=float)
-    amplitudes /= amplitudes.max() or 1
-    return bool(residual**2 * np.mean(amplitudes**2) < spare * amplitudes.var() / 2)
+    """Say whether the fit leaves half the variance that a constant for each frame would."""
+    unit = max(float(np.fmax.reduce(intensities, axis=None)), np.finfo(float).tiny)
+    energy = scatter = 0.0
+    for frame in np.atleast_2d(intensities):
+        amplitudes = np.sqrt(frame[np.isfinite(frame)].astype(float).clip(0) / unit)
+        energy += float(np.sum(amplitudes**2))
+        scatter += amplitudes.size * float(amplitudes.var()) if amplitudes.size else 0
+    return max(residual, EXACT) ** 2 * energy < spare * scatter / 2
 
 
 def _is_white(intensities: Array) -> bool:
@@ -77,7 +82,9 @@ def _is_white(intensities: Array) -> bool:
     measured = np.isfinite(values)
     values[measured], values[~measured] = _without_hot_pixels(values[measured]), 0
     for frame, seen in zip(values, measured, strict=True):
-        frame[seen] -= frame[seen].mean() if seen.any() else 0  # a black level may drift
+        if seen.any():  # each frame has its own black level
+            frame[seen] -= frame[seen].max()  # which leaves a constant frame exactly zero
+            frame[seen] -= frame[seen].mean()
     chance = np.sum(values**2) / math.sqrt(np.count_nonzero(measured))
     for down, across in _STEPS:
         covariance = np.vdot(values, np.roll(values, (down, across), (1, 2)))

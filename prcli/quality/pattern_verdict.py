@@ -167,7 +167,7 @@ def _elongation(field: Array) -> float:
     core = core_of(field)
     if core.sum() < 3:
         return 1.0
-    spreads = np.linalg.eigvalsh(np.cov(np.nonzero(core), aweights=abs(field[core])))
+    spreads = np.linalg.eigvalsh(np.cov(np.nonzero(core), aweights=abs(field[core]), bias=True))
     return math.sqrt(spreads[-1] / max(spreads[-2], 1e-9))
 
 

@@ -27,9 +27,10 @@ def measured(model, rng):
     """Write the model's files. Return its options, and sound intensities."""
     field, masks = smooth_field(rng, SHAPE), draw_masks(rng, 5, SHAPE)
     if model in ("masks", "one mask"):
-        masks = masks[:1] if model == "one mask" else masks
-        np.save("masks.npy", masks)
-        return "--masks masks.npy" + " --smooth" * (len(masks) == 1), diffract(masks, field)
+        np.save("masks.npy", masks[0] if model == "one mask" else masks)
+        if model == "one mask":
+            return "--masks masks.npy --smooth", diffract(masks, field)[0]
+        return "--masks masks.npy", diffract(masks, field)
     if model == "filters":
         np.save("filters.npy", masks)
         return "--filters filters.npy", abs(np.fft.ifft2(masks * np.fft.fft2(field))) ** 2
@@ -72,14 +73,16 @@ EMPTY = {
     "black level": lambda rng, shape: rng.normal(100, 3, shape).round().astype("u2"),
     "read noise": lambda rng, shape: rng.normal(0, 3, shape),
     "constant": lambda rng, shape: np.full(shape, 100, "u2"),
-    "huge constant": lambda rng, shape: np.full(shape, 1e300),
+    "huge constant": lambda rng, shape: np.full(shape, 1e59),
     "constant frames": lambda rng, shape: (np.ones(shape).T * rng.integers(90, 110, shape[0])).T,
     "bright pixel": lambda rng, shape: with_bright_pixel(rng, np.zeros(shape)),
     "hot pixel": lambda rng, shape: with_bright_pixel(rng, rng.normal(100, 3, shape)),
 }
 SCALED = {
-    "huge": lambda values: values * 1e300,
-    "tiny": lambda values: values * 1e-300,
+    "too huge": lambda values: values * 1e300,
+    "too tiny": lambda values: values * 1e-300,
+    "huge": lambda values: values * 1e59,
+    "tiny": lambda values: values * 1e-59,
     "huge singles": lambda values: (values * 3e38).astype("f4"),
     "tiny singles": lambda values: (values * 1e-40).astype("f4"),
 }

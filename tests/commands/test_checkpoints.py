@@ -15,6 +15,7 @@ from PIL import Image
 
 from prcli.cli import progress
 from prcli.commands import reconstruct as reconstruction
+from prcli.commands.signals import STOPPING
 from prcli.files.output import checkpoint
 from prcli.files.output.provenance import Provenance
 from prcli.files.output.result import read_result
@@ -138,10 +139,12 @@ def test_starts_that_run_side_by_side_resume_on_any_number_of_threads(run, rng, 
     assert np.array_equal(stored_field("x.h5"), stored_field("whole.h5"))
 
 
-@pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_a_signal_leaves_the_best_field_marked_as_unfinished(run, case, number, code):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU])
+def test_a_signal_leaves_the_best_field_marked_as_unfinished(run, case, number):
+    if number not in STOPPING:
+        pytest.skip("the tests were started with this signal ignored")
     stopped = run(*case, "--tiff", "--json", stop_after=9, number=number)
-    assert (stopped.code, stopped.json["verdict"]) == (code, "interrupted")
+    assert (stopped.code, stopped.json["verdict"]) == (128 + number, "interrupted")
     assert "--resume" in stopped.err and stopped.json["estimated_error"] is None
     assert sorted(path.suffix for path in Path().glob("*recon*")) == [
         *(".checkpoint", ".csv", ".h5", ".png")
@@ -155,6 +158,29 @@ def test_a_signal_leaves_the_best_field_marked_as_unfinished(run, case, number, 
     resumed = run(*case, "--tiff", "--json", "--resume")
     assert (resumed.json["verdict"], resumed.json["output"]) == ("recovered", "scan_recon.h5")
     assert Path("scan_recon_phase.tif").exists()
+
+
+def test_shots_that_were_finished_keep_their_verdicts_and_their_own_gains(run, rng, monkeypatch):
+    matrix, gains = normal(rng, 200, 8), np.array([0.37, 1, 1, 2.6, 1, 1])
+    counts = rng.poisson(50 * abs(normal(rng, 6, 8) @ matrix.T) ** 2)
+    arguments = "--matrix", save("matrix.h5", matrix), save("shots.h5", counts * gains[:, None])
+    begun = []
+    monkeypatch.setattr(progress._Progress, "begin", lambda _, part: begun.append(part))
+    whole = run(*arguments, "-o", "whole.h5", "--json").json
+    assert begun == [f"shot {number} of 6" for number in range(1, 7)]
+    assert whole["gain"] == 1 and [shot["gain"] == 1 for shot in whole["shots"]] == list(gains == 1)
+
+    def stop_at_the_fourth(_, part):
+        if part == "shot 4 of 6":
+            signal.raise_signal(signal.SIGTERM)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(progress._Progress, "begin", stop_at_the_fourth)
+        stopped = run(*arguments, "-o", "x.h5", "--json")
+    verdicts = [shot["verdict"] for shot in stopped.json["shots"]]
+    assert stopped.code == 143 and verdicts == ["recovered"] * 3 + ["interrupted"] * 3
+    assert run(*arguments, "-o", "x.h5", "--resume").code == 0
+    assert np.array_equal(stored_field("x.h5"), stored_field("whole.h5"))
 
 
 def test_a_signal_during_the_verdict_is_no_verdict(run, case):
@@ -179,10 +205,10 @@ def test_a_signal_ends_reading_at_once_but_lets_writing_finish(
 
 def test_a_checkpoint_by_time_survives_a_crash(prcli, run, case, monkeypatch):
     run(*case, "-o", "whole.h5")
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+    with monkeypatch.context() as patch:
         left = itertools.count(8, -1)
         patch.setattr(progress._Progress, "progress", lambda *_: 1 / next(left))
-        prcli("reconstruct", *case, "-o", "x.h5", "--checkpoint-every", 1e-9)
+        assert prcli("reconstruct", *case, "-o", "x.h5", "--checkpoint-every", 1e-9).code == 1
     total = len(run.passes)
     assert not Path("x.h5").exists()
     assert "--resume" in run(*case, "-o", "x.h5").err
@@ -245,10 +271,11 @@ def test_a_checkpoint_of_format_version_1_resumes(run):
     assert error(stored_field("x.h5"), stored_field("whole.h5")) < 1e-3
 
 
-def test_a_checkpoint_of_format_version_2_resumes(run):
-    stored = Path(__file__).parent.parent / "stored" / "checkpoint_v2"
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_of_a_later_format_version_resumes(run, version):
+    stored = Path(__file__).parent.parent / "stored" / f"checkpoint_v{version}"
     shutil.copytree(stored, ".", dirs_exist_ok=True)
-    assert [number for number, _ in checkpoint.read_records(Path("x.checkpoint"))] == [1, 2]
+    assert {number for number, _ in checkpoint.read_records(Path("x.checkpoint"))} == {1, 2}
     resumed = run("--masks", "cdp.h5", "intensities.tif", "-o", "x.h5", "--resume")
     assert resumed.code == 0 and "Resumed" in resumed.err
     left = len(run.passes)

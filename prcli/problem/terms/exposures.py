@@ -8,6 +8,8 @@ from prcli.arrays import Array
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 
+_FAINTEST = -30  # the logarithm of a factor, against the largest
+
 
 class Exposures(Effect):
     """Frame l is multiplied by exp(values[l]), divided by the mean of those factors."""
@@ -22,7 +24,9 @@ class Exposures(Effect):
 
     @property
     def _factors(self) -> Array:
-        return np.asarray(np.exp(self.values) / np.exp(self.values).mean())
+        # A frame without light would drive its factor to zero, and nothing could be divided by it.
+        factors = np.exp(np.maximum(self.values - self.values.max(), _FAINTEST))
+        return np.asarray(factors / factors.mean())
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
         factors = self._factors.astype(given.dtype)[:, None]

@@ -87,6 +87,16 @@ def test_pending_jobs_that_are_cancelled_are_replaced(beamtime):
     beamtime.assert_all_recovered()
 
 
+def test_a_job_that_is_held_is_cancelled_and_replaced(beamtime):
+    set_partition("DOWN")
+    batch = beamtime.start("--slurm", *beamtime.scans(1))
+    beamtime.wait_for(queued)
+    slurm("scontrol", "hold", *queued())
+    set_partition("UP")
+    assert batch.wait(120) == 0 and "cannot start (JobHeldAdmin)" in batch.stderr.read()
+    beamtime.assert_all_recovered()
+
+
 def test_pending_jobs_that_are_always_cancelled_end_the_batch(beamtime):
     set_partition("DOWN")
     batch = beamtime.start("--slurm", *beamtime.scans(1))
