@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint man bench
+.PHONY: demo test test-lowest lint man bench
 
 demo: .venv/base
 	$(BIN)/prcli reconstruct --masks sample_data/cdp.h5 sample_data/intensities.tif -o sample_recon.h5 --overwrite
@@ -9,6 +9,13 @@ demo: .venv/base
 
 test: .venv/dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+# The same tests in an environment of its own, with the oldest libraries that pyproject.toml allows.
+test-lowest: .venv/dev
+	$(BIN)/pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install -q --python .venv/lowest -e '.[dev]' --resolution lowest-direct
+	OMP_NUM_THREADS=1 .venv/lowest/bin/pytest -q -n auto --maxprocesses 4
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,12 +1,15 @@
 """Requests to stop: obeyed at once where nothing is at stake, and else between passes."""
 
+import _thread
 import contextlib
+import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
 
 from prcli.errors import Interrupted
+from prcli.stopping import Overdue, is_abortable
 
 # A closed terminal and a limit on processor time ask too, unless ignored, as they are under nohup.
 _ALSO = [getattr(signal, name) for name in ("SIGHUP", "SIGXCPU") if hasattr(signal, name)]
@@ -16,6 +19,9 @@ STOPPING = (
     *(number for number in _ALSO if signal.getsignal(number) != signal.SIG_IGN),
 )
 _ECHO_SECONDS = 1.0  # one request often arrives twice: from the terminal, and from a parent
+# Seconds after a request: to drop abortable work and save, and to give up the best field so far.
+_TO_SAVE, _TO_END = 2.0, 7.0
+_REMINDER_SECONDS = 0.1
 
 _whole_process = False  # whether a request to stop ends the process, and not only a call
 
@@ -23,7 +29,8 @@ _whole_process = False  # whether a request to stop ends the process, and not on
 class Signals:
     def __init__(self) -> None:
         self.received: int | None = None
-        self._when, self._deferring = 0.0, False
+        self._when, self._deferring, self._saved = 0.0, False, False
+        self._deadline = math.inf
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Signals"]:
@@ -46,7 +53,9 @@ class Signals:
             self._deferring = before
 
     def check(self) -> None:
+        """Stop here if a signal has come. The caller has saved all that needs saving."""
         if self.received:
+            self._deadline, self._saved = self._when + _TO_END, True
             raise Interrupted(self.received)
 
     def _hear(self, number: int, _: object) -> None:
@@ -54,8 +63,20 @@ class Signals:
             self.received, self._when = number, time.monotonic()
             if not self._deferring:
                 raise Interrupted(number)
+            self._deadline = self._when + _TO_SAVE
+            threading.Thread(target=self._remind, daemon=True).start()
         elif number == signal.SIGINT and time.monotonic() > self._when + _ECHO_SECONDS:
             raise Interrupted(number)
+        elif time.monotonic() > self._deadline and is_abortable():
+            self._deadline = math.inf
+            raise Interrupted(self.received) if self._saved else Overdue(self.received)
+
+    def _remind(self) -> None:
+        """Have the main thread hear the request again and again, for as long as it defers it."""
+        while self._deferring:
+            if time.monotonic() > self._deadline:
+                _thread.interrupt_main(signal.SIGTERM)
+            time.sleep(_REMINDER_SECONDS)
 
 
 def ignore_echoes() -> None:

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -30,6 +31,7 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
     try:
         drain(0)
     finally:
+        deque(remaining, maxlen=0)  # after an exception, the helpers take no further task
         for future in pending:
             if not future.cancel():
                 future.result()

@@ -1,6 +1,7 @@
 """Runs any model's jobs: solves, judges and presents one after another."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from prcli.quality.no_signal import signal_check
 from prcli.result import FAILED, INTERRUPTED, Result
 from prcli.solvers.driver import Driver
 from prcli.solvers.stage_records import PlanChanged, StageRecords
+from prcli.stopping import Overdue, abortable
 from prcli.watcher import Watcher
 
 _UNJUDGED = Judgement(INTERRUPTED, "A signal stopped the run: this is only the best field so far.")
@@ -27,7 +29,8 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
     with threadpool_limits(work.blas_threads, "blas"):
         jobs = work.jobs
         if work.coordinated:
-            jobs = work.coordinated(lambda job: _solve(job, watcher, records, salvaging=False))
+            with _saved_if_dropped(records):
+                jobs = work.coordinated(lambda job: _solve(job, watcher, records, salvaging=False))
         results, energies = dict[int, Result](), [0.0] * len(jobs)
         try:
             for place, job in enumerate(jobs):
@@ -36,7 +39,8 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
                 if len(jobs) > 1:
                     watcher.begin(part_name(place, len(jobs), work.shots))
                 solved = _solve(job, watcher, records, salvaging=True)
-                with records.counted_apart() if len(jobs) > 1 else contextlib.nullcontext():
+                apart = records.counted_apart() if len(jobs) > 1 else contextlib.nullcontext()
+                with apart, _saved_if_dropped(records):
                     presented = _judged(solved, work.intensities[place])
                 results[place], energies[place] = assembled(solved, presented), presented.energy
                 if presented.judgement is _UNJUDGED:
@@ -54,11 +58,23 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
     return joined(every, energies, work.shots)
 
 
+@contextlib.contextmanager
+def _saved_if_dropped(records: StageRecords) -> Iterator[None]:
+    """Let a signal drop the work between stages, which a resumed run does again in any case."""
+    try:
+        with abortable():
+            yield
+    except Overdue:
+        with abortable(False):
+            records.save({})
+        raise
+
+
 def _judged(solved: Solved[Any], intensities: Array) -> Presented:
     """Judge a job's field, unless a signal has come, and present it."""
     job, judgement = solved.job, _UNJUDGED
     if not solved.interrupted:
-        with contextlib.suppress(Interrupted):
+        with contextlib.suppress(Interrupted), _saved_if_dropped(solved.driver.records):
             judgement = job.judge(solved.driver, solved.state)
     presented = job.present(solved.state, judgement)
     if judgement is _UNJUDGED:
@@ -81,15 +97,17 @@ def _solve(
     )
     last: list[State] = []  # earlier states are let go, since each holds a field
     try:
-        for state in job.steps(driver, records.kept_start(first_stage)):
-            last[:] = [state]
+        with _saved_if_dropped(records):
+            for state in job.steps(driver, records.kept_start(first_stage)):
+                last[:] = [state]
     except PlanChanged:
         records.start_again(
             first_stage, lambda unknowns: job.best_start(last[0], unknowns) if last else None
         )
         return _solve(job, watcher, records, salvaging)
     except Interrupted:
-        best = job.salvaged(driver, last[0]) if salvaging and last else None
+        with abortable():
+            best = job.salvaged(driver, last[0]) if salvaging and last else None
         if best is None:
             raise
         return Solved(job, driver, best, driver.seconds, interrupted=True)

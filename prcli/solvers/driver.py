@@ -17,6 +17,7 @@ from prcli.result import INTERRUPTED
 from prcli.solvers.base import Iteration
 from prcli.solvers.stage_records import Carried, PlanChanged, Record, StageRecords
 from prcli.solvers.task import LIMIT, NON_FINITE, STALL, TOLERANCE, AnyTask, Fit
+from prcli.stopping import Overdue, abortable
 from prcli.watcher import Watcher
 
 Goal = Callable[[Array, float], bool]
@@ -131,7 +132,8 @@ class Driver:
         ]
         try:
             while active := [stage for stage in stages if stage.fit is None][:threads]:
-                self._take_turn(active)
+                with abortable(False):
+                    self._take_turn(active)
         except Interrupted:
             for stage in () if self.purpose else stages:
                 stage.cut_short()
@@ -154,14 +156,15 @@ class Driver:
 
     def _take_turn(self, active: list["_Stage"]) -> None:
         until = self.seconds + _TURN_SECONDS
-        share(lambda index, _: active[index].advance(until), len(active), len(active))
+        with contextlib.suppress(Overdue):  # the save below ends the run
+            share(lambda index, _: active[index].advance(until), len(active), len(active))
         if rows := active[0].rows:
             self.watcher.progress(self.purpose or rows[-1].method, len(rows), rows[-1].residual)
         for stage in active:
             if stage.fit is not None:
                 self.records.keep(stage.entry, stage.record())
         if self.records.due:
-            self.records.save({stage.entry: stage.record() for stage in active if not stage.fit})
+            self.records.save({stage.entry: stage.record() for stage in active if stage.carried})
 
 
 class _Stage:
@@ -229,7 +232,8 @@ class _Stage:
     def _begin(self) -> Iteration[Any]:
         task = self.task
         options = task.options or task.solver.Options()
-        solver = task.solver(task.problem, task.first_field(self.rng), options, self.rng)
+        with abortable():
+            solver = task.solver(task.problem, task.first_field(self.rng), options, self.rng)
         self.carried = Carried(solver)
         if self._state:
             self.carried.restore(self._state)

@@ -3,6 +3,7 @@ import itertools
 import shlex
 import shutil
 import signal
+import time
 from functools import partial
 from pathlib import Path
 
@@ -15,13 +16,15 @@ from PIL import Image
 
 from prcli.cli import progress
 from prcli.commands import reconstruct as reconstruction
+from prcli.commands import signals
 from prcli.commands.signals import STOPPING
 from prcli.files.output import checkpoint
 from prcli.files.output.provenance import Provenance
 from prcli.files.output.result import read_result
-from prcli.plans import attempts
+from prcli.plans import attempts, auto
 from prcli.plans.pattern import search
 from prcli.solvers import driver
+from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.registry import METHODS
 
 
@@ -180,6 +183,27 @@ def test_shots_that_were_finished_keep_their_verdicts_and_their_own_gains(run, r
     verdicts = [shot["verdict"] for shot in stopped.json["shots"]]
     assert stopped.code == 143 and verdicts == ["recovered"] * 3 + ["interrupted"] * 3
     assert run(*arguments, "-o", "x.h5", "--resume").code == 0
+    assert np.array_equal(stored_field("x.h5"), stored_field("whole.h5"))
+
+
+@pytest.mark.parametrize(
+    ("owner", "step"), [(LBFGS, "_compare"), (LBFGS, "prepare"), (auto, "polished")]
+)
+def test_work_that_would_go_on_for_long_is_dropped_and_redone(run, case, monkeypatch, owner, step):
+    def endless(*_, **__):
+        signal.raise_signal(signal.SIGTERM)
+        for _ in range(3000):
+            time.sleep(0.01)
+        pytest.fail("the signal was not answered")
+
+    run(*case, "-o", "whole.h5")
+    total = len(run.passes)
+    with monkeypatch.context() as patch:
+        patch.setattr(signals, "_TO_SAVE", 0)
+        patch.setattr(owner, step, endless)
+        stopped = run(*case, "-o", "x.h5", "--json")
+    assert (stopped.code, stopped.json["verdict"]) == (143, "interrupted")
+    assert run(*case, "-o", "x.h5", "--resume").code == 0 and len(run.passes) < total
     assert np.array_equal(stored_field("x.h5"), stored_field("whole.h5"))
 
 

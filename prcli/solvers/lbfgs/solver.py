@@ -16,6 +16,7 @@ from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.base import Solver
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 from prcli.solvers.options import setting
+from prcli.stopping import abortable
 
 _PROBES = 6
 
@@ -92,7 +93,8 @@ class LBFGS(Solver):
 
     def _evaluate(self, field: Array, slope: Array) -> Array:
         """Store the gradients by this field and by the trial's terms, and return the sums."""
-        sums = self._compare(field, slope)
+        with abortable():
+            sums = self._compare(field, slope)
         if self._penalty is not None:
             penalty, pull = self._penalty.at(field)
             factor = math.exp(min(penalty, 50))
