@@ -15,6 +15,7 @@ from prcli.arrays import Array
 from prcli.kernels.pointwise import add_multiple, real_dot
 
 _ARMIJO = 1e-4
+_LONGEST = 1e30  # stretch of a step, which a flat loss would otherwise make infinite
 _NEGLIGIBLE = 2e-6  # a relative fall of the loss, near what single precision can resolve
 
 
@@ -91,9 +92,8 @@ class QuasiNewton:
         change = np.subtract(self.trial_gradient, self.gradient, out=self.changes[slot])
         np.copyto(self._work, change)
         self._preconditioner()(self._work)
-        self.stretch = curvature / max(
-            real_dot(change, self._work), 1e-6 * curvature / self.stretch
-        )
+        bend, longest = real_dot(change, self._work), min(1e6 * self.stretch, _LONGEST)
+        self.stretch = curvature / bend if curvature < bend * longest else longest
         self.curvatures[slot] = curvature
         self.pairs += 1
 
