@@ -39,4 +39,5 @@ $(BIN)/pip:
 
 .venv/dev .venv/bench: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[$(@F)]'
+	@$(BIN)/python -m compileall -q prcli
 	@touch $@

@@ -191,3 +191,24 @@ def weigh(wave: Array, weights: Array) -> tuple[float]:
         total += weights[i] * power(wave[i])
         wave[i] = scaled(wave[i], weights[i])
     return (total,)
+
+
+@compiled
+def store_intensities(wave: Array, intensities: Array) -> None:
+    for i in range(wave.size):
+        intensities[i] = power(wave[i])
+
+
+@compiled
+def floored_roots(intensities: Array, moduli: Array, floor: float) -> None:
+    least = intensities.dtype.type(floor)
+    for i in range(intensities.size):
+        moduli[i] = math.sqrt(max(intensities[i], least))
+
+
+@compiled
+def slope_by_intensity(slopes: Array, moduli: Array, result: Array, dark: float) -> None:
+    """Turn a gradient by the moduli into one by their squares, or 0 at a modulus below `dark`."""
+    least = moduli.dtype.type(dark)
+    for i in range(moduli.size):
+        result[i] = HALF * slopes[i].real / moduli[i] if moduli[i] > least else ZERO

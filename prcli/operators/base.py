@@ -129,6 +129,19 @@ class Operator(ForwardModel):
         Returns respond's sums, one row a frame.
         """
 
+    def frame_groups(self) -> list[slice]:
+        """Split the frames into runs that are small enough for the cache, if the model can."""
+        return [slice(None)]
+
+    def sweep_groups(
+        self, field: Array, visit: Callable[[slice, Array], None], out: Array | None = None
+    ) -> None:
+        """Like `sweep`, for a visit that needs whole frames. It gets each group and its waves."""
+        waves = self.waves(field)
+        visit(slice(None), waves)
+        if out is not None:
+            out[...] = self.adjoint(self.natural(waves))
+
     @abstractmethod
     def solve_gram(self, field: Array, real: bool = False) -> None:
         """Apply the pseudo-inverse of AᴴA in place; for real fields, that of its real part."""

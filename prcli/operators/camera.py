@@ -22,12 +22,14 @@ class Camera:
     rotation: float = 0.0
     scale: float = 1.0
 
+    def lines(self) -> list[Array]:
+        """Return, for each axis, how many pixels its rows lie from the optical axis."""
+        pairs = zip(self.shape, self.axis, strict=True)
+        return [(np.arange(n) - at + n // 2) % n - n // 2 for n, at in pairs]
+
     def offsets(self) -> list[Array]:
         """Return, along each axis, how many pixels from the optical axis each pixel looks."""
-        lines = (
-            (np.arange(n) - at + n // 2) % n - n // 2
-            for n, at in zip(self.shape, self.axis, strict=True)
-        )
+        lines = self.lines()
         offsets = [grid / self.scale for grid in np.meshgrid(*lines, indexing="ij")]
         if len(offsets) == 2:
             turned = (offsets[0] + 1j * offsets[1]) * np.exp(-1j * self.rotation)

@@ -4,6 +4,7 @@ import functools
 import itertools
 import zlib
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from prcli.operators.redundancy import repeated_share
 
 DARK = 1e-12  # a weight this far below the largest lights nothing that single precision can see
 _KEPT_ENTRIES = 1 << 23  # of A as a matrix: beyond this, its rows are made as they are needed
+_GROUP = 1 << 17  # pixels of the frames that are worked on together
 
 
 class FrameOperator(Rows):
@@ -131,6 +133,30 @@ class FrameOperator(Rows):
             self.engine.at_object(collect, receive=True, send=False)
             self.to_field(total, out)
         return np.array(sums)
+
+    def frame_groups(self) -> list[slice]:
+        step = max(_GROUP // self._frame_size, 1)
+        return [slice(first, first + step) for first in range(0, self.frames, step)]
+
+    def sweep_groups(
+        self, field: Array, visit: Callable[[slice, Array], None], out: Array | None = None
+    ) -> None:
+        unknown, total = self.to_unknown(field, self.spares[0]), self.spares[1]
+        if out is not None:
+            total.fill(0)
+        groups = self.frame_groups()
+        room = np.empty((len(self.factors[groups[0]]), self._frame_size), self.dtype)
+        for group in groups:
+            frames = range(self.frames)[group]
+            for frame, row in zip(frames, room, strict=False):
+                self.send(frame, unknown)
+                self.at_detector(frame, copy_into(row), send=False)
+            visit(group, room[: len(frames)])
+            for frame, row in zip(frames if out is not None else (), room, strict=False):
+                self.at_detector(frame, copy_from(row), receive=False)
+                self.engine.at_object(self._collector(frame, total), receive=True, send=False)
+        if out is not None:
+            self.to_field(total, out)
 
     def part(self, chosen: slice) -> Self:
         factors = self.factors[chosen]

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
                 f" {shape_text(shape)}. A frame is at least as large as a mask."
             )
         if frame_shape != shape:
-            masks = np.pad(masks, [(0, 0), *((0, n) for n in np.subtract(frame_shape, shape))])
+            masks = _padded(masks, frame_shape)
         super().__init__(masks, shape)
         self.data_shape = (self.frames, *self.camera.shape) if self.camera else self.data_shape
 
@@ -132,8 +132,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
             factors=masks.reshape(self.frames, -1), engine=self.engine, redundancy=self.redundancy
         )
         if self.frame_shape != self.field_shape:
-            other.factors = np.zeros_like(self.factors)
-            other._lit_factors[...] = masks
+            other.factors = _padded(masks, self.frame_shape, self.dtype).reshape(self.frames, -1)
         return other
 
     def shifted(self, pixels: Array) -> Self:
@@ -207,3 +206,10 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         twin = np.zeros_like(field)
         np.divide(mirrored, mask[box], out=twin[box], where=mask[box] != 0)
         yield twin
+
+
+def _padded(masks: Array, frame_shape: Shape, dtype: Any = None) -> Array:
+    """Add zeros after each axis. Unlike NumPy's `pad` this never writes them, so they cost less."""
+    padded = np.zeros((len(masks), *frame_shape), dtype or masks.dtype)
+    padded[tuple(map(slice, masks.shape))] = masks
+    return padded

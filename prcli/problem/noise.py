@@ -11,13 +11,15 @@ from prcli.arrays import Array
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.problem.problem import Problem
 
-_SAMPLE = 1 << 17
+_SAMPLE, _ENOUGH = 1 << 17, 1 << 15  # pixels: for the noise's level, and for its kind
 _OFFSETS = np.logspace(-4, 2, 19)  # read variance over gain, in mean intensities
 _COUNTING_OFFSET = 0.02  # photons: keeps the likelihood of an ideal counter smooth at zero
 _LOW_COUNT_DEVIANCE = 1.2  # the most that a right fit has a pixel, at about one photon
 _LOW_COUNT_SURPLUS = 0.1  # what a right fit leaves beyond the linear theory, at one photon
 _FAR_BELOW = 0.75  # of a counter's misfit: less means that a photon is smaller than the step
 _STRUCTURED = 0.08  # a correlation between the misfits of neighbouring pixels
+_OVERSAMPLED = 0.3  # the same between their intensities
+_TRACE = 0.025  # of the misfit: a fault of this size adds about a tenth to the error
 
 
 @dataclass(frozen=True)
@@ -143,10 +145,11 @@ class Detector:
         pairs, mean, overfit = sample.pairs, sample.mean, sample.overfit
         squares = (pairs.measured - pairs.fitted) ** 2 + 1e-30
         offsets = {"gaussian": _OFFSETS[-1:], "poisson": _OFFSETS[:11]}.get(self.model, _OFFSETS)
-        shapes = [pairs.fitted + offset * mean for offset in offsets]
-        costs = [np.log(np.mean(squares / shape)) + np.log(shape).mean() for shape in shapes]
+        few = slice(None, None, (len(squares) // _ENOUGH) | 1)
+        shapes = (pairs.fitted[few] + offset * mean for offset in offsets)
+        costs = [np.log(np.mean(squares[few] / shape)) + np.log(shape).mean() for shape in shapes]
         best = int(np.argmin(costs))
-        gain = overfit * float(np.mean(squares / shapes[best]))
+        gain = overfit * float(np.mean(squares / (pairs.fitted + offsets[best] * mean)))
         noise = (gain, gain * float(offsets[best]) * mean)
         if offsets[best] == _OFFSETS[-1]:
             noise = (0.0, overfit * float(squares.mean()))
@@ -197,13 +200,44 @@ def _expected_deviance(means: Array) -> float:
     return float(np.interp(means[:: len(means) // 4096 + 1], grid[:, 0], table, right=1).mean())
 
 
+def is_white(problem: Problem, field: Array) -> bool:
+    """Say whether oversampled frames show that all but a trace of the misfit is white noise.
+
+    A fault of the optics misfits whole speckles, so neighbouring pixels share it as they share the
+    light. The fit itself makes them share less than nothing, by the unknowns' part of the data.
+    """
+    moduli = problem.operator.moduli(field, _some_frames(problem))
+    of_light = _correlation(moduli[:, _middle(problem)] ** 2)
+    of_misfit = _correlation(_misfits(problem, moduli))
+    return of_light > _OVERSAMPLED and of_misfit / of_light + problem.overfit - 1 < _TRACE
+
+
 def _neighbour_correlation(problem: Problem, moduli: Array) -> float:
-    rows = slice(None, None, math.ceil(len(moduli) / 4))
-    middle = slice(max(moduli.shape[1] - _SAMPLE, 0) // 2, (moduli.shape[1] + _SAMPLE) // 2)
-    fitted, measured = moduli[rows, middle], problem.data[rows, middle] > MEASURED_ABOVE
-    roots = np.where(measured, problem.data[rows, middle], fitted)
+    return _correlation(_misfits(problem, moduli[_some_frames(problem)]))
+
+
+def _some_frames(problem: Problem) -> slice:
+    return slice(None, None, math.ceil(len(problem.data) / 4))
+
+
+def _middle(problem: Problem) -> slice:
+    pixels = problem.data.shape[1]
+    return slice(max(pixels - _SAMPLE, 0) // 2, (pixels + _SAMPLE) // 2)
+
+
+def _misfits(problem: Problem, moduli: Array) -> Array:
+    """Return the misfits in the middle of some frames, given those frames' moduli."""
+    fitted, data = (
+        moduli[:, _middle(problem)],
+        problem.data[_some_frames(problem), _middle(problem)],
+    )
+    roots = np.where(data > MEASURED_ABOVE, data, fitted)
     # The root of a small count is too small on average, so neighbours would share that bias.
     scale = np.sqrt(fitted**2 + problem.energy / problem.count / 4)
-    misfit = (roots * abs(roots) - fitted**2) / scale
-    misfit = misfit - misfit.mean()
-    return float(np.sum(misfit[:, 1:] * misfit[:, :-1]) / (np.sum(misfit**2) + 1e-30))
+    return np.asarray((roots * abs(roots) - fitted**2) / scale)
+
+
+def _correlation(values: Array) -> float:
+    """Return the correlation between neighbours in a row."""
+    values = values - values.mean()
+    return float(np.sum(values[:, 1:] * values[:, :-1]) / (np.sum(values**2) + 1e-30))

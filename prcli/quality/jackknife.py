@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array, aligned, squared
+from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.plans.solution import Solution
 from prcli.problem.prediction import corrected
 from prcli.problem.problem import Problem
@@ -32,9 +33,7 @@ def jackknife_variances(
     """Return the variance of each value of a field that is at the optimum of `loss`."""
     problem, field = _with_terms(given, solution), solution.fit.field
     groups = _groups(given)
-    misfits = (solution.problem.amplitudes - solution.problem.operator.moduli(field)) ** 2
-    totals = np.bincount(groups[problem.measured], misfits[problem.measured])
-    del misfits
+    totals = _misfits_of_groups(solution, groups)
     # The groups that fit worst come first, so that a few refits cannot miss a bad frame.
     order = [group for group in np.argsort(-totals) if totals[group] > 0]
 
@@ -61,10 +60,20 @@ def jackknife_variances(
     return np.asarray(variances)
 
 
+def _misfits_of_groups(solution: Solution, groups: Array) -> Array:
+    problem, totals = solution.problem, np.zeros(groups.max() + 1)
+    for frames in problem.operator.frame_groups():
+        data, moduli = problem.data[frames], problem.operator.moduli(solution.fit.field, frames)
+        misfits = np.where(data > MEASURED_ABOVE, data.clip(0) - moduli, 0) ** 2
+        totals += np.bincount(groups[frames].ravel(), misfits.ravel(), len(totals))
+    return totals
+
+
 def _brightest(solution: Solution) -> Array:
     """Mark the pixels that hold half of the light, by the fit and so regardless of their noise."""
     problem = solution.problem
-    moduli = problem.operator.moduli(solution.fit.field) * problem.measured
+    moduli = problem.operator.moduli(solution.fit.field)
+    moduli *= problem.measured
     sample = np.sort(moduli.ravel()[:: (moduli.size >> 16) | 1])[::-1]
     half = np.searchsorted(np.cumsum(sample**2, dtype=float), np.sum(sample**2, dtype=float) / 2)
     most = len(sample) * problem.spare // (_GROUPS * problem.count)

@@ -9,10 +9,11 @@ import numpy as np
 from prcli.arrays import Array, aligned, distance, squared
 from prcli.operators.abilities import Propagating, coverage, padding
 from prcli.plans.calibration.contrast import lost_contrast
+from prcli.plans.calibration.estimate import is_large
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.polish import likelihood, polished, without_faults
 from prcli.plans.solution import EXACT, Solution
-from prcli.problem.noise import Detector, Pairs
+from prcli.problem.noise import Detector, Pairs, is_white
 from prcli.problem.problem import Problem
 from prcli.quality import uncertainty
 from prcli.quality.hidden_terms import with_all_terms
@@ -162,6 +163,8 @@ class Optimum:
         if self._measured or noise is None or (plain and noise.quiet):
             return
         self._measured = True
+        if plain and is_large(problem) and is_white(problem, self.field):
+            return  # refits are dear, and the formula holds for white noise of any level
         loss = likelihood(problem, noise, self._detector)
         variances = jackknife_variances(self.driver, self.given, self.solution, loss)
         power = float(squared(self.solution.counted(self.field)).sum(dtype=float))

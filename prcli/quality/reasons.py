@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from prcli.operators.abilities import Masked
-from prcli.problem.prediction import Prediction
+from prcli.problem.prediction import Instrument
 from prcli.problem.problem import Problem
 from prcli.quality.checks import percent
 from prcli.quality.misfit_places import misfit_place
@@ -21,7 +21,7 @@ def unfitted_terms(best: Optimum) -> str:
 
     def misfit_without(name: str) -> float:
         others = [term for term in terms if term.name != name]
-        moduli = Prediction(problem.operator, others, best.field).moduli
+        moduli = Instrument(problem.operator, others).predicted(best.field)
         return float(np.sum((problem.amplitudes - moduli) ** 2, where=problem.measured))
 
     least = misfit_without("")

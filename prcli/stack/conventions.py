@@ -19,6 +19,7 @@ from prcli.problem.terms.registry import Calibration
 from prcli.solvers.driver import Driver
 from prcli.stack.trial_fits import best_by_trial_fits
 
+_OF_A_WRONG_POWER = 0.01  # less than it leaves unexplained of ample speckle, whatever the terms
 _PEAKED = 0.25  # a participation of the intensities; speckle has 0.5
 
 
@@ -212,11 +213,15 @@ class Measurement:
 
     def better_power(self, driver: Driver, convention: Convention, residual: float) -> float | None:
         """Find whether the data fit clearly better once they are squared, or rooted."""
+        given = self.problem(convention)
+        reached = given.unexplained(residual)
+        if given.is_ample and reached < _OF_A_WRONG_POWER:
+            return None
+        del given
         conventions = [replace(convention, power=power) for power in (1.0, 2.0, 0.5)]
         winner = best_by_trial_fits(driver, conventions, self.trial_problem, lead=0.45, most=0.18)
         if winner is None or winner[0].power == 1:
             return None
-        reached = self.problem(convention).unexplained(residual)
         if self.problem(winner[0]).unexplained(winner[1].residual) > 0.45 * reached:
             return None  # it beats a few passes on the given convention, but not the whole run
         # The square of a peaked pattern is little but its peak, which is easy to fit.

@@ -9,6 +9,10 @@ from cases import diffract, draw_masks, error, smooth_field
 from scipy.ndimage import gaussian_filter
 
 import prcli
+from prcli.plans.calibration import estimate
+from prcli.plans.calibration.geometry_search import far_geometry
+from prcli.problem.noise import is_white
+from prcli.problem.problem import Problem
 
 SHAPE, FRAME = (21, 26), (42, 53)
 LIGHT = 0.5, 2.0  # the wavelength and the pixel
@@ -160,3 +164,38 @@ def test_binary_masks_that_miss_pixels_call_for_an_open_one(rng):
     masks, field = rng.integers(2, size=(7, 31, 36)), smooth_field(rng, (31, 36))
     result = prcli.reconstruct(diffract(masks, field), prcli.CodedDiffraction(masks))
     assert "open mask" in result.reason and "--support" not in result.reason
+
+
+def test_a_large_problems_terms_are_fitted_together_to_the_same_field(rng, monkeypatch):
+    grey, field, frames = behind_a_modulator(rng, depth=0.9, count=8)
+    operator = prcli.CodedDiffraction(grey, FRAME, phase_levels=256)
+    monkeypatch.setattr(estimate, "_LARGE", frames.size)
+    result = prcli.reconstruct(frames, operator)
+    expected = {"response", "zero-order", "envelope", "blur", "background"}
+    assert result.verdict == "recovered" and set(result.facts["calibration"]) == expected
+    assert error(result.field, field) < 0.012
+
+
+@pytest.mark.parametrize(("ghost", "oversampled"), [(0, True), (0.02, True), (0, False)])
+def test_only_oversampled_frames_without_a_fault_show_that_the_misfit_is_white(
+    ghost, oversampled, rng
+):
+    masks, field = draw_masks(rng, 8, (90, 101), "phase"), smooth_field(rng, (90, 101))
+    shape = (180, 203) if oversampled else (90, 101)
+    frames = diffract(masks, field, shape)
+    frames, _ = counts(rng, frames + ghost * np.roll(frames, 1, 0), 1000)
+    operator = prcli.CodedDiffraction(masks, shape)
+    found = prcli.reconstruct(frames, operator, calibrate="none", origin="corner").field
+    problem = Problem.of(operator.prepared(np.complex64, 1), frames)
+    assert is_white(problem, found / problem.field_unit) == (oversampled and not ghost)
+
+
+def test_a_curved_beam_is_not_taken_for_shifted_frames(rng):
+    rows, columns = np.ogrid[-64:64, -64:64]
+    masks, field = draw_masks(rng, 4, (128, 128), "phase"), np.exp(3e-4j * (rows**2 + columns**2))
+    operator = prcli.CodedDiffraction(masks, (256, 256)).prepared(np.complex64, 1)
+    frames = diffract(masks, field, (256, 256))
+    assert not far_geometry(Problem.of(operator, frames), {"shifts"})
+    frames[2] = np.roll(frames[2], (20, -15), (0, 1))
+    (found,) = far_geometry(Problem.of(operator, frames), {"shifts"})
+    assert abs(found.pixels[2] - found.pixels[0] - (20, -15)).max() < 6

@@ -6,11 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import normal
+from scipy.ndimage import gaussian_filter
 
 from prcli import CodedDiffraction, MaskedNearField, Matrix, NearField
-from prcli.problem.prediction import Prediction, possible_terms, with_values
+from prcli.kernels.detector import amplitude_gradient
+from prcli.operators import frames
+from prcli.plans.calibration.estimate import Estimate
+from prcli.plans.calibration.scores import Scores
+from prcli.problem.prediction import Instrument, Prediction, possible_terms, with_values
 from prcli.problem.problem import Problem
+from prcli.problem.terms.base import Stage
+from prcli.problem.terms.gaussian import blurred, weight_of
 from prcli.problem.terms.registry import TERMS, find_term
+from prcli.solvers.lbfgs.solver import LBFGS
 
 OPERATORS = {
     "far field": lambda levels: CodedDiffraction(levels, (15, 21), phase_levels=256),
@@ -77,3 +85,38 @@ def test_masks_in_the_near_field_can_have_every_term(rng):
     operator = MaskedNearField(rng.integers(256, size=(3, 17, 20)), 900, 0.6, 5, phase_levels=256)
     problem = Problem.of(operator.prepared(np.complex64, 1), rng.random(operator.data_shape))
     assert possible_terms(problem) == list(TERMS)
+
+
+def test_a_sweep_by_groups_of_frames_gives_what_the_whole_prediction_does(faulty, rng, monkeypatch):
+    monkeypatch.setattr(frames, "_GROUP", 2 * faulty[0].data.shape[1])
+    problem, terms = faulty
+    terms = [replace(term, held=term.stage is not Stage.INTENSITIES) for term in terms]
+    field = normal(rng, *problem.operator.field_shape)
+    whole, instrument = (
+        Prediction(problem.operator, terms, field),
+        Instrument(problem.operator, terms),
+    )
+    sums, slopes = whole.readout.compare(problem.data, amplitude_gradient)
+    expected, by_field = whole.gradients(slopes), np.empty_like(field)
+    found = instrument.sweep(field, problem.data, amplitude_gradient, by_field)
+    for values, right in zip((*found, by_field), (sums, expected[1], expected[0]), strict=True):
+        np.testing.assert_allclose(values, right, atol=1e-8)
+    np.testing.assert_allclose(instrument.predicted(field), whole.moduli, atol=1e-8)
+
+
+@pytest.mark.parametrize("mode", ["wrap", "reflect"])
+def test_the_blur_is_scipys(mode, rng):
+    values = rng.random((2, 9, 14))
+    expected = gaussian_filter(values, (0, 0.8, 0.8), mode=mode, radius=3)
+    np.testing.assert_allclose(blurred(values, weight_of(0.8), mode)[0], expected)
+
+
+@pytest.mark.parametrize("kind", ["far field", "other period", "masked near field"])
+@pytest.mark.parametrize("name", ["rotation", "scale"])
+def test_a_cameras_score_needs_no_resampling(kind, name, rng):
+    operator = OPERATORS[kind](rng.integers(256, size=(3, 7, 10))).prepared(np.complex128, 1)
+    problem, field = Problem.of(operator, rng.random(operator.data_shape)), normal(rng, 7, 10)
+    term = find_term(name).starts(problem)[0]
+    moved = Prediction(operator, with_values([term], np.array([1e-3])), field).moduli
+    change = Scores(problem, problem, Estimate(field, ()), LBFGS.Options())._change(term)
+    assert np.corrcoef(change.ravel(), (moved - operator.moduli(field)).ravel())[0, 1] > 0.98

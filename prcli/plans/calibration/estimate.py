@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from prcli.arrays import Array
 from prcli.operators.abilities import divisible
 from prcli.problem.noise import Detector, Noise
-from prcli.problem.prediction import Prediction, corrected, in_order, with_values
+from prcli.problem.prediction import Instrument, corrected, in_order, with_values
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Stage, Term
 from prcli.solvers.driver import Driver
@@ -17,7 +15,7 @@ from prcli.solvers.lbfgs.terms_only import TermsOnly
 from prcli.solvers.task import Fit, Task
 
 _LARGE, _ENOUGH = 1 << 21, 1 << 19  # measurements: of a large problem, and for a few values
-_MOST_TURNS, _SETTLED = 12, 0.1  # a step of the values, over the residual, that no longer matters
+_MOST_TURNS, _PATIENCE = 12, 2
 
 
 def is_large(problem: Problem) -> bool:
@@ -41,7 +39,7 @@ class Estimate:
     terms: tuple[Term, ...]
 
     def moduli(self, problem: Problem) -> Array:
-        return Prediction(problem.operator, self.terms, self.field).moduli
+        return Instrument(problem.operator, self.terms).predicted(self.field)
 
     def noise(self, problem: Problem, detector: Detector) -> Noise:
         return detector.noise(replace(problem, terms=self.terms), self.moduli(problem))
@@ -53,7 +51,8 @@ class Estimate:
         on_masks = [term for term in self.terms if term.stage in (Stage.PHASE, Stage.MASKS)]
         start, terms = self, self.terms
         if is_large(problem) and on_masks:
-            start = self._by_turns(driver, problem, [term for term in on_masks if not term.held])
+            if not all(term.held for term in on_masks):
+                start = self._by_turns(driver, problem, loss)
             problem = corrected(problem, start.terms[: len(on_masks)], None)
             terms = start.terms[len(on_masks) :]
         joint, options = replace(problem, terms=terms), replace(loss, memory=10)
@@ -75,27 +74,35 @@ class Estimate:
         by_name = {term.name: term for term in (*self.terms, *terms)}
         return Estimate(field, in_order(by_name.values()))
 
-    def _by_turns(self, driver: Driver, problem: Problem, free: list[Term]) -> "Estimate":
-        """Fit terms on the masks to a few frames, then the field to all, and so on.
+    def _by_turns(self, driver: Driver, problem: Problem, loss: LBFGS.Options) -> "Estimate":
+        """Fit the terms to a few frames, then the field to all, and so on.
 
-        A pass with terms costs six plain ones. Under random masks the two fits hardly interact.
+        A pass with terms on the masks costs six plain ones. Under random masks the two fits hardly
+        interact. Terms that move the detector or differ between frames wait for the joint fit.
         """
-        names, estimate = [term.name for term in free], self
-        for _ in range(_MOST_TURNS if free else 0):
-            others = [term for term in estimate.terms if term.name not in names]
-            few = last_frames(corrected(problem, others, estimate.field))
-            free = [term for term in estimate.terms if term.name in names]
-            few = replace(few, terms=tuple(replace(term, problem=few, cache={}) for term in free))
+        waiting = [t for t in self.terms if t.held or t.per_frame or t.stage is Stage.GEOMETRY]
+        free, estimate = [term for term in self.terms if term not in waiting], self
+        options = replace(loss, memory=2 * sum(term.values.size for term in free))
+        for _ in range(_MOST_TURNS):
+            few = last_frames(corrected(problem, waiting, estimate.field))
+            few = replace(few, terms=tuple(_for_few_frames(term, few) for term in free))
             with driver.aside("calibrating"):
-                fit = driver.run(Task(TermsOnly, few, estimate.field, progress=0.003, patience=2))
+                task = Task(TermsOnly, few, estimate.field, options, progress=0.003)
+                fit = driver.run(replace(task, patience=_PATIENCE))
                 if not fit.extras:  # it has overflowed
                     break
-                values = fit.extras["terms"]
-                estimate = estimate._with(estimate.field, with_values(free, values))
-                step = values - np.concatenate([term.values for term in free])
-                if abs(step).max() < _SETTLED * fit.residual:
+                free = list(with_values(free, fit.extras["terms"]))
+                estimate = estimate._with(estimate.field, tuple(free))
+                if fit.passes <= _PATIENCE + 1:  # no pass after the first has gained anything
                     break
-                whole = corrected(problem, estimate.terms, estimate.field)
-                task = Task(descent(whole), whole, estimate.field, progress=0.05, patience=2)
-                estimate = replace(estimate, field=driver.run(task).field)
+                estimate = replace(estimate, field=estimate._refitted_field(driver, problem))
         return estimate
+
+    def _refitted_field(self, driver: Driver, problem: Problem) -> Array:
+        whole = corrected(problem, self.terms, self.field)
+        return driver.run(Task(descent(whole), whole, self.field, progress=0.05, patience=2)).field
+
+
+def _for_few_frames(term: Term, few: Problem) -> Term:
+    """A term on the masks keeps tables of them, which must be made anew."""
+    return term if term.stage is Stage.INTENSITIES else replace(term, problem=few, cache={})

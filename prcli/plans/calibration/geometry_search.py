@@ -62,16 +62,19 @@ def _likeness(measured: Array, predicted: Array) -> float:
 
 def _shifts(problem: Problem) -> list[Term]:
     """Register each frame with the speckles of an even field, by cross-correlation."""
-    operator, places = problem.operator, []
+    operator, places = problem.operator, list[tuple[np.intp, ...]]()
     stacks = problem.amplitudes, problem.measured, _even_moduli(problem)
     for frame, measured, even in zip(*map(operator.natural, stacks), strict=True):
-        centred = (frame - frame.sum() / max(measured.sum(), 1)) * measured
+        centred = (frame - float(frame.sum() / max(measured.sum(), 1))) * measured
         # The product is partly whitened, so that an envelope cannot rule the match.
-        product = np.fft.fftn(centred) * np.fft.fftn(even).conj()
-        match = np.fft.ifftn(product / np.sqrt(abs(product) + 1e-30)).real
+        product = np.fft.rfftn(centred) * np.fft.rfftn(even).conj()
+        product /= np.sqrt(abs(product) + 1e-30)
+        match = np.fft.irfftn(product, frame.shape, range(frame.ndim))
         if match.max() < _CLEAR * match.std():
             return []
-        places.append(np.unravel_index(match.argmax(), match.shape))
+        # A curved beam gives a broad match, in which chance alone places the highest point.
+        is_elsewhere = not places or match.max() - match[places[0]] > _CLEAR * match.std()
+        places.append(np.unravel_index(match.argmax(), match.shape) if is_elsewhere else places[0])
     shape = np.array(operator.data_shape[1:])
     pixels = (np.subtract(places, places[0]) + shape // 2) % shape - shape // 2
     return [Shifts(problem, pixels.ravel().astype(float))] if abs(pixels).max() > 1 else []

@@ -1,35 +1,36 @@
 """Chooses the terms that the data show, by how well they predict held-out pixels."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.kernels.detector import UNMEASURED
 from prcli.plans.attempts import attempts
-from prcli.plans.calibration.contrast import lost_contrast
-from prcli.plans.calibration.estimate import Estimate, is_large, last_frames
+from prcli.plans.calibration.estimate import Estimate, is_large
 from prcli.plans.calibration.geometry_search import far_geometry
+from prcli.plans.calibration.scores import OVERFIT, Scores
 from prcli.plans.polish import likelihood
 from prcli.plans.solution import Solution
 from prcli.problem.noise import Detector
-from prcli.problem.prediction import Prediction, corrected, in_order
+from prcli.problem.prediction import corrected, in_order
 from prcli.problem.problem import Problem
 from prcli.problem.resampling import held_out_pixels
 from prcli.problem.terms.base import Geometry, Term
 from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
-from prcli.solvers.lbfgs.solver import loss_loop
 
 _HELD_OUT, _MOST_HELD_OUT = 0.08, 40_000  # a share of the pixels, and their number
 _PROMISING = 16.0  # a score, beyond its mean under chance; that of one value is a squared deviation
 _ALIKE = 0.25  # of the best score: other variants above this are fitted too
-_OVERFIT = 0.005  # of the misfit: any fit to noise seems to gain this much from a blur or an offset
 _CONFIRMED = 2.5  # standard deviations by which held-out pixels must be predicted better
 _MINOR = 0.5  # a term that lowers the loss by less than this share may stand in for a later one
 FAR_OFF = 0.03  # the unexplained share of the data from which the geometry is searched for
-_NUDGE = 0.01
 
 
 class Selection:
@@ -39,12 +40,23 @@ class Selection:
         self, driver: Driver, given: Problem, solution: Solution, detector: Detector
     ) -> None:
         self._driver, self._given, self._detector = driver, given, detector
-        self._kept = kept = solution.kept(given)
-        share = min(_HELD_OUT, _MOST_HELD_OUT / kept.count, 0.25 * kept.spare / kept.count)
-        self._held = held_out_pixels(kept, share, driver.rng())
-        self._seen = kept.without(self._held)
+        self._kept, self._rng = solution.kept(given), driver.rng()
+        self._predicted = WeakKeyDictionary[Estimate, Array]()  # the moduli of those pixels
         self._far_off = solution.problem.unexplained(solution.fit.residual) > FAR_OFF
         self._adopt(Estimate(solution.fit.field, solution.terms), self._kept)
+
+    @functools.cached_property
+    def _held(self) -> tuple[Array, ...]:
+        """The held-out pixels. Where no term is promising, none are needed."""
+        kept = self._kept
+        share = min(_HELD_OUT, _MOST_HELD_OUT / kept.count, 0.25 * kept.spare / kept.count)
+        return np.nonzero(held_out_pixels(kept, share, self._rng))
+
+    @functools.cached_property
+    def _seen(self) -> Problem:
+        data = self._kept.data.copy()
+        data[self._held] = UNMEASURED
+        return replace(self._kept, data=data)
 
     def select(self, asked: Sequence[str], tried: set[str]) -> Estimate:
         self._sure = {*asked, *(term.name for term in self._best.terms if term.held)}
@@ -52,18 +64,21 @@ class Selection:
             self._try([far], afresh=True)
         for name in asked:
             if starts := self._starts([name]):
-                self._adopt(
-                    self._refitted([*self._best.terms, max(starts, key=self._score)]), self._seen
-                )
+                best = max(starts, key=self._scores().of)
+                self._adopt(self._refitted([*self._best.terms, best]), self._seen)
         if not self._kept.is_generic and (starts := self._starts(tried & {"background"})):
             # Without random masks the field absorbs so much of it that no score can tell.
             tried = tried - {"background"}
             self._try([starts], must_gain=True)
-        while starts := self._starts(tried) if self._faded or not self._noise.quiet else []:
-            scores = {start: self._score(start) for start in starts}
+        together = is_large(self._kept)
+        while scores := self._promising(tried):
+            if together:  # once, since a refit of a large field is dear
+                together, before = False, self._best
+                tried = tried - self._try_together(scores)
+                if self._best.terms != before.terms:
+                    continue
+            starts = list(scores)
             first = max(starts, key=scores.__getitem__)
-            if scores[first] < _PROMISING:
-                break
             tried = tried - {first.name}
             # A field that has absorbed part of the fault may favour the wrong variant.
             alike = [each for each in starts if scores[each] > _ALIKE * scores[first]]
@@ -76,15 +91,53 @@ class Selection:
         return self._best
 
     def _adopt(self, estimate: Estimate, fitted_to: Problem) -> None:
-        self._best, self._unseen = estimate, fitted_to is self._seen
+        self._best, self._unseen = estimate, fitted_to is not self._kept
         self._noise = estimate.noise(fitted_to, self._detector)
         # With few photons, least squares on amplitudes would invent a background.
         self._loss = likelihood(fitted_to, replace(self._noise, structured=False), self._detector)
-        self._few = _scored_part(corrected(fitted_to, estimate.terms, estimate.field))
-        self._plain = Prediction(self._few.operator, (), estimate.field)
-        self._faded = lost_contrast(self._few, estimate.field) > 0
-        slopes = self._plain.compare(self._few.data, loss_loop(self._few, self._loss))[1]
-        self._slopes = _tamed(slopes)
+        self._fitted_to = fitted_to
+
+    def _scores(self) -> Scores:
+        return Scores(self._given, self._fitted_to, self._best, self._loss)
+
+    def _promising(self, names: set[str]) -> dict[Term, float]:
+        """Score the variants of the terms that could be added, and of which one is promising."""
+        if not (starts := self._starts(names)):
+            return {}
+        scorer = self._scores()
+        if self._noise.quiet and not scorer.faded:
+            return {}
+        scores = {start: scorer.of(start) for start in starts}
+        likely = {start.name for start in starts if scores[start] >= _PROMISING}
+        return {start: score for start, score in scores.items() if start.name in likely}
+
+    def _try_together(self, scores: dict[Term, float]) -> set[str]:
+        """Fit the likely terms at once, and return the names that need no further trial.
+
+        A term waits if its variant is in doubt. So do a geometry and a blur, which slow every pass.
+        """
+        new: list[Term] = []
+        for term in sorted(scores, key=scores.__getitem__, reverse=True):
+            others = (scores[each] for each in scores if each.name == term.name and each != term)
+            is_clear = all(score <= _ALIKE * scores[term] for score in others)
+            is_cheap = term.removable and not isinstance(term, Geometry)
+            if is_clear and is_cheap and all(map(term.goes_with, new)):
+                new.append(term)
+        if len(new) < 2:
+            return set()
+        self._forget_held_out()
+        trial = self._refitted([*self._best.terms, *new])
+        physical = [term for term in trial.terms if term.is_physical or term.name in self._sure]
+        trial = replace(trial, terms=tuple(physical))
+        if not self._predicts_better(trial, self._best):
+            return set()
+        self._adopt(trial, self._seen)
+        return {term.name for term in new}
+
+    def _forget_held_out(self) -> None:
+        """A field that has seen the held-out pixels is no fair rival."""
+        if not self._unseen:
+            self._best, self._unseen = self._refitted(self._best.terms), True
 
     def _starts(self, names: Iterable[str]) -> list[Term]:
         """List the terms that could be added, in the variants that go with those already there."""
@@ -96,22 +149,6 @@ class Selection:
         )
         return [term for term in starts if all(map(term.goes_with, self._best.terms))]
 
-    def _score(self, start: Term) -> float:
-        """Say how far beyond chance the misfit lies along what the term can change (Rao's test)."""
-        stated, operator, field = _scored_part(self._given), self._few.operator, self._plain.field
-        size = start.size(stated)
-        if not size:
-            return 0.0
-        term, direction = type(start)(stated, np.zeros(size), start.variant), np.ones(1)
-        if size > 1:
-            direction = Prediction(operator, [term], field).gradients(self._slopes)[1]
-        nudged = replace(term, values=_NUDGE * direction / (np.linalg.norm(direction) or 1))
-        change = Prediction(operator, [nudged], field).moduli - self._plain.moduli
-        products = self._slopes * _tamed(change)
-        score = float(products.sum(dtype=float) ** 2 / max(np.vdot(products, products), 1e-30))
-        flattered = term.lowers_contrast and not self._faded
-        return score - 2 * size - (_OVERFIT * self._few.count if flattered else 0)
-
     def _refitted(self, terms: Iterable[Term], field: Array | None = None) -> Estimate:
         start = Estimate(self._best.field if field is None else field, in_order(terms))
         progress = 5e-3 if is_large(self._seen) else 1e-3
@@ -121,8 +158,7 @@ class Selection:
         self, choices: Sequence[Sequence[Term]], afresh: bool = False, must_gain: bool = False
     ) -> None:
         """Fit each choice of new terms, and keep the best if held-out pixels confirm it."""
-        if not self._unseen:  # the field must forget the held-out pixels first
-            self._best, self._unseen = self._refitted(self._best.terms), True
+        self._forget_held_out()
         trials = []
         for new in choices:
             terms, field = in_order([*self._best.terms, *new]), None
@@ -142,30 +178,34 @@ class Selection:
         """Say whether the loss falls by more than a fit to noise would gain (Wilks's test)."""
         seen = self._seen
         before, after = (self._losses(each, seen.measured).sum() for each in (self._best, trial))
-        return bool(seen.spare * (before - after) > (_PROMISING + _OVERFIT * seen.count) * after)
+        return bool(seen.spare * (before - after) > (_PROMISING + OVERFIT * seen.count) * after)
 
     def _try_without(self, name: str) -> None:
         others = tuple(term for term in self._best.terms if term.name != name)
         if not others:
             return
-        with_it, without = (
-            self._losses(Estimate(self._best.field, each)).sum()
-            for each in (self._best.terms, others)
-        )
-        if without < (1 + _MINOR) * with_it:
+        simpler = Estimate(self._best.field, others)
+        if self._losses(simpler).sum() >= (1 + _MINOR) * self._losses(self._best).sum():
+            return
+        if not is_large(self._seen) or self._predicts_better(self._best, simpler):
             simpler = self._refitted(others)
-            if not self._predicts_better(self._best, simpler):
-                self._best = simpler
+        if not self._predicts_better(self._best, simpler):
+            self._best = simpler
 
     def _predicts_better(self, estimate: Estimate, other: Estimate) -> bool:
         # Roots, because one pixel's large loss would hide what all the others show.
         falls = np.sqrt(self._losses(other)) - np.sqrt(self._losses(estimate))
         return bool(falls.sum() > _CONFIRMED * math.sqrt(falls.size * falls.var()))
 
-    def _losses(self, estimate: Estimate, pixels: Array | None = None) -> Array:
+    def _losses(self, estimate: Estimate, pixels: Any = None) -> Array:
         """Return the loss of each of these pixels, or else of the held-out ones."""
-        pixels = self._held if pixels is None else pixels
-        roots, moduli = self._kept.data[pixels].astype(float), estimate.moduli(self._kept)[pixels]
+        if pixels is None:
+            if estimate not in self._predicted:
+                self._predicted[estimate] = estimate.moduli(self._kept)[self._held]
+            pixels, moduli = self._held, self._predicted[estimate]
+        else:
+            moduli = estimate.moduli(self._kept)[pixels]
+        roots = self._kept.data[pixels].astype(float)
         measured, predicted = roots * abs(roots), moduli.astype(float) ** 2
         if self._loss.likelihood == "amplitude":
             return np.asarray((roots.clip(0) - moduli) ** 2)
@@ -174,15 +214,3 @@ class Selection:
         offset = self._loss.offset * self._kept.energy / self._kept.count
         measured, predicted = (measured + offset).clip(1e-30), predicted + offset
         return np.asarray(predicted - measured + measured * np.log(measured / predicted)).clip(0)
-
-
-def _scored_part(problem: Problem) -> Problem:
-    """Return the frames on which terms are scored. A shift shows only between two of them."""
-    return last_frames(problem, least=2)
-
-
-def _tamed(values: Array) -> Array:
-    """Clip the largest values, or the few pixels of a zero order would drown all the others."""
-    sample = abs(values.ravel()[:: (values.size >> 16) | 1])
-    limit = 3 * float(np.quantile(sample, 0.99))
-    return values.clip(-limit, limit)

@@ -120,6 +120,10 @@ class Effect(Term):
     def apply(self, given: Array) -> tuple[Array, Pullback]:
         """Return the array with the term's effect, and the way back for a gradient."""
 
+    def on_frames(self, frames: slice) -> "Effect":
+        """Return the term of the intensities that takes only these frames."""
+        return self
+
     def removed(self, measured: Array, predicted: Array | None) -> Array:
         """Return the intensities as they would be without the term, as far as that is known."""
         return measured if predicted is None else measured - self.apply(predicted)[0] + predicted

@@ -1,7 +1,9 @@
 """What the terms share that move the camera against the masks."""
 
+from abc import abstractmethod
 from typing import cast
 
+from prcli.arrays import Array
 from prcli.operators.abilities import Imaged
 from prcli.operators.base import Operator
 from prcli.operators.camera import Camera
@@ -36,3 +38,8 @@ class CameraTerm(Geometry):
 
     def camera(self, operator: Operator) -> Camera:
         return cast(Imaged, operator).nominal_camera(centred=bool(self.variant))
+
+    @staticmethod
+    @abstractmethod
+    def displacement(rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Return how far the pattern moves at these places, for each unit of a small change."""

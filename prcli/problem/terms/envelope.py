@@ -49,58 +49,65 @@ class Envelope(Effect):
             operator = self.problem.operator
             wrapped = operator.traits.far_field and not self.variant
             lines = (np.linspace(-1, 1, length) for length in operator.data_shape[1:])
-            self.cache["lines"] = [
-                legendre.legvander(np.fft.ifftshift(line) if wrapped else line, _DEGREE)
-                for line in lines
-            ]
+            lines = (np.fft.ifftshift(line) if wrapped else line for line in lines)
+            dtype = self.problem.data.dtype
+            self.cache["lines"] = [legendre.legvander(at, _DEGREE).astype(dtype) for at in lines]
         return list(self.cache["lines"])
 
-    @property
+    @functools.cached_property
     def gains(self) -> Array:
-        """The gain of each pixel, in a frame's shape."""
-        lines = self._lines
-        logarithm = np.zeros([_DEGREE + 1] * len(lines))
+        """The gain of each pixel of an arranged frame."""
+        lines, dtype = self._lines, self.problem.data.dtype
+        logarithm = np.zeros([_DEGREE + 1] * len(lines), dtype)
         logarithm[_orders(len(lines))] = self.values
         for line in lines:
             logarithm = np.tensordot(logarithm, line, (0, 1))
-        gains = np.exp(logarithm.clip(-_STEEPEST, _STEEPEST))
-        return np.asarray(gains * np.sum(self._light / gains))
+        gains = self.problem.operator.arrange(logarithm[None], dtype)[0]
+        np.exp(gains.clip(-_STEEPEST, _STEEPEST, out=gains), out=gains)
+        gains *= float(np.sum(self._light / gains, dtype=float))
+        return np.asarray(gains)
 
     @property
     def _light(self) -> Array:
         """Each pixel's share of all the measured light."""
         if "light" not in self.cache:
-            light = sum(np.maximum(frame, 0, dtype=float) ** 2 for frame in self.problem.data)
-            light = self.problem.operator.natural(np.asarray(light)[None])[0]
-            self.cache["light"] = light / max(light.sum(), 1e-30)
+            light = np.asarray(sum(np.maximum(frame, 0) ** 2 for frame in self.problem.data))
+            self.cache["light"] = light / max(float(light.sum(dtype=float)), 1e-30)
         return np.asarray(self.cache["light"])
 
+    def _moments(self, arranged: Array) -> Array:
+        """Return the sum of a frame's values times each product of polynomials."""
+        values = self.problem.operator.natural(arranged[None])[0]
+        for line in self._lines:
+            values = np.tensordot(values, line, (0, 0))
+        return np.asarray(values, float)
+
+    @functools.cached_property
+    def _scaling(self) -> Array:
+        """How fast the logarithm of the scale falls as each coefficient rises."""
+        return self._moments(self._light / self.gains)
+
     def apply(self, given: Array) -> tuple[Array, Pullback]:
-        operator, gains = self.problem.operator, self.gains
-        arranged = operator.arrange(gains[None], given.dtype)
+        result = given * self.gains
 
         def pullback(slope: Array) -> tuple[Array, Array]:
-            by_gains = operator.natural(np.einsum("lp,lp->p", slope, given)[None])[0]
-            by_logarithm = by_gains * gains - np.sum(by_gains * gains) * self._light / gains
-            for line in self._lines:
-                by_logarithm = np.tensordot(by_logarithm, line, (0, 0))
-            return slope * arranged, by_logarithm[_orders(gains.ndim)]
+            moments = self._moments(np.einsum("lp,lp->p", slope, result))
+            by_logarithm = moments - moments.flat[0] * self._scaling
+            return slope * self.gains, by_logarithm[_orders(moments.ndim)]
 
-        return given * arranged, pullback
+        return result, pullback
 
     def removed(self, measured: Array, predicted: Array | None) -> Array:
-        return np.asarray(
-            measured / self.problem.operator.arrange(self.gains[None], measured.dtype)
-        )
+        return np.asarray(measured / self.gains)
 
     def report(self) -> Report:
-        gains = self.gains
+        gains, shape = self.gains, self.problem.operator.data_shape[1:]
         return {
             "lowest": float(gains.min()),
             "highest": float(gains.max()),
-            "orders": np.transpose(_orders(gains.ndim)).tolist(),
+            "orders": np.transpose(_orders(len(shape))).tolist(),
             "coefficients": self.values.tolist(),
-            "frame_shape": list(gains.shape),
+            "frame_shape": list(shape),
         }
 
     @classmethod

@@ -1,5 +1,6 @@
 """Frames of unequal strength."""
 
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -11,11 +12,14 @@ from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 _FAINTEST = -30  # the logarithm of a factor, against the largest
 
 
+@dataclass(frozen=True, eq=False)
 class Exposures(Effect):
     """Frame l is multiplied by exp(values[l]), divided by the mean of those factors."""
 
-    name, stage = "exposures", Stage.INTENSITIES
+    name = "exposures"
+    stage = Stage.INTENSITIES
     per_frame = True
+    frames: slice = field(default_factory=lambda: slice(None))  # that it is applied to
 
     @classmethod
     def size(cls, problem: Problem) -> int:
@@ -28,17 +32,21 @@ class Exposures(Effect):
         factors = np.exp(np.maximum(self.values - self.values.max(), _FAINTEST))
         return np.asarray(factors / factors.mean())
 
+    def on_frames(self, frames: slice) -> Self:
+        return replace(self, frames=frames)
+
     def apply(self, given: Array) -> tuple[Array, Pullback]:
-        factors = self._factors.astype(given.dtype)[:, None]
+        factors = self._factors[self.frames, None].astype(given.dtype)
 
         def pullback(slope: Array) -> tuple[Array, Array]:
-            each = (slope * given).sum(axis=1, dtype=float) * self._factors
+            each = np.zeros(len(self.values))
+            each[self.frames] = (slope * given).sum(axis=1, dtype=float) * factors[:, 0]
             return slope * factors, each - each.mean() * self._factors
 
         return given * factors, pullback
 
     def removed(self, measured: Array, predicted: Array | None) -> Array:
-        return np.asarray(measured / self._factors.astype(measured.dtype)[:, None])
+        return np.asarray(measured / self._factors[self.frames, None].astype(measured.dtype))
 
     def report(self) -> Report:
         return {"factors": self._factors.tolist()}

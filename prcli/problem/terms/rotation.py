@@ -6,6 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from prcli.arrays import Array
 from prcli.operators.abilities import Imaged
 from prcli.operators.base import Operator
 from prcli.problem.problem import Problem
@@ -22,6 +23,10 @@ class Rotation(CameraTerm):
         return cast(Imaged, operator).with_camera(
             replace(self.camera(operator), rotation=self.change)
         )
+
+    @staticmethod
+    def displacement(rows: Array, columns: Array) -> tuple[Array, Array]:
+        return -columns, rows
 
     def report(self) -> Report:
         return {"degrees": math.degrees(self.change)}

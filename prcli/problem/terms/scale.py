@@ -6,6 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from prcli.arrays import Array
 from prcli.operators.abilities import Imaged
 from prcli.operators.base import Operator
 from prcli.problem.problem import Problem
@@ -20,6 +21,10 @@ class Scale(CameraTerm):
         return cast(Imaged, operator).with_camera(
             replace(self.camera(operator), scale=math.exp(self.change))
         )
+
+    @staticmethod
+    def displacement(rows: Array, columns: Array) -> tuple[Array, Array]:
+        return rows, columns
 
     def report(self) -> Report:
         return {"factor": math.exp(self.change)}

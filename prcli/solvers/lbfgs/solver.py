@@ -10,15 +10,13 @@ from prcli.arrays import Array
 from prcli.kernels.detector import amplitude_gradient, intensity_gradient, poisson_gradient
 from prcli.operators.base import Respond
 from prcli.problem.penalties import rim_penalty
-from prcli.problem.prediction import Prediction, with_values
+from prcli.problem.prediction import Instrument, Prediction, with_values
 from prcli.problem.problem import Problem
 from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.base import Solver
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 from prcli.solvers.options import setting
 from prcli.stopping import abortable
-
-_PROBES = 6
 
 
 class LBFGS(Solver):
@@ -62,7 +60,11 @@ class LBFGS(Solver):
         self._first_value = sum(each.size for each in unknowns)
         parts = *(each.ravel() for each in unknowns), *(term.values for term in self.terms)
         self.point = np.concatenate(parts, dtype=self.field.dtype)
-        self._curvatures = self._term_curvatures() if self.terms else 1.0
+        self._curvatures = np.ones(1)
+        if self.terms:
+            instrument = Instrument(self.operator, self.terms)
+            self._curvatures = instrument.curvatures(self.field, self.problem) + 1e-12
+            self._can_sweep = instrument.can_sweep
         self.search = QuasiNewton(self.point, self.options.memory, self._precondition)
         self.best_misfit = math.inf
 
@@ -71,15 +73,6 @@ class LBFGS(Solver):
 
     def _values_of(self, vector: Array) -> Array:
         return vector[self._first_value :].real
-
-    def _term_curvatures(self) -> Array:
-        """Estimate the loss's curvature along each value, from the gradients of random misfits."""
-        prediction = Prediction(self.operator, self.terms, self.field)
-        measured, rng = self.problem.measured, np.random.default_rng(0)
-        probes = (
-            measured * rng.standard_normal(measured.shape, np.float32) for _ in range(_PROBES)
-        )
-        return np.asarray(np.mean([prediction.gradients(p)[1] ** 2 for p in probes], 0) + 1e-12)
 
     def step(self) -> float:
         trial, gradient = self.search.trial, self.search.trial_gradient
@@ -108,9 +101,14 @@ class LBFGS(Solver):
         if not self.terms:
             return self.operator.sweep(field, self.problem.data, self._respond, slope)
         terms = with_values(self.terms, self._values_of(self.search.trial))
-        prediction = Prediction(self.operator, terms, field)
-        sums, slopes = prediction.compare(self.problem.data, self._respond)
-        slope[...], self.search.trial_gradient[self._first_value :] = prediction.gradients(slopes)
+        data, by_values = self.problem.data, self.search.trial_gradient[self._first_value :]
+        if self._can_sweep:
+            instrument = Instrument(self.operator, terms)
+            sums, by_values[:] = instrument.sweep(field, data, self._respond, slope)
+        else:
+            prediction = Prediction(self.operator, terms, field)
+            sums, slopes = prediction.readout.compare(data, self._respond)
+            slope[...], by_values[:] = prediction.gradients(slopes)
         return sums
 
     def _report(self, sums: Array) -> bool:
