@@ -107,14 +107,15 @@ class Optimum:
 
     @property
     def _misplaced(self) -> float:
-        """A sparse field's value may belong elsewhere if noise alone gives others as large."""
+        """A sparse value that noise alone could give may stand for a missed one of that order."""
         constraints = self.problem.constraints
         if not constraints.sparsity or self.noise is None:
             return 0.0
-        shares = squared(constraints.coefficients(self.field))
+        shares = squared(constraints.coefficients(self.field)).ravel()
         shares = shares / max(float(shares.sum()), 1e-30)
         by_chance = 4 * math.log(shares.size) * self.noise_error**2 / constraints.sparsity
-        return math.sqrt(shares[shares < by_chance].sum())
+        missed = constraints.sparsity - np.count_nonzero(shares >= by_chance)
+        return math.sqrt(max(missed, 0) * by_chance / 2)
 
     @functools.cached_property
     def _absorbed(self) -> float:

@@ -199,3 +199,14 @@ def test_a_curved_beam_is_not_taken_for_shifted_frames(rng):
     frames[2] = np.roll(frames[2], (20, -15), (0, 1))
     (found,) = far_geometry(Problem.of(operator, frames), {"shifts"})
     assert abs(found.pixels[2] - found.pixels[0] - (20, -15)).max() < 6
+
+
+def test_a_blur_that_stood_in_for_a_background_gives_way_to_it(rng):
+    for _ in range(3):  # the blur ends on either side of zero by chance
+        grey, field = rng.integers(256, size=(5, *SHAPE)), smooth_field(rng, SHAPE)
+        frames = diffract(np.exp(2j * np.pi * grey / 256), field, FRAME)
+        frames, scale = counts(rng, frames + 0.27 * frames.mean())
+        operator = prcli.CodedDiffraction(grey, FRAME, phase_levels=256)
+        result = prcli.reconstruct(frames, operator, origin="corner")
+        assert list(result.facts["calibration"]) == ["background"]
+        assert error(result.field, scale * field) < 0.015

@@ -127,8 +127,8 @@ class Selection:
             return set()
         self._forget_held_out()
         trial = self._refitted([*self._best.terms, *new])
-        physical = [term for term in trial.terms if term.is_physical or term.name in self._sure]
-        trial = replace(trial, terms=tuple(physical))
+        strays = self._unphysical(trial)
+        trial = replace(trial, terms=tuple(t for t in trial.terms if t.name not in strays))
         if not self._predicts_better(trial, self._best):
             return set()
         self._adopt(trial, self._seen)
@@ -168,11 +168,17 @@ class Selection:
             trials.append(self._refitted(terms, field))
         if len(trials) > 1:
             trials.sort(key=lambda trial: float(self._losses(trial).sum()))
-        best = trials[0]
-        if not all(term.is_physical for term in best.terms if term.name not in self._sure):
+        best, earlier = trials[0], {term.name for term in self._best.terms}
+        # An earlier term that only stood in for the new one now ends near zero, on either side.
+        if (strays := self._unphysical(best)) and strays <= earlier:
+            best = self._refitted((t for t in best.terms if t.name not in strays), best.field)
+        if self._unphysical(best):
             return
         if self._predicts_better(best, self._best) and (not must_gain or self._gains(best)):
             self._adopt(best, self._seen)
+
+    def _unphysical(self, trial: Estimate) -> set[str]:
+        return {term.name for term in trial.terms if not term.is_physical} - self._sure
 
     def _gains(self, trial: Estimate) -> bool:
         """Say whether the loss falls by more than a fit to noise would gain (Wilks's test)."""
