@@ -114,7 +114,7 @@ class Optimum:
         shares = squared(constraints.coefficients(self.field)).ravel()
         shares = shares / max(float(shares.sum()), 1e-30)
         by_chance = 4 * math.log(shares.size) * self.noise_error**2 / constraints.sparsity
-        missed = constraints.sparsity - np.count_nonzero(shares >= by_chance)
+        missed = constraints.sparsity - int(np.count_nonzero(shares >= by_chance))
         return math.sqrt(max(missed, 0) * by_chance / 2)
 
     @functools.cached_property
