@@ -9,7 +9,7 @@ number of threads.
 import math
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,16 @@ class Sweep:
     corners: Array
     shifts: Array  # or one (row, column) for all, which halves the cost but gives no slopes
     exposures: Array
+
+    def part(self, rows: Array | slice) -> "Sweep":
+        """Return the sweep over some of these frames."""
+        return replace(
+            self,
+            frames=self.frames[rows],
+            corners=self.corners[rows],
+            shifts=self.shifts if self.shifts.ndim == 1 else self.shifts[rows],
+            exposures=self.exposures[rows],
+        )
 
 
 class _Chunk(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array, real_type, squared
 from prcli.kernels import windows
+from prcli.kernels.scan_engine import ScanEngine, Sweep
 
 _LIT = 0.25  # of the typical illumination
 
@@ -79,6 +80,19 @@ class Estimate:
         values = np.ascontiguousarray(values, weights.dtype)
         windows.window_sums(values, weights, self.corners, sums)
         return sums
+
+    def sweep(self, engine: ScanEngine, frames: Array) -> Sweep:
+        """Return the model as the engine takes it. `frames` are the numbers in the stack."""
+        shifts = self.positions - self.corners
+        return Sweep(
+            self.field,
+            engine.spectra(self.probe),
+            self.background,
+            frames,
+            self.corners,
+            shifts if shifts.any() else shifts[0],
+            self.exposures,
+        )
 
     def of_frames(self, chosen: Array) -> Self:
         return replace(self, positions=self.positions[chosen], exposures=self.exposures[chosen])

@@ -132,7 +132,7 @@ class ScanProblem:
         The hits that were left out are measured here.
         """
         stack, hits, size = self.stack, self.hits, math.prod(self.shape)
-        sweep = self._sweep(estimate)
+        sweep = estimate.sweep(self.engine, self.frames)
         for frame, fitted in zip(self.frames, self.engine.intensities(sweep), strict=True):
             stored = stack.values[frame].copy()
             own = slice(*np.searchsorted(hits.places, [frame * size, (frame + 1) * size]))
@@ -192,20 +192,13 @@ class ScanProblem:
 
     def sums(self, estimate: Estimate) -> Array:
         """Return each frame's misfit and the other sums of kernels.windows, but no gradient."""
-        return self.engine.sweep(self.stack, self._sweep(estimate))
+        return self.sweep(estimate.sweep(self.engine, self.frames))
 
-    def _sweep(self, estimate: Estimate) -> Sweep:
-        corners = estimate.corners
-        shifts = estimate.positions - corners
-        return Sweep(
-            estimate.field,
-            self.engine.spectra(estimate.probe),
-            estimate.background,
-            self.frames,
-            corners,
-            shifts if shifts.any() else shifts[0],
-            estimate.exposures,
-        )
+    def sweep(
+        self, at: Sweep, by_field: Array | None = None, by_probe: Array | None = None
+    ) -> Array:
+        """Compare some frames with the model, as ScanEngine.sweep does."""
+        return self.engine.sweep(self.stack, at, by_field, by_probe)
 
     def residual(self, estimate: Estimate) -> float:
         return self.relative(float(self.sums(estimate)[:, windows.MISFIT].sum()))

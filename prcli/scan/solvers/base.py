@@ -105,7 +105,7 @@ class ScanSolver(Iteration[ScanProblem]):
             attributes[EXPOSURES][chosen].astype(shifts.dtype),
         )
         by_probe = gradient[PROBE] if {PROBE, POSITIONS} & {*self.free} else None
-        sums = self.problem.engine.sweep(self.problem.stack, sweep, gradient[FIELD], by_probe)
+        sums = self.problem.sweep(sweep, gradient[FIELD], by_probe)
         for each in UNKNOWNS:
             each.add_gradient(gradient[each.name], at[each.name], chosen, sums)
         return sums
