@@ -8,7 +8,7 @@ number of threads.
 
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,12 +16,11 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, real_type
 from prcli.kernels import windows
-from prcli.kernels.fft import Plan, TransposingPlan, aligned_zeros
 from prcli.kernels.pointwise import add_power, multiply
+from prcli.kernels.scan_space import Space
 from prcli.kernels.threads import share
 
 _CHUNK_BYTES = 256 * 1024  # of one mode's waves
-_Transform = Callable[[Array, Array], None]  # from a source to a target
 
 
 class Stack(NamedTuple):
@@ -33,9 +32,22 @@ class Stack(NamedTuple):
     offset: float = 0.0  # of Poisson's likelihood; 0 for the amplitudes' misfit
 
 
+def instant_times(count: int) -> Array:
+    """Return evenly spaced instants that sample an exposure from time -1/2 to 1/2.
+
+    They have the exposure's own variance, so that even two are right for a short travel.
+    """
+    places = np.arange(count) - (count - 1) / 2
+    return places / math.sqrt(max(count**2 - 1, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The frames to visit, and the model there. The last four arrays have one row for each."""
+    """The frames to visit, and the model there. Arrays from `frames` on have a row for each.
+
+    In a fly scan a frame is the mean over several instants, and each has a window of its own. That
+    starts `hops` away from the frame's corner, so the field must hold those windows too.
+    """
 
     field: Array
     spectra: Array  # of the probe's modes: unitary, transposed
@@ -44,23 +56,44 @@ class Sweep:
     corners: Array
     shifts: Array  # or one (row, column) for all, which halves the cost but gives no slopes
     exposures: Array
+    pointing: Array | None = None  # the probe's tilt, in radians a pixel
+    travel: Array | None = None  # in pixels, from the start of the exposure to its end
+    hops: Array | None = None  # (frames, instants, 2) whole pixels, given with the travel
 
     def part(self, rows: Array | slice) -> "Sweep":
         """Return the sweep over some of these frames."""
-        return replace(
-            self,
-            frames=self.frames[rows],
-            corners=self.corners[rows],
-            shifts=self.shifts if self.shifts.ndim == 1 else self.shifts[rows],
-            exposures=self.exposures[rows],
-        )
+        names = ["frames", "corners", "exposures", "pointing", "travel", "hops"]
+        names += ["shifts"] * (self.shifts.ndim > 1)
+        given = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: each[rows] for k, each in given.items() if each is not None})
+
+    @property
+    def instants(self) -> int:
+        return 1 if self.hops is None else self.hops.shape[1]
+
+    def places(self) -> tuple[Array, Array]:
+        """Return the windows' corners and the probe's shifts, both as (instants, frames, 2)."""
+        shifts = np.broadcast_to(self.shifts, self.corners.shape)
+        if self.travel is None or self.hops is None:
+            return self.corners[None], shifts[None]
+        hops, times = self.hops.swapaxes(0, 1), instant_times(self.instants)[:, None, None]
+        return np.ascontiguousarray(self.corners + hops), shifts + times * self.travel - hops
 
 
 class _Chunk(NamedTuple):
+    """Some frames at one instant of their exposures."""
+
+    instant: int
     corners: Array
-    ramps: tuple[Array, Array]
+    ramps: tuple[Array, Array]  # that shift the probe
+    tilts: tuple[Array, Array] | None
     sums: Array
     probes: Array | None  # the modes, where all frames share them
+
+    def part(self, rows: slice) -> "_Chunk":
+        ramps = self.ramps[0][rows], self.ramps[1][rows]
+        tilts = self.tilts and (self.tilts[0][rows], self.tilts[1][rows])
+        return _Chunk(self.instant, self.corners[rows], ramps, tilts, self.sums[rows], self.probes)
 
 
 class ScanEngine:
@@ -69,67 +102,69 @@ class ScanEngine:
     def __init__(self, shape: Shape, response: Array | None, dtype: Any, threads: int) -> None:
         self.shape, self.dtype, self.threads = shape, np.dtype(dtype), threads
         self._chunk = max(_CHUNK_BYTES // (math.prod(shape) * self.dtype.itemsize), 1)
-        self._radians = np.concatenate([2 * np.pi * np.fft.fftfreq(n) for n in shape])
-        self._radians = self._radians.astype(real_type(dtype))
+        # Both have the values along a window's rows, and then those along its columns.
+        radians = np.concatenate([2 * np.pi * np.fft.fftfreq(n) for n in shape])
+        pixels = np.concatenate([np.arange(n) - n // 2 for n in shape])
+        self._radians, self._pixels = (each.astype(real_type(dtype)) for each in (radians, pixels))
         self._response = None if response is None else np.ascontiguousarray(response.T, dtype)
-        self._spaces: dict[tuple[int, int], _Space] = {}
+        self._spaces: dict[tuple[int, int], Space] = {}
 
     def sweep(
         self, stack: Stack, at: Sweep, by_field: Array | None = None, by_probe: Array | None = None
     ) -> Array:
         """Return each frame's sums (see kernels.windows), and add to the gradients that are given.
 
-        The positions' slopes come with the probe's gradient. Gradients are by the conjugates.
+        The pointing's slopes come with the field's gradient, and those of the positions and the
+        travel with the probe's. Gradients are by the conjugates.
         """
-        sums, single = np.zeros((len(at.frames), windows.SUMS)), self._space(0, 1)
-        ramps, turns = self._ramps(np.broadcast_to(at.shifts, (len(sums), 2))), _Turns()
+        sums = np.zeros((at.instants, len(at.frames), windows.SUMS))
         probes = by_shared = None
-        if at.shifts.ndim == 1:
-            shared = np.outer(*self._ramps(at.shifts[None])) * single.gain
+        if at.shifts.ndim == 1 and at.travel is None:
+            shared = np.outer(*self._ramps(at.shifts[None], self._radians)) * self._space(0, 1).gain
             probes = self.probes(at.spectra * shared)
             by_shared = None if by_probe is None else np.zeros_like(probes)
-        exposures = self._exposures(at)
+        exposures, turns = self._exposures(at), _Turns()
+        instants = self._instants(at, sums, probes)
         levels = (at.background, stack.unit, stack.unmeasured, stack.offset)
         typed_levels = np.array(levels, real_type(self.dtype))
         compare = windows.compare_counts if stack.offset else windows.compare
 
         def work(index: int, thread: int) -> None:
             part = slice(index * self._chunk, (index + 1) * self._chunk)
-            chunk = _Chunk(at.corners[part], (ramps[0][part], ramps[1][part]), sums[part], probes)
+            chunks, frames = [each.part(part) for each in instants], at.frames[part]
             try:
-                space, frames = self._space(thread, len(chunk.corners)), at.frames[part]
-                self._forward(space, at, chunk)
+                space = self._space(thread, len(frames))
+                self._forward(space, at, chunks)
                 compare(
-                    space.powers, stack.values, frames, exposures[part], typed_levels, chunk.sums
+                    space.powers, stack.values, frames, exposures[part], typed_levels, sums[0, part]
                 )
-                if by_field is not None:
-                    self._backward(space, at, chunk, by_probe is not None)
-                    turns.wait_for(index)
-                    windows.add_windows(space.by_window, chunk.corners, by_field)
-                if by_probe is not None:
-                    self._gather(space, at, chunk, by_probe if by_shared is None else by_shared)
+                if by_field is None:
+                    return
+                by_windows = [self._backward(space, at, c, by_probe is not None) for c in chunks]
+                turns.wait_for(index)
+                for chunk, by_window in zip(chunks, by_windows, strict=True):
+                    windows.add_windows(by_window, chunk.corners, by_field)
+                    if by_probe is not None:
+                        self._gather(space, at, chunk, by_probe if by_shared is None else by_shared)
             finally:
                 turns.finish(index)
 
-        share(work, math.ceil(len(sums) / self._chunk), self.threads)
+        share(work, math.ceil(len(at.frames) / self._chunk), self.threads)
         if by_probe is not None and by_shared is not None:
             by_probe += self.spectra(by_shared) * shared.conj()
-        return sums
+        times = instant_times(at.instants)[:, None, None]
+        sums[..., windows.BY_TRAVEL] = times * sums[..., windows.BY_POSITION]
+        return np.asarray(sums.sum(axis=0))
 
     def intensities(self, at: Sweep) -> Iterator[Array]:
         """Yield each frame's fitted intensities, arranged as a stack's frames are."""
-        ramps = self._ramps(np.broadcast_to(at.shifts, (len(at.frames), 2)))
+        instants = self._instants(at, np.empty((at.instants, 0)), None)
         exposures = self._exposures(at).astype(real_type(self.dtype))
         for first in range(0, len(at.frames), self._chunk):
             part = slice(first, first + self._chunk)
-            chunk = _Chunk(at.corners[part], (ramps[0][part], ramps[1][part]), np.empty(0), None)
-            space = self._space(0, len(chunk.corners))
-            self._forward(space, at, chunk)
+            space = self._space(0, len(at.frames[part]))
+            self._forward(space, at, [each.part(part) for each in instants])
             yield from space.powers * exposures[part, None, None] + at.background
-
-    def _exposures(self, at: Sweep) -> Array:
-        """Divide out the gain of the transforms, which are not normalised."""
-        return at.exposures / self._space(0, 1).gain ** (4 if self._response is None else 6)
 
     def spectra(self, probes: Array) -> Array:
         """Return the modes as a sweep takes them."""
@@ -137,8 +172,8 @@ class ScanEngine:
         spectra = np.empty((len(probes), *self.shape[::-1]), self.dtype)
         for probe, spectrum in zip(probes, spectra, strict=True):
             space.upright[0] = probe
-            space.transform(space.upright, space.by_window.reshape(space.turned.shape))
-            np.multiply(space.by_window.reshape(spectrum.shape), 1 / space.gain, out=spectrum)
+            space.transform(space.upright, space.turned)
+            np.multiply(space.turned[0], 1 / space.gain, out=spectrum)
         return spectra
 
     def probes(self, spectra: Array) -> Array:
@@ -146,45 +181,75 @@ class ScanEngine:
         probes = np.empty((len(spectra), *self.shape), self.dtype)
         for probe, spectrum in zip(probes, spectra, strict=True):
             space.turned[0] = spectrum
-            space.inverse(space.turned, space.by_window)
-            np.multiply(space.by_window[0], 1 / space.gain, out=probe)
+            space.inverse(space.turned, space.upright)
+            np.multiply(space.upright[0], 1 / space.gain, out=probe)
         return probes
 
-    def _space(self, thread: int, count: int) -> "_Space":
+    def _exposures(self, at: Sweep) -> Array:
+        """Share the exposure among the instants, and divide out the transforms' gain."""
+        gain = self._space(0, 1).gain ** (4 if self._response is None else 6)
+        return at.exposures / (at.instants * gain)
+
+    def _space(self, thread: int, count: int) -> Space:
         if (thread, count) not in self._spaces:
             near = self._response is not None
-            self._spaces[thread, count] = _Space(count, self.shape, self.dtype, near)
+            self._spaces[thread, count] = Space(count, self.shape, self.dtype, near)
         return self._spaces[thread, count]
 
-    def _ramps(self, shifts: Array) -> tuple[Array, Array]:
-        rows, shifts = self.shape[0], shifts.astype(self._radians.dtype)
+    def _instants(self, at: Sweep, sums: Array, probes: Array | None) -> list[_Chunk]:
+        tilts = None if at.pointing is None else self._ramps(-at.pointing, self._pixels)
+        return [
+            _Chunk(number, corners, self._ramps(shifts, self._radians), tilts, sums[number], probes)
+            for number, (corners, shifts) in enumerate(zip(*at.places(), strict=True))
+        ]
+
+    def _ramps(self, slopes: Array, grid: Array) -> tuple[Array, Array]:
+        """Return exp(-i slope grid) for each frame: across a window, and then down it."""
+        rows, slopes = self.shape[0], slopes.astype(grid.dtype)
         ramps = []
-        for angles in (shifts[:, 1:] * self._radians[rows:], shifts[:, :1] * self._radians[:rows]):
+        for angles in (slopes[:, 1:] * grid[rows:], slopes[:, :1] * grid[:rows]):
             ramp = np.empty(angles.shape, self.dtype)
             ramp.real, ramp.imag = np.cos(angles), -np.sin(angles)
             ramps.append(ramp)
         return ramps[0], ramps[1]
 
-    def _forward(self, space: "_Space", at: Sweep, chunk: _Chunk) -> None:
-        space.make_room(len(at.spectra))
-        space.powers.fill(0)
-        for mode, spectrum in enumerate(at.spectra):
-            if chunk.probes is None:
-                windows.shift_probe(spectrum, *chunk.ramps, space.turned)
-                space.inverse(space.turned, space.probes[mode])
-            probes = space.probes[mode] if chunk.probes is None else chunk.probes[mode, None]
-            windows.light_windows(probes, at.field, chunk.corners, space.upright)
-            space.transform(space.upright, space.spectra[mode])
-            if self._response is not None:
-                windows.propagate(space.spectra[mode], self._response, *chunk.ramps)
-                space.inverse(space.spectra[mode], space.waves[mode])
-            add_power(space.waves[mode].reshape(-1), space.powers.reshape(-1))
+    def _lit(self, space: Space, at: Sweep, chunk: _Chunk) -> tuple[Array, Array]:
+        """Return the array that holds a chunk's windows, and their corners in it.
 
-    def _backward(self, space: "_Space", at: Sweep, chunk: _Chunk, to_probe: bool) -> None:
-        """Leave the gradient by each mode in its `spectra`, or if shared in its `probes`."""
-        space.by_window.fill(0)
+        The probe's tilt is given to the windows, where it costs the same for any number of modes.
+        """
+        if chunk.tilts is None:
+            return at.field, chunk.corners
+        tilted = space.waves(chunk.instant, 0).tilted
+        return tilted.reshape(-1, self.shape[1]), space.stacked_corners
+
+    def _forward(self, space: Space, at: Sweep, chunks: list[_Chunk]) -> None:
+        space.powers.fill(0)
+        for chunk in chunks:
+            waves = space.waves(chunk.instant, len(at.spectra))
+            if chunk.tilts is not None:
+                windows.tilt_windows(at.field, chunk.corners, *chunk.tilts, waves.tilted)
+            for mode, spectrum in enumerate(at.spectra):
+                if chunk.probes is None:
+                    windows.shift_probe(spectrum, *chunk.ramps, space.turned)
+                    space.inverse(space.turned, waves.probes[mode])
+                probes = waves.probes[mode] if chunk.probes is None else chunk.probes[mode, None]
+                windows.light_windows(probes, *self._lit(space, at, chunk), space.upright)
+                space.transform(space.upright, waves.spectra[mode])
+                if self._response is not None:
+                    windows.propagate(waves.spectra[mode], self._response, *chunk.ramps)
+                    space.inverse(waves.spectra[mode], waves.at_detector[mode])
+                add_power(waves.at_detector[mode].reshape(-1), space.powers.reshape(-1))
+
+    def _backward(self, space: Space, at: Sweep, chunk: _Chunk, to_probe: bool) -> Array:
+        """Return the gradient by each window.
+
+        That by each mode is left in its `spectra` or, if the frames share it, in its `probes`.
+        """
+        waves, shifted = space.waves(chunk.instant, 0), chunk.probes is None
+        waves.by_window.fill(0)
         for mode in range(len(at.spectra)):
-            gradients, kept = space.waves[mode], space.spectra[mode]
+            gradients, kept = waves.at_detector[mode], waves.spectra[mode]
             multiply(gradients.reshape(-1), space.powers.reshape(-1))
             if self._response is not None:
                 space.transform(gradients, space.turned)
@@ -192,63 +257,25 @@ class ScanEngine:
                 windows.propagate_back(
                     gradients, kept, self._response, *chunk.ramps, self._radians, chunk.sums
                 )
-            shifted = chunk.probes is None
-            probes = space.probes[mode] if chunk.probes is None else chunk.probes[mode, None]
-            exits = space.upright if shifted else space.probes[mode]
+            probes = waves.probes[mode] if chunk.probes is None else chunk.probes[mode, None]
+            exits = space.upright if shifted else waves.probes[mode]
             space.inverse(gradients, exits)
-            windows.split_gradient(exits, probes, at.field, chunk.corners, space.by_window)
+            windows.split_gradient(exits, probes, *self._lit(space, at, chunk), waves.by_window)
             if to_probe and shifted:
                 space.transform(exits, kept)
+        if chunk.tilts is not None:
+            windows.tilt_back(waves.by_window, waves.tilted, *chunk.tilts, self._pixels, chunk.sums)
+        return waves.by_window
 
-    def _gather(self, space: "_Space", at: Sweep, chunk: _Chunk, totals: Array) -> None:
+    def _gather(self, space: Space, at: Sweep, chunk: _Chunk, totals: Array) -> None:
+        waves = space.waves(chunk.instant, 0)
         for mode, (spectrum, total) in enumerate(zip(at.spectra, totals, strict=True)):
             if chunk.probes is None:
                 windows.gather_probe(
-                    space.spectra[mode], spectrum, *chunk.ramps, total, self._radians, chunk.sums
+                    waves.spectra[mode], spectrum, *chunk.ramps, total, self._radians, chunk.sums
                 )
             else:
-                windows.add_windows(space.probes[mode], space.origins, total)
-
-
-class _Space:
-    """One thread's arrays and plans, for chunks of one length."""
-
-    def __init__(self, count: int, shape: Shape, dtype: Any, near: bool) -> None:
-        upright, turned = (count, *shape), (count, *shape[::-1])
-        self.upright, self.turned = aligned_zeros(upright, dtype), aligned_zeros(turned, dtype)
-        self._spare = [aligned_zeros(upright, dtype) for _ in range(2)]  # seen both ways round
-        self._spare_turned = [each.reshape(turned) for each in self._spare]
-        self.by_window = aligned_zeros(upright, dtype)
-        self.powers = aligned_zeros(upright if near else turned, real_type(dtype))
-        self.origins = np.zeros((count, 2), np.intp)
-        self.probes: list[Array] = []
-        self.spectra: list[Array] = []
-        self.waves: list[Array] = [] if near else self.spectra  # at the detector
-        self._rows = [Plan(self.upright, self._spare[0], way) for way in (True, False)]
-        self._columns = [Plan(self.turned, self._spare_turned[0], way) for way in (True, False)]
-        self.gain = self._rows[0].norm_factor * self._columns[0].norm_factor
-        self.transform: _Transform = self._transform
-        self.inverse: _Transform = self._inverse
-        if all(side in TransposingPlan.SMALL_SIDES for side in shape):
-            self.transform = TransposingPlan(self.upright, self._spare_turned[0], True)
-            self.inverse = TransposingPlan(self.turned, self._spare[0], False)
-
-    def make_room(self, modes: int) -> None:
-        while len(self.probes) < modes:
-            self.probes.append(aligned_zeros(self.upright.shape, self.upright.dtype))
-            self.spectra.append(aligned_zeros(self.turned.shape, self.upright.dtype))
-            if self.waves is not self.spectra:
-                self.waves.append(aligned_zeros(self.upright.shape, self.upright.dtype))
-
-    def _transform(self, source: Array, target: Array) -> None:
-        self._rows[0](source, self._spare[0])
-        windows.transpose(self._spare[0], self._spare_turned[1])
-        self._columns[0](self._spare_turned[1], target)
-
-    def _inverse(self, source: Array, target: Array) -> None:
-        self._columns[1](source, self._spare_turned[0])
-        windows.transpose(self._spare_turned[0], self._spare[1])
-        self._rows[1](self._spare[1], target)
+                windows.add_windows(waves.probes[mode], space.origins, total)
 
 
 class _Turns:

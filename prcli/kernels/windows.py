@@ -16,8 +16,9 @@ from prcli.kernels.pointwise import HALF, ONE, TINY, ZERO, power, scaled
 _BLOCK = 8  # single-precision values in a cache line
 
 # The columns of the sums that a sweep returns for each frame. Slopes are halved derivatives.
-MISFIT, LOSS, BY_EXPOSURE, BY_BACKGROUND, BY_ROW, BY_COLUMN = range(6)
-SUMS = 6
+MISFIT, LOSS, BY_EXPOSURE, BY_BACKGROUND, BY_ROW, BY_COLUMN, BY_ROW_TILT, BY_COLUMN_TILT = range(8)
+BY_POSITION, BY_POINTING, BY_TRAVEL = slice(4, 6), slice(6, 8), slice(8, 10)
+SUMS = 10
 
 
 @compiled
@@ -55,6 +56,41 @@ def light_windows(probes: Array, field: Array, corners: Array, waves: Array) -> 
             probe, wave, line = own[i], waves[frame, i], field[top + i, left:]
             for j in range(columns):
                 wave[j] = probe[j] * line[j]
+
+
+@compiled
+def tilt_windows(field: Array, corners: Array, across: Array, down: Array, tilted: Array) -> None:
+    """Copy each window from the field, times a ramp of phase."""
+    count, rows, columns = tilted.shape
+    for frame in range(count):
+        top, left, ramp = corners[frame, 0], corners[frame, 1], across[frame]
+        for i in range(rows):
+            line, target, factor = field[top + i, left:], tilted[frame, i], down[frame, i]
+            for j in range(columns):
+                target[j] = line[j] * (factor * ramp[j])
+
+
+@compiled
+def tilt_back(
+    gradients: Array, tilted: Array, across: Array, down: Array, pixels: Array, sums: Array
+) -> None:
+    """Apply the adjoint of the ramps of `tilt_windows`, and add to the slopes by the tilts.
+
+    `pixels` has the distances from a window's middle: those down it, then those across it.
+    """
+    count, rows, columns = gradients.shape
+    for frame in range(count):
+        ramp, places = across[frame], pixels[rows:]
+        for i in range(rows):
+            line, sent, factor = gradients[frame, i], tilted[frame, i], down[frame, i]
+            plain, weighted = pixels.dtype.type(0), pixels.dtype.type(0)
+            for j in range(columns):
+                turn = line[j].imag * sent[j].real - line[j].real * sent[j].imag
+                plain += turn
+                weighted += turn * places[j]
+                line[j] *= (factor * ramp[j]).conjugate()
+            sums[frame, BY_ROW_TILT] += plain * pixels[i]
+            sums[frame, BY_COLUMN_TILT] += weighted
 
 
 @compiled

@@ -165,6 +165,15 @@ class Scan(ForwardModel):
         if len(self.field_shape) != 2 or min(np.subtract(self.field_shape, least)) < 0:
             raise InputError(f"These windows need a field of at least {shape_text(least)}.")
 
+    @property
+    def deflection(self) -> Array:
+        """The detector's pixels by which a tilt of the probe of 1 radian a pixel moves a frame."""
+        steps = 2 * np.pi / np.array(self.shape)  # between frequencies
+        if self.response is None:
+            return 1 / steps
+        lags = np.angle(self.response[0, 0] / self.response[[1, 0], [0, 1]])
+        return np.asarray(2 * lags / steps**2)
+
     def along(self, axes: Axes) -> Array:
         """Return the positions, in field pixels, as they are if they were given along `axes`."""
         return np.asarray(self._given @ axes.matrix * self._pixels_a_unit)

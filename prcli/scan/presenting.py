@@ -71,7 +71,10 @@ def presented(
 def _terms(outcome: ScanOutcome) -> dict[str, FittedTerm]:
     """Report the fitted terms. A frame that was left out has an exposure of 0."""
     fit = outcome.solution.fit
-    given = Given(outcome.given_positions, outcome.solution.axes.degrees, fit.problem.unit)
+    degrees, sizes = outcome.solution.axes.degrees, outcome.scan.pixel_sizes
+    given = Given(
+        outcome.given_positions, degrees, fit.problem.unit, outcome.scan.deflection, sizes
+    )
     terms = {
         each.name: FittedTerm(*each.report(outcome.estimate, given))
         for each in UNKNOWNS
@@ -97,8 +100,10 @@ def _about_lost_frames(numbers: list[int]) -> list[str]:
 
 
 def _stated_residual(fit: ScanFit) -> float:
-    """Return the residual by its definition, which knows nothing of exposures or a background."""
-    fit = fit.at(replace(fit.estimate, background=0.0)) if fit.estimate.background else fit
+    """Return the residual by its definition, which knows nothing of the terms but the positions."""
+    estimate = fit.estimate
+    if estimate.background or estimate.pointing is not None or estimate.travel is not None:
+        fit = fit.at(replace(estimate, background=0.0, pointing=None, travel=None))
     return fit.problem.relative(fit.rescaled_misfits(fit.estimate.exposures**-0.5).sum())
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from prcli.kernels import windows
+from prcli.kernels.scan_engine import instant_times
 from prcli.operators.scan import Scan
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.problem import ScanProblem
@@ -30,6 +31,11 @@ def case(rng, shape, optics, frames=70, threads=1, dtype=complex):
     return scan, data, problem, replace(estimate, background=0.3)
 
 
+def moving(rng, estimate):
+    tilts, travel = rng.normal(size=(2, *estimate.positions.shape))
+    return replace(estimate, pointing=0.1 * tilts, travel=2 * travel)
+
+
 def misfit_and_gradient(problem, estimate, step=0, pooled=False):
     options = BatchDescent.Options(estimate, (PROBE, *TERMS))
     solver = BatchDescent(problem, None, options, None)
@@ -52,18 +58,44 @@ def test_the_misfit_is_that_of_the_operator(rng, shape, optics, offset):
 
 
 @CASES
-@pytest.mark.parametrize("part", ["field", PROBE, *TERMS])
+@pytest.mark.parametrize("moves", [False, True], ids=["still", "moving"])
 @pytest.mark.parametrize("offset", [0, 0.1], ids=["amplitudes", "poisson"])
-def test_each_gradient_matches_finite_differences(rng, shape, optics, part, offset):
-    *_, problem, estimate = case(rng, shape, optics)
-    problem = problem.with_likelihood(offset)
+def test_each_gradient_matches_finite_differences(rng, shape, optics, moves, offset):
+    *_, problem, estimate = case(rng, shape, optics, frames=30)
+    problem, estimate = (
+        problem.with_likelihood(offset),
+        moving(rng, estimate) if moves else estimate,
+    )
     _, gradient, solver = misfit_and_gradient(problem, estimate)
-    step = np.zeros_like(gradient)
-    values = solver.parts(step)[part]
-    random = 1e-6 * complex_normal(rng, values.shape)
-    values[...] = random if np.iscomplexobj(values) else random.real
-    ahead, behind = (misfit_and_gradient(problem, estimate, way * step)[0] for way in (1, -1))
-    assert (ahead - behind) / 2 == pytest.approx(2 * np.vdot(gradient, step).real, rel=1e-3)
+    assert len(solver.now) == 2 + len(TERMS) - (0 if moves else 2)
+    for part in solver.now:
+        step = np.zeros_like(gradient)
+        values = solver.parts(step)[part]
+        random = 1e-6 * complex_normal(rng, values.shape)
+        values[...] = random if np.iscomplexobj(values) else random.real
+        ahead, behind = (misfit_and_gradient(problem, estimate, way * step)[0] for way in (1, -1))
+        expected = 2 * np.vdot(gradient, step).real
+        assert (ahead - behind) / 2 == pytest.approx(expected, rel=1e-3), part
+
+
+@CASES
+def test_a_moving_probe_gives_the_mean_of_its_tilted_copies(rng, shape, optics):
+    scan, data, problem, estimate = case(rng, shape, optics, frames=12)
+    estimate = replace(moving(rng, estimate), positions=rng.integers(6, 9, (12, 2)).astype(float))
+    estimate = replace(estimate, field=complex_normal(rng, np.add(shape, 15)))
+    rows, columns = np.indices(estimate.field.shape)
+    times = instant_times(estimate.instants)
+    assert times.mean() == pytest.approx(0) and times.var() == pytest.approx(1 / 12)
+    fitted = []
+    for place, tilt, travel in zip(
+        estimate.positions, estimate.pointing, estimate.travel, strict=True
+    ):
+        copies = Scan(place + np.outer(times, travel), scan.probe, field_shape=rows.shape, **optics)
+        ramp = np.exp(1j * (tilt[0] * rows + tilt[1] * columns))
+        fitted.append(copies.intensities(estimate.field * ramp).mean(axis=0))
+    fitted = fitted * estimate.exposures[:, None, None] + 0.3
+    expected = np.nansum((np.sqrt(fitted) - np.sqrt(data)) ** 2) / np.nansum(data)
+    assert problem.residual(estimate) == pytest.approx(np.sqrt(expected), rel=1e-6)
 
 
 @CASES

@@ -21,7 +21,7 @@ TERMS = (
     "exposures",
     "background",
 )
-TERM_NAMES = (*TERMS, "positions")  # a scan's solvers fit those themselves
+TERM_NAMES = (*TERMS, "positions", "pointing", "travel")  # a scan's solvers fit those themselves
 
 
 def find_term(name: str) -> type["Term"]:

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import squared
+from prcli.arrays import Array, squared
 from prcli.fourier import centroid, ramp, strongest_ramp
 from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.motion import Drifts
 
 _CLEAR = 90  # the percentile of the lit amplitudes that becomes 1
 
@@ -29,6 +30,30 @@ def levelled(estimate: Estimate) -> Estimate:
         estimate,
         field=field * ramp(field.shape, -slopes).astype(field.dtype),
         probe=probe * ramp(probe.shape[1:], slopes).astype(probe.dtype),
+    )
+
+
+def smooth_in_time(estimate: Estimate, times: Array) -> Estimate:
+    """Trade a curvature of the field's phase against the tilts, until they depend on time alone."""
+    if estimate.pointing is None:
+        return estimate
+    places = estimate.positions - estimate.positions.mean(axis=0)
+    drifts = Drifts(times, places)
+    wanted = drifts.projected(estimate.pointing) + places @ drifts.curvature_for(estimate.pointing)
+    curvature = np.linalg.lstsq(places, wanted - estimate.pointing, rcond=1e-6)[0]
+    curvature, middle = (curvature + curvature.T) / 2, np.array(estimate.intensity.shape) // 2
+
+    def bent(values: Array, centre: Array, sign: int) -> Array:
+        y, x = np.ogrid[: values.shape[-2], : values.shape[-1]]
+        y, x = y - centre[0], x - centre[1]
+        phase = curvature[0, 0] * y**2 / 2 + curvature[0, 1] * y * x + curvature[1, 1] * x**2 / 2
+        return np.asarray(values * np.exp(sign * 1j * phase), values.dtype)
+
+    return replace(
+        estimate,
+        field=bent(estimate.field, estimate.positions.mean(axis=0) + middle, -1),
+        probe=bent(estimate.probe, middle, 1),
+        pointing=estimate.pointing + places @ curvature,
     )
 
 

@@ -1,27 +1,32 @@
-"""All that a scan's fit may change: the field, the probe, positions, exposures and background."""
+"""All that a scan's fit may change: the field, the probe, and the terms of the instrument."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from prcli.arrays import Array, real_type, squared
+from prcli.fourier import circular_moments
 from prcli.kernels import windows
-from prcli.kernels.scan_engine import ScanEngine, Sweep
+from prcli.kernels.scan_engine import ScanEngine, Sweep, instant_times
 
 _LIT = 0.25  # of the typical illumination
+_MOST_INSTANTS = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`positions` and `exposures` have a row for each frame of the problem."""
+    """`positions`, `exposures`, `pointing` and `travel` have a row for each frame."""
 
     field: Array
     probe: Array  # (modes, rows, columns)
     positions: Array  # of each window's first pixel in the field
     exposures: Array  # factors on the intensities
     background: float = 0.0
+    pointing: Array | None = None  # the probe's tilt, in radians a pixel
+    travel: Array | None = None  # how far the probe moves during the exposure, in pixels
 
     @classmethod
     def flat(cls, probe: Array, positions: Array) -> Self:
@@ -43,6 +48,33 @@ class Estimate:
         return np.rint(self.positions).astype(np.intp)
 
     @functools.cached_property
+    def instants(self) -> int:
+        """How many copies of the probe stand for its travel.
+
+        They must be no further apart than about the size of the probe's finest detail.
+        """
+        if self.travel is None:
+            return 1
+        light = squared(np.fft.fft2(self.probe)).sum(axis=0)
+        moments = abs(circular_moments(light)) / (light.sum() + 1e-30)
+        spreads = np.sqrt(-2 * np.log(moments.clip(1e-9, 1))) / (2 * np.pi)  # cycles a pixel
+        cycles = float(np.median(np.hypot(*(self.travel * spreads).T)))
+        return min(math.ceil(4 * cycles) + 1, _MOST_INSTANTS) if cycles > 0 else 2
+
+    def hops(self, corners: Array, rows: Array | slice = slice(None)) -> Array | None:
+        """Return how far each instant's window is from these corners of some frames' windows."""
+        if self.travel is None:
+            return None
+        moves = np.rint(self.travel[rows, None] * instant_times(self.instants)[:, None])
+        last = np.subtract(self.field.shape, self.probe.shape[1:])
+        return np.asarray((corners[:, None] + moves).clip(0, last) - corners[:, None], np.intp)
+
+    def windows_of(self, corners: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return the corners of the windows of all those instants, as one list."""
+        hops = self.hops(corners, rows)
+        return corners if hops is None else (corners[:, None] + hops).reshape(-1, 2)
+
+    @functools.cached_property
     def intensity(self) -> Array:
         """That of the probe, summed over its modes."""
         return np.asarray(squared(self.probe).sum(axis=0))
@@ -61,8 +93,8 @@ class Estimate:
     @functools.cached_property
     def illumination(self) -> Array:
         total = np.zeros(self.field.shape, real_type(self.field.dtype))
-        windows.add_windows(self.intensity[None], self.corners, total)
-        return total
+        windows.add_windows(self.intensity[None], self.windows_of(self.corners), total)
+        return total / self.instants
 
     @property
     def typical_light(self) -> float:
@@ -92,17 +124,27 @@ class Estimate:
             self.corners,
             shifts if shifts.any() else shifts[0],
             self.exposures,
+            self.pointing,
+            self.travel,
+            self.hops(self.corners),
         )
 
     def of_frames(self, chosen: Array) -> Self:
-        return replace(self, positions=self.positions[chosen], exposures=self.exposures[chosen])
+        return replace(
+            self,
+            positions=self.positions[chosen],
+            exposures=self.exposures[chosen],
+            pointing=None if self.pointing is None else self.pointing[chosen],
+            travel=None if self.travel is None else self.travel[chosen],
+        )
 
     def on_whole_pixels(self) -> Self:
         return replace(self, positions=np.rint(self.positions))
 
     def cropped(self) -> Self:
         """Keep the part of the field that the windows cover."""
-        first, last = self.corners.min(axis=0), self.corners.max(axis=0) + self.probe.shape[1:]
+        corners = self.windows_of(self.corners)
+        first, last = corners.min(axis=0), corners.max(axis=0) + self.probe.shape[1:]
         # A position that is halfway between pixels rounds to the even one, so it must stay even.
         first -= first % 2 * (self.positions % 1 == 0.5).any(axis=0)
         field = self.field[first[0] : last[0], first[1] : last[1]].copy()

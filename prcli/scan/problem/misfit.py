@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from prcli.arrays import Array, squared
-from prcli.operators.scan import detector_waves
 from prcli.problem.noise import Detector, FitSample, Noise, Pairs
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.problem import ScanProblem
@@ -34,13 +33,8 @@ class Misfit:
         frames = len(problem.frames)
         count = min(count or max(_PIXELS // estimate.intensity.size, _LEAST_FRAMES), frames)
         chosen = ((np.arange(count) + 0.5) * frames / count).astype(int)
-        spectra = np.fft.fft2(estimate.probe)
-        waves = (
-            detector_waves(estimate.field, spectra, position, problem.response)
-            for position in estimate.positions[chosen]
-        )
-        fitted = np.stack([squared(each).sum(axis=0) for each in waves])
-        fitted = np.sqrt(fitted * estimate.exposures[chosen, None, None] + estimate.background)
+        sweep = estimate.sweep(problem.engine, problem.frames).part(chosen)
+        fitted = problem.upright(np.sqrt([*problem.engine.intensities(sweep)], dtype=float))
         return cls(chosen, problem.amplitudes(chosen), fitted, problem.mean_amplitude)
 
     @functools.cached_property

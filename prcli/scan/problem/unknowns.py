@@ -14,8 +14,10 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.kernels import windows
 from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.motion import path_steps
 
 PROBE, POSITIONS, EXPOSURES, BACKGROUND = "probe", "positions", "exposures", "background"
+POINTING, TRAVEL = "pointing", "travel"
 STRETCH = "stretch"  # frees the positions to stretch, shear and turn as a whole
 _STRETCHED = 0.005  # a stretch, or a turn in radians, that is worth a note
 
@@ -28,6 +30,8 @@ class Given(NamedTuple):
     positions: Array  # the user's, in the estimate's field
     degrees: float  # by which those have been turned already
     unit: float  # the solvers' intensity for 1 in the user's data
+    deflection: Array  # the detector's pixels by which a tilt of 1 radian a pixel moves a frame
+    pixel_sizes: tuple[float, ...] | None  # of the field, in metres
 
 
 class Scales(Protocol):
@@ -38,6 +42,10 @@ class Scales(Protocol):
     def position_step(self, gradient: Array, stretch: bool) -> Array: ...
 
     def exposure_step(self, gradient: Array) -> Array: ...
+
+    def pointing_step(self, gradient: Array) -> Array: ...
+
+    def travel_step(self, gradient: Array) -> Array: ...
 
 
 class Unknown(ABC):
@@ -89,7 +97,7 @@ class Positions(Unknown):
     def add_gradient(
         self, gradient: Array, values: Array, frames: Array | slice, sums: Array
     ) -> None:
-        gradient[frames] += sums[:, windows.BY_ROW : windows.BY_COLUMN + 1]
+        gradient[frames] += sums[:, windows.BY_POSITION]
 
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return scales.position_step(gradient, STRETCH in free)
@@ -163,5 +171,61 @@ class Background(Unknown):
         return {"level": level}, f"background of {level:.4g}"
 
 
-UNKNOWNS = (Positions(), Exposures(), Background())
+class _Motion(Unknown):
+    """A (row, column) for each frame, which most estimates lack. The values are the attribute."""
+
+    row = (2,)
+    slopes: ClassVar[slice]  # the columns of a sweep's sums
+
+    def values(self, estimate: Estimate) -> Array:
+        return np.asarray(getattr(estimate, self.name))
+
+    def attribute(self, values: Array, corners: Array) -> Array:
+        return values.astype(float)
+
+    def add_gradient(
+        self, gradient: Array, values: Array, frames: Array | slice, sums: Array
+    ) -> None:
+        gradient[frames] += sums[:, self.slopes]
+
+
+class Pointing(_Motion):
+    """The beam's direction drifts smoothly with time, which moves the frames on the detector."""
+
+    name, slopes = POINTING, windows.BY_POINTING
+
+    def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return scales.pointing_step(gradient)
+
+    def report(self, estimate: Estimate, given: Given) -> Report:
+        drift = np.ptp(self.values(estimate) * given.deflection, axis=0)
+        text = f"the beam drifted by {drift[0]:.2f} rows and {drift[1]:.2f} columns of the detector"
+        return {"drift_pixels": drift.tolist()}, text
+
+
+class Travel(_Motion):
+    """The sample moves along the scan's path during each exposure, as in a fly scan."""
+
+    name, slopes = TRAVEL, windows.BY_TRAVEL
+
+    def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        return scales.travel_step(gradient)
+
+    def report(self, estimate: Estimate, given: Given) -> Report:
+        def length(moves: Array) -> float:
+            return float(np.median(np.hypot(*moves.T)))
+
+        travel, sizes = self.values(estimate), given.pixel_sizes
+        pixels, metres = length(travel), length(travel * sizes) if sizes else None
+        share = pixels / (length(path_steps(estimate.positions)) + 1e-30)
+        text = f"travel of {pixels:.3g} pixels" + (f" ({metres:.3g} m)" if metres else "")
+        report = {"pixels": pixels, "metres": metres, "share_of_step": share}
+        return report, f"{text} in each frame, {share:.0%} of the step"
+
+
+UNKNOWNS = (Positions(), Exposures(), Background(), Pointing(), Travel())
 TERMS = tuple(each.name for each in UNKNOWNS)  # that --calibrate may name
+
+
+def unknowns_of(estimate: Estimate) -> list[Unknown]:
+    return [each for each in UNKNOWNS if getattr(estimate, each.name) is not None]

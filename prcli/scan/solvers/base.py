@@ -10,7 +10,16 @@ from prcli.arrays import Array
 from prcli.kernels.scan_engine import Sweep
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.problem import ScanProblem
-from prcli.scan.problem.unknowns import BACKGROUND, EXPOSURES, POSITIONS, PROBE, TERMS, UNKNOWNS
+from prcli.scan.problem.unknowns import (
+    BACKGROUND,
+    EXPOSURES,
+    POINTING,
+    POSITIONS,
+    PROBE,
+    TERMS,
+    TRAVEL,
+    unknowns_of,
+)
 from prcli.solvers.base import Iteration
 from prcli.solvers.task import AnyTask, Fit
 
@@ -34,20 +43,21 @@ class ScanSolver(Iteration[ScanProblem]):
     ) -> None:
         self.problem, self.options, self.rng, self.free = problem, options, rng, options.free
         first: Estimate = options.start
+        self.unknowns = unknowns_of(first)
         self._shapes = first.field.shape, (len(first.probe), *problem.shape[::-1])
-        rows = sum(each.shape(len(first.positions))[0] for each in UNKNOWNS)
+        rows = sum(each.shape(len(first.positions))[0] for each in self.unknowns)
         self.point = np.zeros(first.field.size + first.probe.size + rows, first.field.dtype)
         self.corners = first.corners
         self.now = self.parts(self.point)
         self.field = self.now[FIELD]
         self.field[...], self.now[PROBE][...] = first.field, problem.engine.spectra(first.probe)
-        for each in UNKNOWNS:
+        for each in self.unknowns:
             self.now[each.name][...] = each.values(first)
         self._shifted = POSITIONS in self.free or bool(self.now[POSITIONS].any())
         self.prepare(given_start=True)
 
     def parts(self, vector: Array) -> Parts:
-        """View the field, the spectra of the probe's modes, and the real values of UNKNOWNS.
+        """View the field, the spectra of the probe's modes, and the real values of the other unknowns.
 
         Values for each frame follow the spectra, and those of the whole scan fill the vector from
         its end. Checkpoints hold the vector, so this layout is part of their format.
@@ -55,7 +65,7 @@ class ScanSolver(Iteration[ScanProblem]):
         field, spectra, rest = np.split(vector, np.cumsum([math.prod(s) for s in self._shapes]))
         parts = {FIELD: field.reshape(self._shapes[0]), PROBE: spectra.reshape(self._shapes[1])}
         rest = rest.view(vector.real.dtype)
-        for each in UNKNOWNS:
+        for each in self.unknowns:
             shape = each.shape(len(self.corners))
             size = math.prod(shape)
             own, rest = (
@@ -65,7 +75,7 @@ class ScanSolver(Iteration[ScanProblem]):
         return parts
 
     def _attributes(self, at: Parts) -> dict[str, Any]:
-        return {each.name: each.attribute(at[each.name], self.corners) for each in UNKNOWNS}
+        return {each.name: each.attribute(at[each.name], self.corners) for each in self.unknowns}
 
     @property
     def estimate(self) -> Estimate:
@@ -95,6 +105,7 @@ class ScanSolver(Iteration[ScanProblem]):
         `pooled` frames are all taken at their mean shift.
         """
         shifts, attributes = at[POSITIONS][chosen], self._attributes(at)
+        pointing, travel = (at[name][chosen] if name in at else None for name in (POINTING, TRAVEL))
         sweep = Sweep(
             at[FIELD],
             at[PROBE],
@@ -103,10 +114,13 @@ class ScanSolver(Iteration[ScanProblem]):
             self.corners[chosen],
             shifts if self._shifted and not pooled else shifts.mean(axis=0),
             attributes[EXPOSURES][chosen].astype(shifts.dtype),
+            pointing,
+            travel,
+            self.options.start.hops(self.corners[chosen], chosen),
         )
-        by_probe = gradient[PROBE] if {PROBE, POSITIONS} & {*self.free} else None
+        by_probe = gradient[PROBE] if {PROBE, POSITIONS, TRAVEL} & {*self.free} else None
         sums = self.problem.sweep(sweep, gradient[FIELD], by_probe)
-        for each in UNKNOWNS:
+        for each in self.unknowns:
             each.add_gradient(gradient[each.name], at[each.name], chosen, sums)
         return sums
 
@@ -115,7 +129,8 @@ class ScanSolver(Iteration[ScanProblem]):
 
     def finish(self) -> dict[str, Any]:
         estimate = self.estimate
-        return {name: getattr(estimate, name) for name in (PROBE, *TERMS)}
+        names = (PROBE, *(each.name for each in self.unknowns))
+        return {name: getattr(estimate, name) for name in names}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,4 +146,5 @@ def estimate_of(fit: Fit, start: Estimate) -> Estimate:
     """Return what a stage ended on. One that overflowed leaves its start."""
     if PROBE not in fit.extras:
         return start
-    return Estimate(fit.field, **{name: fit.extras[name] for name in (PROBE, *TERMS)})
+    names = fit.extras.keys() & {PROBE, *TERMS}
+    return Estimate(fit.field, **{name: fit.extras[name] for name in names})

@@ -4,11 +4,14 @@ Two kinds of change hardly show in the frames, and plain steps take hundreds of 
 slow ripples of the field's phase, and changes of the probe that keep its own pattern as it is.
 """
 
+import functools
+
 import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.kernels import windows
 from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.motion import Drifts
 from prcli.scan.problem.problem import ScanProblem
 
 _LONGEST_RIPPLE_STEP = 300  # times a plain one
@@ -16,11 +19,12 @@ _SAMPLED_FRAMES = 4
 
 
 class Curvature:
-    """The curvatures by each frame's exposure and position, and by the probe."""
+    """The curvatures by the probe, and by each frame's exposure, position, pointing and travel."""
 
     def __init__(self, problem: ScanProblem, estimate: Estimate, longest: float) -> None:
         """`longest` bounds the factor by which a step of the probe is lengthened."""
         field, self._engine, self.measurements = estimate.field, problem.engine, problem.count
+        self._estimate, self._times = estimate, problem.frames
         power = estimate.window_sums(squared(field)) + 1e-30
         self.powers = np.maximum(power * estimate.exposures, 1e-3 * power.mean())
         light = float(estimate.intensity.sum()) + 1e-30
@@ -69,6 +73,22 @@ class Curvature:
     def exposure_step(self, gradient: Array) -> Array:
         """Leave out the mean and any trend across the scan, which the field can mimic exactly."""
         return self._without_trends(self._without_trends(gradient) / self.powers)
+
+    @functools.cached_property
+    def drifts(self) -> Drifts:
+        return Drifts(self._times, self._estimate.positions)
+
+    def pointing_step(self, gradient: Array) -> Array:
+        """A tilt changes each pixel's phase by its distance from the middle, and half of it shows."""
+        variance = self._estimate.probe_width**2 / 12
+        return self.drifts.projected(gradient) * (2 / (self.powers.mean() * variance))
+
+    def travel_step(self, gradient: Array) -> Array:
+        """Lengthen or shorten the travel of all frames by one factor."""
+        travel = self._estimate.travel
+        assert travel is not None
+        curvature = np.sum(self._slopes * travel**2) / (12 * self._estimate.instants)
+        return np.asarray(travel * (np.vdot(travel, gradient) / (curvature + 1e-30)))
 
     def _without_trends(self, values: Array) -> Array:
         return np.asarray(values - self._trends @ (self._trends.T @ values))

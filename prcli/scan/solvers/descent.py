@@ -8,7 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.kernels import windows
-from prcli.scan.problem.unknowns import POSITIONS, PROBE, UNKNOWNS
+from prcli.scan.problem.unknowns import POSITIONS, PROBE
 from prcli.scan.solvers.base import ScanSolver
 from prcli.scan.solvers.curvature import Curvature
 
@@ -28,7 +28,8 @@ class BatchDescent(ScanSolver):
     def prepare(self, given_start: bool) -> None:
         self.speed, self._vector = np.zeros_like(self.point), np.zeros_like(self.point)
         self.done = 0
-        self._pooled = POSITIONS not in self.free and len(self.corners) >= _BATCHES * _LEAST_FRAMES
+        held = POSITIONS not in self.free and self.options.start.travel is None
+        self._pooled = held and len(self.corners) >= _BATCHES * _LEAST_FRAMES
         self._speed, self._gradient = self.parts(self.speed), self.parts(self._vector)
         self._light = np.zeros(self.field.shape, self.field.real.dtype)
 
@@ -51,7 +52,7 @@ class BatchDescent(ScanSolver):
                 if not self.done:  # a first probe changes quickly
                     intensity = squared(self.problem.engine.probes(now[PROBE])).sum(axis=0)
             gradient[PROBE].fill(0)
-        for each in UNKNOWNS:
+        for each in self.unknowns:
             if each.name in self.free:
                 step = each.descent_step(gradient[each.name], curvature, self.free)
                 now[each.name] -= 0 if step is None else step
@@ -74,8 +75,9 @@ class BatchDescent(ScanSolver):
         return [batches[at] for at in self.rng.permutation(_BATCHES)]
 
     def _step_field(self, batch: Array, intensity: Array, rate: float) -> None:
-        light = self._light
-        windows.add_windows(intensity[None], self.corners[batch], light)
+        light, start = self._light, self.options.start
+        corners = start.windows_of(self.corners[batch], batch)
+        windows.add_windows(intensity[None] / start.instants, corners, light)
         typical = np.vdot(light, light) / (len(batch) * intensity.sum())
         rates = np.array([_FIELD_STEP * rate, _FIELD_MOMENTUM, _DIM * typical], light.dtype)
         size = light.size  # the field comes first in each vector

@@ -6,7 +6,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels import windows
-from prcli.scan.problem.unknowns import PROBE, UNKNOWNS
+from prcli.scan.problem.unknowns import PROBE
 from prcli.scan.solvers.base import FIELD, ScanSolver
 from prcli.scan.solvers.curvature import Curvature, Ripples
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
@@ -57,7 +57,7 @@ class ScanLBFGS(ScanSolver):
         self._ripples.add_step(gradient[FIELD], self._step)
         gradient[FIELD][...] = self._step
         curvature.scale_probe(gradient[PROBE], self._spectra, len(self.corners))
-        for each in UNKNOWNS:
+        for each in self.unknowns:
             part = gradient[each.name]
             part[...] = each.newton_step(part, curvature, self.free)
         for name, part in gradient.items():
