@@ -25,7 +25,7 @@ _MOST = {
     "repeats": 1_000_000,
     "wavelets": 64,
     "position-unit": 1000,  # metres
-    "starts": 10_000,
+    "starts": 1_000_000,
     "threads": 4096,
 }
 NAMED_STARTS = ("auto", "spectral", "random")

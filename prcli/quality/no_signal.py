@@ -60,7 +60,8 @@ def _spread_like_noise(values: Array) -> bool:
     if values.min() < 0:  # the same, with the black level subtracted
         return bool(mean < _SIGMAS * deviation / math.sqrt(values.size))
     count = np.diff(np.unique(values)).min()  # Poisson's variance is the mean times one count
-    return bool(deviation**2 <= count * mean * (1 + _SIGMAS * math.sqrt(2 / values.size)))
+    chance = _SIGMAS * math.sqrt(2 / values.size)  # of 1 or more, any few values would pass
+    return bool(chance < 1 and deviation**2 <= count * mean * (1 + chance))
 
 
 def _beats_a_constant(intensities: Array, residual: float, spare: float) -> bool:
