@@ -51,7 +51,8 @@ def _without_hot_pixels(values: Array) -> Array:
 
 def _spread_like_noise(values: Array) -> bool:
     """Say whether the values vary as read noise or dark counts do, and not as speckle does."""
-    if not values.size:
+    chance = _SIGMAS * math.sqrt(2 / max(values.size, 1))  # the play in their variance
+    if chance >= 1:  # so few values tell nothing
         return False
     values = _without_hot_pixels(values)
     mean, deviation = values.mean(), values.std()
@@ -60,8 +61,7 @@ def _spread_like_noise(values: Array) -> bool:
     if values.min() < 0:  # the same, with the black level subtracted
         return bool(mean < _SIGMAS * deviation / math.sqrt(values.size))
     count = np.diff(np.unique(values)).min()  # Poisson's variance is the mean times one count
-    chance = _SIGMAS * math.sqrt(2 / values.size)  # of 1 or more, any few values would pass
-    return bool(chance < 1 and deviation**2 <= count * mean * (1 + chance))
+    return bool(deviation**2 <= count * mean * (1 + chance))
 
 
 def _beats_a_constant(intensities: Array, residual: float, spare: float) -> bool:
