@@ -50,6 +50,9 @@ def reconstruct(
     equal_phases: Array | None = None,
     padding: int | str | None = None,
     reference: Result | str | os.PathLike[str] | None = None,
+    max_memory: int | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Recover the field x from intensities = abs(operator.forward(x))**2, and judge it.
 
@@ -97,6 +100,9 @@ def reconstruct(
             "auto" for the method `auto`, and 0 for a named method.
         reference: A result, or its file, that was taken without the sample. The field is divided
             by it, and the undivided one is kept in `arrays["undivided"]`.
+        max_memory: The most bytes that prcli and its libraries may take, beside your own arrays.
+        scratch: The folder for a `Scan`'s frames, if they do not fit in memory a second time.
+        scheduler: The address of a Dask cluster to spread a `Scan` over.
 
     Returns:
         The field with its verdict. A failed fit is returned too, so look at the verdict.
@@ -124,7 +130,7 @@ def reconstruct(
     given |= {"set": dict(options or {}), "calibration": "an earlier result" if earlier else None}
     if padding not in (None, "auto", 0):
         raise InputError("padding is auto or 0 here. Give a number of pixels to the operator.")
-    given["reference"] = None
+    given |= {"reference": None, "scratch": scratch and os.fspath(scratch)}
     if callable(method):
         given["method"] = OwnMethod(method, operator)
     operator = as_operator(operator, np.shape(intensities))

@@ -24,6 +24,12 @@ class MachineError(OSError):
     """The machine let the run down: a full disk, say. Earlier results are intact."""
 
 
+class Resumable(Exception):
+    """Marks a fault that leaves the run's state whole, so that a checkpoint can be saved."""
+
+    saved = False  # whether that has been done
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal asked the run to stop."""
 

@@ -9,11 +9,13 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from prcli.arrays import Array
 from prcli.detector.frames import Frames
 from prcli.files.reading import Loaded
+from prcli.memory import MemoryPlan
 from prcli.operators.base import ForwardModel
 from prcli.problem.noise import Noise
 from prcli.quality.checks import Judgement
 from prcli.settings import Settings
 from prcli.solvers.driver import Driver
+from prcli.watcher import Watcher
 
 State = TypeVar("State")
 
@@ -28,6 +30,8 @@ class Inputs:
     earlier: Mapping[str, Any]  # the facts of the result that --calibration names
     notes: tuple[str, ...]  # from reading the model's own files
     cache: dict[object, Any]  # lasts through a batch, whose scans may share plans and factors
+    memory: MemoryPlan
+    watcher: Watcher
 
 
 class FittedTerm(NamedTuple):
@@ -135,7 +139,8 @@ class Work:
     """The jobs of one input: one for each colour channel or shot, or None if that has no data.
 
     `coordinated` replaces the jobs by ones that hold what they have in common, which it may find
-    by solving some of them. The pipeline adds each job's `intensities`, frames first.
+    by solving some of them. The pipeline adds each job's `intensities`, frames first, and the
+    run's `memory`. It calls `close` when the run has ended, to free what the jobs hold.
     """
 
     jobs: Sequence[Job[Any] | None]
@@ -143,3 +148,5 @@ class Work:
     blas_threads: int = 1
     coordinated: Callable[[Solve], Sequence[Job[Any] | None]] | None = None
     intensities: Sequence[Array] = ()
+    memory: MemoryPlan = dataclasses.field(default_factory=MemoryPlan)
+    close: Callable[[], None] = lambda: None

@@ -234,6 +234,7 @@ class SolverSettings:
     seed: int = 0
     precision: str = "auto"
     threads: int | None = None
+    scheduler: str | None = None  # of the Dask cluster that one scan is spread over
     noise: str = "auto"
     gain: float | None = None
     orientation: str = "none"

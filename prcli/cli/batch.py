@@ -108,7 +108,7 @@ def _line(arguments: list[str], scans: tuple[str, ...]) -> str:
 def _run(
     scans: tuple[str, ...], options: dict[str, Any], line: str, signals: Signals
 ) -> tuple["Batch", int]:
-    settings = Settings.from_options(options)
+    settings = Settings.from_options(options | {"scheduler": None})  # no scan is spread
 
     from prcli.cli.progress import showing_progress
     from prcli.commands.batch.order import Order

@@ -41,7 +41,7 @@ max_memory_option = click.option(
     "--max-memory",
     type=_size,
     metavar="SIZE",
-    help="Refuse work that needs more, as in 8GB.  [default: what the job has]",
+    help="The most that the process may take, as in 8GB.  [default: what the job has]",
 )
 
 _OPTIONS = (
@@ -90,6 +90,12 @@ _OPTIONS = (
     frames_option,
     click.option("--keep-order", is_flag=True, help="Take the files in the order typed."),
     max_memory_option,
+    click.option(
+        "--scratch",
+        metavar="DIR",
+        help="Where a scan's frames go if they do not fit in memory."
+        "  [default: the temporary folder]",
+    ),
 )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 import time
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,7 @@ from prcli.watcher import Watcher
 
 _QUIET_SECONDS = 0.5  # a run shorter than this shows no progress, and loads no library for it
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 600.0
+_RUN_SILENCE, _STAGE_SILENCE = 60.0, 10.0  # at most, in one run; at least, before a new stage
 _BAR = 24  # characters
 
 
@@ -20,13 +22,43 @@ class _Progress(Watcher):
         self._start, self._live = time.monotonic(), sys.stderr.isatty()
         self._due = _QUIET_SECONDS if self._live else _FIRST_LINE_SECONDS
         self._status: Any = None
-        self._part = ""
+        self._part = self._activity = ""
+        self._pass, self._limit = 0, math.inf
+        self._residual: float | None = None
+        self._last_line, self._logged_activity = 0.0, ""
 
     def begin(self, part: str) -> None:
         self._part = f"{part}, "
 
+    def in_stage(self, stage: int | None, activity: str, passes: int, limit: float) -> None:
+        self._activity = self._part + (f"stage {stage}, {activity}" if stage else activity)
+        self._pass, self._limit = passes + 1, limit
+
     def progress(self, activity: str, passes: int, residual: float) -> None:
-        self._show(f"{self._part}{activity}: pass {passes}, residual {residual:.3g}")
+        self._pass, self._residual = passes, residual
+        self._show_run()
+
+    def stage_ended(self, activity: str) -> None:
+        self._activity, self._pass, self._residual = self._part + activity, 0, None
+
+    def turn_to(self, activity: str) -> None:
+        self.stage_ended(activity)
+        self._show_run()
+
+    def frames_done(self, done: int, total: int) -> None:
+        self._show_run(f"{done:,} of {total:,} frames")
+
+    def _show_run(self, frames: str = "") -> None:
+        """A log gets a line sooner when the run has come to another stage."""
+        if not self._live:
+            is_new = self._activity != self._logged_activity
+            silence = _STAGE_SILENCE if is_new else _RUN_SILENCE
+            self._due = min(self._due, self._last_line + silence)
+        limit = f" of at most {self._limit:.0f}" if self._limit < math.inf else ""
+        passes = f"pass {self._pass}{limit}" if self._pass else ""
+        residual = "" if self._residual is None else f"residual {self._residual:.3g}"
+        details = ", ".join(filter(None, (passes, frames, residual)))
+        self._show(f"{self._activity}: {details}" if details else self._activity)
 
     def trial(self, case: str, number: int, trials: int) -> None:
         self._show(f"{case}: trial {number} of {trials}")
@@ -47,6 +79,7 @@ class _Progress(Watcher):
         text = f"{state}, {seconds:.0f} s"
         if not self._live:
             self._due = seconds + min(seconds, _LONGEST_SILENCE)
+            self._last_line, self._logged_activity = seconds, self._activity
             console.note(text)
         elif self._status is None:
             from rich.console import Console

@@ -8,7 +8,7 @@ import click
 from prcli.cli import console
 from prcli.cli.options import WithSections, command_line, reconstruction_options
 from prcli.commands.signals import Signals
-from prcli.errors import Interrupted
+from prcli.errors import Interrupted, Resumable
 from prcli.settings import Settings
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ _STOPS = {
 
 @click.command("reconstruct", cls=WithSections)
 @click.argument("intensities", nargs=-1, required=True)
+@click.option("--scheduler", metavar="ADDRESS", help="Spread one scan over this Dask cluster.")
 @reconstruction_options
 @click.option("-o", "--output", metavar="NAME.h5", help="[default: the input's stem + _recon.h5]")
 @console.json_option
@@ -90,6 +91,10 @@ def _reconstruct(
                 result, earlier = reconstruct_files(inputs, Setup(settings), outputs, caller)
         except Interrupted as stop:
             raise Interrupted(stop.signal, _interruption(outputs)) from None
+        except Resumable as fault:
+            if fault.saved and outputs.checkpoint.exists():
+                raise type(fault)(f"{fault}\n{_how_to_resume(outputs)}") from None
+            raise
     if outputs.resume:
         remarks = {
             Earlier.NOTHING: f"There was no {outputs.checkpoint}, so the run began afresh.",
@@ -103,7 +108,11 @@ def _reconstruct(
 def _interruption(outputs: "Outputs") -> str:
     if not outputs.checkpoint.exists():
         return "Interrupted, with no checkpoint."
-    return f"Interrupted. To continue from {outputs.checkpoint}, repeat the command with --resume."
+    return f"Interrupted. {_how_to_resume(outputs)}"
+
+
+def _how_to_resume(outputs: "Outputs") -> str:
+    return f"To continue from {outputs.checkpoint}, repeat the command with --resume."
 
 
 def _facts(result: "Result") -> Iterator[tuple[str, str]]:

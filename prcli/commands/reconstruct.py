@@ -32,24 +32,23 @@ def reconstruct_files(
     inputs: Sequence[str], setup: Setup, outputs: Outputs, caller: Caller
 ) -> tuple[Result, Earlier]:
     """The caller holds `outputs.lock()`. After a signal, the verdict may be INTERRUPTED."""
-    with unpacking_once():
-        setup = setup.for_inputs(inputs)
-        with read(setup, inputs) as stored:
-            frames = clean(setup, stored)
-
-    outputs.protect((*frames.files, *setup.files))
-    settings = setup.settings.options()
-    provenance = Provenance.of(caller.command, inputs, settings, frames.files, setup.checksums)
-    earlier = earlier_work(outputs, provenance)
-    if earlier is Earlier.FINISHED:
-        return completed_outputs(outputs, provenance), earlier
-
-    work = build(setup, frames)
     every, signals, watcher = caller.checkpoint_every, caller.signals, caller.watcher
+    with unpacking_once(), read(setup := setup.for_inputs(inputs), inputs) as stored:
+        frames = clean(setup, stored, watcher)
+        outputs.protect((*frames.files, *setup.files))
+        watcher.turn_to("taking the inputs' checksums")
+        settings = setup.settings.options()
+        provenance = Provenance.of(caller.command, inputs, settings, frames.files, setup.checksums)
+        earlier = earlier_work(outputs, provenance)
+        if earlier is Earlier.FINISHED:
+            return completed_outputs(outputs, provenance), earlier
+        work = build(setup, frames, watcher)
+
     with closing(Checkpoints(outputs.checkpoint, provenance, every, signals, watcher)) as records:
         if earlier is Earlier.CHECKPOINT:
             records.load()
         with signals.deferred():
             result = setup.finished(run(work, watcher, records))
+            watcher.turn_to("writing the result")
             write(outputs, result, provenance)
     return result, earlier

@@ -9,7 +9,7 @@ from typing import Any
 from prcli.errors import InputError
 from prcli.files.output.atomic import staged_files
 from prcli.files.output.names import require_not_inputs, require_writable
-from prcli.files.output.provenance import Provenance
+from prcli.files.output.provenance import RESOURCES, Provenance
 from prcli.files.output.result import read_provenance, read_result
 from prcli.pictures.report.page import Record, figure, page
 from prcli.settings import Settings
@@ -38,7 +38,7 @@ def repeating_command(provenance: Provenance) -> str:
     defaults = json.loads(json.dumps(Settings().options()))
     words = ["prcli", "reconstruct"]
     for name, value in provenance.settings.items():
-        if value != defaults.get(name) and name not in ("threads", "max_memory"):
+        if value != defaults.get(name) and name not in RESOURCES:
             for text in _spelt(name, value):
                 option = f"--{name.replace('_', '-')}"
                 words += [option] if value is True else [option, text]

@@ -68,7 +68,8 @@ class Signals:
         elif number == signal.SIGINT and time.monotonic() > self._when + _ECHO_SECONDS:
             raise Interrupted(number)
         elif time.monotonic() > self._deadline and is_abortable():
-            self._deadline = math.inf
+            # Once the state is saved, any further work that can be dropped is dropped too.
+            self._deadline = time.monotonic() + _ECHO_SECONDS / 2 if self._saved else math.inf
             raise Interrupted(self.received) if self._saved else Overdue(self.received)
 
     def _remind(self) -> None:

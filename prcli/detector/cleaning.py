@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli.arrays import Array, Shape
 from prcli.detector.checks import require_not_huge
 from prcli.detector.markers import marked_pixels
 from prcli.files.source import Region, Source
-from prcli.files.views import taken
+from prcli.files.views import broadcast, in_memory, taken
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,18 @@ class Corrections:
     amplitudes: bool = False
     gamma: str | None = None
     plateau: float | None = None  # saturation that the values themselves showed
+    found: tuple[tuple[str, Array], ...] = ()  # the masks that they showed, each with its cause
     causes: set[str] = field(default_factory=set)  # why pixels were left out, so far
     has_given_mask: bool = False  # the user has said which pixels are bad
 
     @property
     def changes_values(self) -> bool:
         return bool(self.dark or self.flat or self.background or self.amplitudes or self.gamma)
+
+    def masking(self, cause: str, pixels: Array, shape: Shape) -> "Corrections":
+        """Also leave these pixels of one image out of all data of this shape."""
+        mask = broadcast(in_memory(f"of {cause}", pixels), shape)
+        return replace(self, masks=(*self.masks, mask), found=(*self.found, (cause, pixels)))
 
     def of_frames(self, axis: int, numbers: Sequence[int]) -> "Corrections":
         return replace(

@@ -1,20 +1,21 @@
 """The first two steps of a run: read the intensities, and clean them."""
 
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text
 from prcli.detector import checks
-from prcli.detector.centring import Placement, place_window, plain_window
+from prcli.detector.centring import plain_window
 from prcli.detector.channels import chosen_channel
-from prcli.detector.cleaning import Corrections, cleaned, working_type
+from prcli.detector.cleaning import Corrections, cleaned
 from prcli.detector.corrections import open_corrections
-from prcli.detector.faults.plateau import BrightestValues
-from prcli.detector.faults.search import Search
+from prcli.detector.faults.reading import Findings, read_window
 from prcli.detector.layout import (
     Expected,
     Layout,
@@ -23,17 +24,17 @@ from prcli.detector.layout import (
     operator_frames,
     require_frame_shape,
 )
+from prcli.detector.scans.reader import FrameReader
 from prcli.detector.settings import DetectorSettings
 from prcli.detector.window import Window
 from prcli.errors import InputError
 from prcli.files.handles import Handles
 from prcli.files.reading import open_source, require_complete, scan_frames
 from prcli.files.source import Source
+from prcli.files.spec import absolute_spec
 from prcli.files.units import PixelSize, pixel_size_of
 from prcli.files.views import taken
-from prcli.memory import require_memory
-
-_MOST_FAULTS = 4
+from prcli.watcher import Watcher
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Geometry:
 class Frames:
     """Cleaned intensities, and what is known about them."""
 
-    intensities: Array  # NaN where unmeasured; noise may leave values below zero
+    # NaN where unmeasured; noise may leave values below zero. Of a scan, only its `Sample`.
+    intensities: Array
     colour: bool  # an extra first axis holds three channels
     origin: str | None  # "center" or "corner", if known
     selected: list[int] | None  # the operator's frames to keep, if not all
@@ -69,6 +71,14 @@ class Frames:
     off_centre: tuple[float, ...] = ()  # from index n // 2 to the exact centre, in binned pixels
     centre_guessed: bool = False  # whether a beam centre was taken that the user did not state
     numbers: Sequence[int] = ()  # of the frames, as the file counts them
+    reader: FrameReader | None = None  # of all the frames of a scan
+    sampled: Array | None = None  # which of them are in `intensities`
+    decoded: int = 0  # the bytes that a format holds if it can only be decoded whole
+
+    @property
+    def shape(self) -> Shape:
+        """That of one channel, with all of a scan's frames."""
+        return self.reader.shape if self.reader else self.channels.shape[1:]
 
     @property
     def channels(self) -> Array:
@@ -101,9 +111,73 @@ def open_frames(
 
 
 def clean_frames(
-    stored: Source, settings: DetectorSettings, expected: Expected, handles: Handles
+    stored: Source,
+    settings: DetectorSettings,
+    expected: Expected,
+    handles: Handles,
+    inputs: Sequence[str] = (),
+    watcher: Watcher | None = None,
 ) -> Frames:
-    """Turn stored values into intensities, refusing any that do not fit the model."""
+    """Turn stored values into intensities, refusing any that do not fit the model.
+
+    `inputs` name the files that `open_frames` was given, so that another process can read a scan.
+    """
+    choice = _choose(stored, settings, expected, handles)
+    data, layout, settings, numbers = choice.data, choice.layout, choice.settings, choice.numbers
+    axis, is_vector = layout.frame_axis, expected.kind == "vector" and not layout.shots
+    data.check(data.whole)
+    window = plain_window(data, layout, settings, expected)
+    require_frame_shape(data, window.shape[axis + 1 :], expected, window.shape != data.shape)
+    read = read_window(data, choice.corrections, window, layout, settings, expected, watcher)
+    values, placed, reader = read.values, read.placed, read.reader
+    if reader and inputs:
+        specs = [absolute_spec(each) for each in inputs]
+        reopen = functools.partial(_reopened, specs, settings.absolute(), expected, read.findings)
+        reader = replace(reader, reopen=reopen)
+
+    advice = [each for each in data.header.advice if not settings.gives_any(each.settings)]
+    warnings = [*data.warnings, *(each.warning for each in advice), *read.faults, *placed.warnings]
+    warnings += _check_values(
+        values, layout, placed.origin, numbers, choice.selected, expected, data.name
+    )
+    lost, losses = read.losses(data.shape)
+    return Frames(
+        intensities=values.reshape(*values.shape[:axis], -1) if is_vector else values,
+        kind=expected.kind,
+        colour=layout.colour,
+        shots=layout.shots,
+        origin=placed.origin,
+        selected=choice.selected,
+        name=data.name,
+        files=data.files,
+        geometry=_geometry(data, window),
+        notes=[*data.notes, *choice.notes, *placed.notes, *losses],
+        warnings=[*warnings, *checks.suspicions(data, lost)],
+        guesses=(*(each.guess for each in advice if each.guess), *placed.guesses),
+        off_centre=placed.remainder,
+        centre_guessed=placed.centre_guessed,
+        numbers=numbers,
+        reader=reader,
+        sampled=read.sample.numbers if read.sample else None,
+        decoded=handles.decoded,
+    )
+
+
+class _Choice(NamedTuple):
+    """The frames that the options choose, and their corrections. No pixel has been read."""
+
+    data: Source
+    corrections: Corrections
+    layout: Layout
+    settings: DetectorSettings  # which name the channel
+    numbers: Sequence[int]
+    selected: list[int] | None
+    notes: list[str]
+
+
+def _choose(
+    stored: Source, settings: DetectorSettings, expected: Expected, handles: Handles
+) -> _Choice:
     stored, settings = chosen_channel(stored, settings, expected)
     layout = find_layout(stored, settings, expected)
     data, corrections = open_corrections(stored, layout, settings, handles)
@@ -114,80 +188,21 @@ def clean_frames(
         selected = operator_frames(data, data.shape[-1], None, expected)
     else:
         selected = operator_frames(data, count, chosen, expected)
-    numbers = chosen or range(data.shape[axis])
-
+    numbers, notes = chosen or range(data.shape[axis]), _selection_notes(layout, chosen, count)
     data, corrections = taken(data, axis, numbers), corrections.of_frames(axis, numbers)
-    data.check(data.whole)
-    window = plain_window(data, layout, settings, expected)
-    require_frame_shape(data, window.shape[axis + 1 :], expected, window.shape != data.shape)
-    values, placed, faults = _read(data, corrections, window, layout, settings, expected)
-
-    advice = [each for each in data.header.advice if not settings.gives_any(each.settings)]
-    warnings = [*data.warnings, *(each.warning for each in advice), *faults, *placed.warnings]
-    warnings += _check_values(values, layout, placed.origin, numbers, selected, expected, data.name)
-    lost, losses = _losses(values, corrections, placed.window, data.shape)
-    return Frames(
-        intensities=values.reshape(*values.shape[:axis], -1) if is_vector else values,
-        kind=expected.kind,
-        colour=layout.colour,
-        shots=layout.shots,
-        origin=placed.origin,
-        selected=selected,
-        name=data.name,
-        files=data.files,
-        geometry=_geometry(data, window),
-        notes=[*data.notes, *_selection_notes(layout, chosen, count), *placed.notes, *losses],
-        warnings=[*warnings, *checks.suspicions(data, lost)],
-        guesses=(*(each.guess for each in advice if each.guess), *placed.guesses),
-        off_centre=placed.remainder,
-        centre_guessed=placed.centre_guessed,
-        numbers=numbers,
-    )
+    return _Choice(data, corrections, layout, settings, numbers, selected, notes)
 
 
-def _read(
-    data: Source,
-    corrections: Corrections,
-    window: Window,
-    layout: Layout,
-    settings: DetectorSettings,
-    expected: Expected,
-) -> tuple[Array, Placement, list[str]]:
-    """Read the window about the beam, masking the faults that its pixels show.
-
-    Search for the beam again after each fault is masked, since it may have been taken for the beam.
-    """
-    dtype, faults = working_type(data.dtype), list[str]()
-    is_volume = expected.kind == "pattern" and layout.pattern_ndim == 3  # measured slice by slice
-    while True:
-        source, brightest = cleaned(data, corrections, dtype), BrightestValues()
-        _require_room(source, window, settings, expected)
-        placed = place_window(source, window, layout, settings, expected)
-        values = placed.window.read(cleaned(data, corrections, dtype, brightest.add))
-        if (corrections.amplitudes or max(window.bins) > 1) and _out_of_range(values):
-            dtype = np.float64
-            continue
-        ndim = 2 if is_volume else layout.pattern_ndim
-        search = Search(data, corrections, placed.window, values, expected, ndim)
-        if len(faults) == _MOST_FAULTS or not (mended := search.mended(brightest)):
-            return values, placed, faults
-        corrections, warning = mended
-        faults.append(warning)
-        del values, search  # make room for the next reading
-
-
-def _require_room(
-    source: Source, window: Window, settings: DetectorSettings, expected: Expected
-) -> None:
-    what = f"Reading {source.name} ({shape_text(window.shape)})"
-    remedy = "Read less of it with --crop, --bin or --frames."
-    needed = window.memory(source) + expected.solving.size(window.shape)
-    require_memory(needed, what, remedy, settings.max_memory)
-
-
-def _out_of_range(squares: Array) -> bool:
-    """Say whether squared amplitudes or binned pixels have left single precision's range."""
-    return squares.dtype == np.float32 and not 1e-20 < np.fmax.reduce(squares, axis=None) < 1e36
+def _reopened(
+    inputs: Sequence[str], settings: DetectorSettings, expected: Expected, findings: Findings
+) -> FrameReader:
+    """Open a scan again, and take over what the first reading found instead of searching anew."""
+    handles = Handles(settings.max_memory)
+    choice = _choose(open_frames(inputs, settings, expected, handles), settings, expected, handles)
+    corrections = replace(choice.corrections, plateau=findings.plateau)
+    for cause, pixels in findings.masks:
+        corrections = corrections.masking(cause, pixels, choice.data.shape)
+    return FrameReader(cleaned(choice.data, corrections, findings.dtype), findings.window)
 
 
 def _check_values(
@@ -208,21 +223,6 @@ def _check_values(
     if expected.kind == "pattern" and values.ndim == 3 and not layout.colour:
         checks.check_slices(values, origin == "center", name)
     return []
-
-
-def _losses(
-    values: Array, corrections: Corrections, window: Window, detector: Shape
-) -> tuple[float, list[str]]:
-    """Return the share of the detector's pixels that are unmeasured, and notes on why."""
-    seen, notes = values[window.on_detector(detector)], []
-    if beyond := values.size - seen.size:
-        notes.append(f"{beyond:,} pixels lie beyond the detector, and count as unmeasured.")
-    # Counting takes a pass, which the plain path can do without.
-    possible = corrections.causes or corrections.dark or corrections.flat
-    if not possible or not (lost := checks.count_unmeasured(seen)):
-        return 0.0, notes
-    causes = "; ".join(sorted(corrections.causes)) or "no value in the dark or flat"
-    return lost / seen.size, [f"Left out {lost:,} of {seen.size:,} pixels: {causes}.", *notes]
 
 
 def _selection_notes(layout: Layout, chosen: list[int] | None, count: int) -> list[str]:

@@ -8,7 +8,6 @@ from prcli.arrays import Shape, shape_text
 from prcli.detector.settings import DetectorSettings
 from prcli.errors import InputError
 from prcli.files.source import Source
-from prcli.footprints import NOTHING, Footprint
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,6 @@ class Expected:
     noun: str = "mask"  # what each frame needs one of
     raster: bool = False  # for a scan: its frames may be stored on two axes, and some be empty
     column_major: bool = False  # whether the positions follow MATLAB's order through such axes
-    solving: Footprint = NOTHING  # what is sure to be needed beside the frames
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 import contextlib
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from prcli.errors import InputError
+from prcli.files.spec import absolute_spec
 
 ORIGINS = ("auto", "center", "corner")
 CHANNELS = ("red", "green", "blue")
@@ -29,6 +31,7 @@ class DetectorSettings:
     frame_axis: int | None = None
     frames: str | None = None
     max_memory: int | None = None
+    scratch: str | None = None
     channel: str | None = None
     gamma: str | None = None  # "srgb", or an exponent
     region_start: tuple[int, ...] | None = None
@@ -59,6 +62,13 @@ class DetectorSettings:
 
     def gives_any(self, names: Iterable[str]) -> bool:
         return any(getattr(self, name) is not None for name in names)
+
+    def absolute(self) -> "DetectorSettings":
+        """Name the files so that a process in another folder finds them."""
+        roles = ("bad_pixels", "good_pixels", "dark", "flat")
+        given = {role: spec for role in roles if (spec := getattr(self, role))}
+        specs: dict[str, Any] = {role: absolute_spec(spec) for role, spec in given.items()}
+        return replace(self, **specs)
 
     def chosen_frames(self, count: int, name: str) -> list[int] | None:
         """Return the indices that --frames picks out of `count` frames, or None for all."""

@@ -39,6 +39,7 @@ class Handles:
 
     def __init__(self, max_memory: int | None = None) -> None:
         self.max_memory = max_memory
+        self._decoded: dict[str, int] = {}  # the bytes of each array that is decoded whole
         self._open: dict[tuple[Any, ...], Any] = {}
         shared = _shared.get()
         self._unpacked, self._owns_copies = {} if shared is None else shared, shared is None
@@ -96,6 +97,12 @@ class Handles:
         """Refuse an array that is too large, in a format that cannot be read in parts."""
         remedy = "This format is decoded whole. Save the array as HDF5 or NPY, and use --crop."
         require_memory(size, f"Reading {name}", remedy, self.max_memory)
+        self._decoded[name] = size
+
+    @property
+    def decoded(self) -> int:
+        """The most bytes that such arrays take while they are open."""
+        return sum(sorted(self._decoded.values())[-MOST_OPEN:])
 
     def close(self) -> None:
         while self._open:

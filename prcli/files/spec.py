@@ -14,6 +14,12 @@ def split_spec(spec: str) -> tuple[Path, str | None]:
     return _path(file), dataset or None
 
 
+def absolute_spec(spec: str) -> str:
+    """Name the same array from any folder."""
+    path, dataset = split_spec(spec)
+    return f"{path.absolute()}::{dataset}" if dataset else str(path.absolute())
+
+
 def _path(name: str) -> Path:
     if not name:  # Path would take it for the current folder
         raise InputError("A file name is empty. Check for a shell variable that is not set.")

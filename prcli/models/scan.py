@@ -15,13 +15,14 @@ from prcli.files.columns import Positions
 from prcli.files.positions import read_positions, usable_values
 from prcli.files.reading import read_array
 from prcli.files.source import Header
-from prcli.footprints import SCAN_LEAST, SCAN_PEAK
+from prcli.footprints import SCAN_PEAK
 from prcli.lengths import Lengths, as_turned
 from prcli.models.base import Model, Optics
 from prcli.models.memory import peak_memory
 from prcli.models.simulation import Simulated, Simulation, Simulator
 from prcli.operators.scan import Scan
 from prcli.scan.job import scan_jobs
+from prcli.scan.packed import require_resources
 from prcli.settings import ModelSettings, Settings
 from prcli.simulate import scan as simulated
 
@@ -31,12 +32,11 @@ _OF_LIGHT = ("distances", "wavelength", "energy", "pixel_size")
 
 
 def _load(settings: Settings) -> Optics:
+    require_resources(settings)
     model, steps = settings.model, settings.model.scan_step or ()
     probe = read_array(model.probe, "probe", settings.detector.max_memory) if model.probe else None
     distance, positions, unit = _distance(model), None, 1.0 if steps else None
-    expected = Expected(
-        far_field=distance is None, noun="position", raster=True, solving=SCAN_LEAST
-    )
+    expected = Expected(far_field=distance is None, noun="position", raster=True)
     if model.positions:
         positions = read_positions(
             model.positions,

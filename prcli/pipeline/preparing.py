@@ -20,6 +20,7 @@ from prcli.job import Work
 from prcli.models.registry import find_model
 from prcli.operators.base import ForwardModel
 from prcli.pipeline.setup import Setup
+from prcli.watcher import Watcher
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Stored:
     source: Source
     expected: Expected
     handles: Handles
+    inputs: Sequence[str] = ()  # the files, as the user named them
 
 
 @contextlib.contextmanager
@@ -38,7 +40,7 @@ def read(setup: Setup, inputs: Sequence[str]) -> Iterator[Stored]:
         setup.optics.expected(lambda: stored_shape(inputs)),
     )
     with contextlib.closing(Handles(detector.max_memory)) as handles:
-        yield Stored(open_frames(inputs, detector, expected, handles), expected, handles)
+        yield Stored(open_frames(inputs, detector, expected, handles), expected, handles, inputs)
 
 
 def from_array(setup: Setup, intensities: Array, operator: ForwardModel) -> Stored:
@@ -62,12 +64,15 @@ def from_array(setup: Setup, intensities: Array, operator: ForwardModel) -> Stor
     return Stored(source, expected, Handles())
 
 
-def clean(setup: Setup, stored: Stored) -> Frames:
+def clean(setup: Setup, stored: Stored, watcher: Watcher | None = None) -> Frames:
     """Frames that are not square may fit only once they are transposed."""
 
     def cleaned(shape: Shape | None) -> Frames:
         expected = replace(stored.expected, shape=shape)
-        return clean_frames(stored.source, setup.settings.detector, expected, stored.handles)
+        detector = setup.settings.detector
+        return clean_frames(
+            stored.source, detector, expected, stored.handles, stored.inputs, watcher
+        )
 
     shape, orientation = stored.expected.shape, setup.settings.solver.orientation
     if shape is None or len(shape) < 2 or shape[-1] == shape[-2]:
@@ -86,13 +91,19 @@ def clean(setup: Setup, stored: Stored) -> Frames:
         raise InputError(f"{error}\nThey fit if transposed: try --orientation auto.") from None
 
 
-def build(setup: Setup, frames: Frames) -> Work:
-    """Build the operator, and have its model make the jobs."""
+def build(setup: Setup, frames: Frames, watcher: Watcher | None = None) -> Work:
+    """Build the operator, and have its model make the jobs. A scan's files must still be open."""
+    if setup.settings.solver.scheduler and not frames.reader:
+        raise InputError(
+            f"--scheduler spreads the frames of one scan, but {frames.name} is not a scan. Leave it"
+            " out, or spread many reconstructions with prcli batch --scheduler."
+        )
     if gain := setup.settings.solver.gain:
         require_possible_gain(frames.intensities, gain, frames.name)
-    operator = _operator(setup, frames, frames.channels.shape[1:])
-    work = find_model(operator.model).jobs(setup.inputs(frames), operator)
-    return replace(work, intensities=list(frames.channels))
+    operator = _operator(setup, frames, frames.shape)
+    inputs = setup.inputs(frames, watcher)
+    work = find_model(operator.model).jobs(inputs, operator)
+    return replace(work, intensities=list(frames.channels), memory=inputs.memory)
 
 
 def _operator(setup: Setup, frames: Frames, shape: Shape) -> ForwardModel:

@@ -1,6 +1,7 @@
 """Runs any model's jobs: solves, judges and presents one after another."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from prcli.arrays import Array
-from prcli.errors import Interrupted
+from prcli.errors import Interrupted, Resumable
 from prcli.job import Job, Presented, Solved, State, Work
+from prcli.memory import MemoryPlan
 from prcli.pipeline.assembling import assembled
 from prcli.pipeline.channels import joined, part_name, unsolved
 from prcli.quality.checks import Judgement
@@ -25,12 +27,18 @@ _UNJUDGED = Judgement(INTERRUPTED, "A signal stopped the run: this is only the b
 
 def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None = None) -> Result:
     """Solve and judge the jobs, and join their fields. After a signal, return the best so far."""
-    watcher, records = watcher or Watcher(), records or StageRecords()
+    with contextlib.closing(work):
+        result = _run(work, watcher or Watcher(), records or StageRecords())
+    return replace(result, facts=result.facts | {"estimated_memory": work.memory.estimate})
+
+
+def _run(work: Work, watcher: Watcher, records: StageRecords) -> Result:
+    solve = functools.partial(_solve, watcher=watcher, records=records, memory=work.memory)
     with threadpool_limits(work.blas_threads, "blas"):
         jobs = work.jobs
         if work.coordinated:
             with _saved_if_dropped(records):
-                jobs = work.coordinated(lambda job: _solve(job, watcher, records, salvaging=False))
+                jobs = work.coordinated(lambda job: solve(job, salvaging=False))
         results, energies = dict[int, Result](), [0.0] * len(jobs)
         try:
             for place, job in enumerate(jobs):
@@ -38,7 +46,7 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
                     continue
                 if len(jobs) > 1:
                     watcher.begin(part_name(place, len(jobs), work.shots))
-                solved = _solve(job, watcher, records, salvaging=True)
+                solved = solve(job, salvaging=True)
                 apart = records.counted_apart() if len(jobs) > 1 else contextlib.nullcontext()
                 with apart, _saved_if_dropped(records):
                     presented = _judged(solved, work.intensities[place])
@@ -68,12 +76,19 @@ def _saved_if_dropped(records: StageRecords) -> Iterator[None]:
         with abortable(False):
             records.save({})
         raise
+    except Resumable as fault:
+        if not fault.saved:
+            with abortable(False):
+                records.save({})
+            fault.saved = True
+        raise
 
 
 def _judged(solved: Solved[Any], intensities: Array) -> Presented:
     """Judge a job's field, unless a signal has come, and present it."""
     job, judgement = solved.job, _UNJUDGED
     if not solved.interrupted:
+        solved.driver.watcher.stage_ended("checking")
         with contextlib.suppress(Interrupted), _saved_if_dropped(solved.driver.records):
             judgement = job.judge(solved.driver, solved.state)
     presented = job.present(solved.state, judgement)
@@ -88,12 +103,12 @@ def _judged(solved: Solved[Any], intensities: Array) -> Presented:
 
 
 def _solve(
-    job: Job[State], watcher: Watcher, records: StageRecords, salvaging: bool
+    job: Job[State], watcher: Watcher, records: StageRecords, memory: MemoryPlan, salvaging: bool
 ) -> Solved[State]:
     """Take a job through its steps. If `salvaging`, a signal leaves its best field so far."""
     settings, first_stage = job.settings.solver, records.stages + 1
     driver = Driver(
-        settings.tolerance, settings.iterations, settings.seed, watcher, records=records
+        settings.tolerance, settings.iterations, settings.seed, watcher, None, records, memory
     )
     last: list[State] = []  # earlier states are let go, since each holds a field
     try:
@@ -104,7 +119,7 @@ def _solve(
         records.start_again(
             first_stage, lambda unknowns: job.best_start(last[0], unknowns) if last else None
         )
-        return _solve(job, watcher, records, salvaging)
+        return _solve(job, watcher, records, memory, salvaging)
     except Interrupted:
         with abortable():
             best = job.salvaged(driver, last[0]) if salvaging and last else None

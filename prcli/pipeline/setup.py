@@ -15,6 +15,7 @@ from prcli.files.output.provenance import checksum
 from prcli.files.output.result import is_result, read_result, read_summary
 from prcli.files.reading import Loaded, read_array
 from prcli.job import Inputs
+from prcli.memory import MemoryPlan
 from prcli.models.base import Optics
 from prcli.models.registry import chosen_model, find_model
 from prcli.models.stored import stored_options
@@ -22,6 +23,7 @@ from prcli.operators.base import ForwardModel
 from prcli.pipeline.reference import divided, require_usable, undivided
 from prcli.result import Result
 from prcli.settings import NAMED_STARTS, Settings
+from prcli.watcher import Watcher
 
 
 class Setup:
@@ -111,9 +113,12 @@ class Setup:
         path = self.settings.solver.calibration
         return self._earlier or (read_summary(Path(path)) if path else {})
 
-    def inputs(self, frames: Frames) -> Inputs:
-        notes = self.optics.notes
-        return Inputs(self.settings, frames, self.fields, self.earlier, notes, self.prepared)
+    def inputs(self, frames: Frames, watcher: Watcher | None = None) -> Inputs:
+        notes, watcher = self.optics.notes, watcher or Watcher()
+        memory = MemoryPlan(self.settings.detector.max_memory, watcher.note)
+        return Inputs(
+            self.settings, frames, self.fields, self.earlier, notes, self.prepared, memory, watcher
+        )
 
     @property
     def files(self) -> tuple[Path, ...]:

@@ -1,5 +1,6 @@
 """A scan's job: its checks on the input, and its steps."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -9,52 +10,49 @@ import numpy as np
 from prcli.arrays import Array, shape_text
 from prcli.detector import orientation
 from prcli.detector.frames import Frames
-from prcli.detector.origin import CENTER, Origin
+from prcli.detector.origin import Origin
 from prcli.errors import InputError
 from prcli.job import Inputs, Presented, Work
 from prcli.kernels.threads import available_cores
 from prcli.lengths import Lengths
 from prcli.operators.scan import Scan
-from prcli.problem.noise import Detector
 from prcli.quality.checks import Judgement
 from prcli.result import INTERRUPTED
 from prcli.scan.going_on import placement_in
-from prcli.scan.lost_frames import LostFrames
 from prcli.scan.outcome import ScanOutcome
+from prcli.scan.packed import LEAST_FRAMES, PackedScan, packed_scan
 from prcli.scan.plan.auto import solve_scan
 from prcli.scan.plan.chain import solve_scan_by_chain
 from prcli.scan.plan.solution import Placement, ScanRequest
 from prcli.scan.presenting import presented
-from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import TERMS
-from prcli.scan.room import require_room
+from prcli.scan.room import Room
 from prcli.scan.solvers.base import estimate_of
 from prcli.scan.verdict.alignment import placed
 from prcli.scan.verdict.judging import judge_scan
 from prcli.settings import Settings
 from prcli.solvers.driver import Driver
-from prcli.solvers.registry import OwnMethod
-
-_LEAST_FRAMES = 4
-_SAMPLE = 1 << 17  # measurements
 
 
 def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
     """Check that the frames and the options suit a scan, and make its one job."""
     _refuse_other_models_options(inputs)
-    frames, turn = inputs.frames, inputs.settings.solver.orientation
-    intensities = frames.intensities
-    if turn != "auto":  # which the search for the positions' axes makes needless
-        intensities = orientation.turned(intensities, orientation.parse_orientation(turn)[0])
-    if intensities.shape != scan.data_shape:
+    frames, settings = inputs.frames, inputs.settings
+    if frames.reader is None:
+        raise InputError(f"A scan is one stack of 2-D frames, not {shape_text(frames.shape)}.")
+    turn = settings.solver.orientation.replace("auto", "none")  # the search for the axes finds it
+    reader = replace(frames.reader, turn=orientation.parse_orientation(turn)[0])
+    intensities = orientation.turned(frames.intensities, reader.turn)
+    if reader.shape != scan.data_shape:
         raise InputError(
-            f"Intensities of {shape_text(intensities.shape)} do not fit:"
+            f"Intensities of {shape_text(reader.shape)} do not fit:"
             f" the scan gives {shape_text(scan.data_shape)}."
         )
-    if scan.frames < _LEAST_FRAMES:
-        raise InputError(f"A scan needs {_LEAST_FRAMES} frames or more, not {scan.frames}.")
+    if scan.frames < LEAST_FRAMES:
+        raise InputError(f"A scan needs {LEAST_FRAMES} frames or more, not {scan.frames}.")
     scan.require_overlap()
-    require_room(scan, inputs.settings)
+    room = Room.of(inputs.memory, scan, settings, settings.solver.threads or available_cores())
+    room.hold_frames(intensities.nbytes + frames.decoded)
     _require_differences(intensities, frames)
     far_field = scan.traits.far_field
     origin = Origin(frames.origin).by_nearest_beam(intensities) if far_field else Origin()
@@ -63,14 +61,22 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
     if inputs.settings.model.na:
         warnings.append("--na was not used: a scan's field is not limited to an aperture.")
     frames = replace(
-        frames, intensities=intensities, origin=origin.place, notes=notes, warnings=warnings
+        frames,
+        reader=reader,
+        intensities=intensities,
+        origin=origin.place,
+        notes=notes,
+        warnings=warnings,
     )
     loaded = inputs.fields.get("start")
     earlier = placement_in(loaded, scan, frames.numbers) if loaded else None
     placement = earlier or Placement(scan.stated_axes, scan.positions)
     start = _field(inputs, "start", scan, must_cover=earlier is None)
     truth = _field(inputs, "truth", scan)
-    return Work([ScanJob(inputs.settings, frames, scan, start, placement, truth)])
+    with contextlib.ExitStack() as held:
+        packed = packed_scan(reader, frames, scan, room, settings, inputs.watcher, held)
+        job = ScanJob(settings, frames, scan, packed, start, placement, truth)
+        return Work([job], close=held.pop_all().close)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +86,7 @@ class ScanJob:
     settings: Settings
     frames: Frames  # turned as the user asked, and with their origin decided
     scan: Scan
+    packed: PackedScan
     start: Array | None
     placement: Placement  # of the frames in the start
     truth: Array | None
@@ -90,25 +97,16 @@ class ScanJob:
             driver.score = lambda field: (
                 placed(np.nan_to_num(field), np.isfinite(field), truth, twin).error,
             )
-        if isinstance(self.settings.solver.method, OwnMethod):  # which gets its operator unchanged
-            yield from self._outcomes(driver, np.zeros(self.scan.frames, bool))
-            return
-        suspects = LostFrames(self.frames.intensities, self.scan.positions)
+        suspects = self.packed.suspects
         for outcome in self._outcomes(driver, suspects.lost):
             yield outcome
-        positions, centred = outcome.all_positions, self.frames.origin == CENTER
-        sound = suspects.explained_by(outcome.estimate, positions, self.scan.response, centred)
+        sound = suspects.explained_by(self.packed.problem, outcome.estimate, outcome.all_positions)
         if sound.any() and not driver.spent:
             yield from self._outcomes(driver, suspects.lost & ~sound)
 
     def _outcomes(self, driver: Driver, lost: Array) -> Iterator[ScanOutcome]:
         """Fit the frames that are not marked as lost."""
         kept, settings = np.flatnonzero(~lost), self.settings.solver
-        if len(kept) < _LEAST_FRAMES:
-            raise InputError(
-                f"Only {len(kept)} frame(s) of {self.frames.name} show the beam, and a scan needs"
-                f" {_LEAST_FRAMES}.\nCheck that the shutter was open."
-            )
         request = self._request(kept)
         if settings.automatic:
             solutions = solve_scan(driver, request)
@@ -119,21 +117,14 @@ class ScanJob:
 
     def _request(self, kept: Array) -> ScanRequest:
         settings, scan = self.settings.solver, self.scan.of_frames(kept)
-        dtype = np.complex128 if settings.is_double() else np.complex64
-        threads = settings.threads or available_cores()
-        centred = self.frames.origin == CENTER
-        intensities = self.frames.intensities
-        detector = Detector.of_sample(
-            _sample(intensities, kept), 1.0, settings.noise, settings.gain
-        )
-        photon = detector.photon
-        problem = ScanProblem.of(intensities, scan.response, dtype, threads, centred, photon, kept)
+        problem = self.packed.problem.without(np.zeros(0, np.intp)).of_frames(kept)
+        dtype, detector = problem.engine.dtype, self.packed.detector
         probe = None if scan.probe is None else (scan.probe * math.sqrt(problem.unit)).astype(dtype)
         return ScanRequest(
             problem,
             scan,
             settings.terms(),
-            replace(detector, photon=photon and photon * problem.unit),
+            replace(detector, photon=detector.photon and detector.photon * problem.unit),
             Placement(self.placement.axes, self.placement.positions[kept]),
             probe=probe,
             field=None if self.start is None else self.start.astype(dtype),
@@ -156,13 +147,6 @@ class ScanJob:
 
     def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
         return presented(state, judgement, self.settings, self.frames)
-
-
-def _sample(intensities: Array, kept: Array) -> Array:
-    """Return the amplitudes of evenly spread pixels. An odd stride visits every column."""
-    places = np.arange(0, intensities.size, (intensities.size // _SAMPLE) | 1)
-    values = intensities.flat[places[np.isin(places // intensities[0].size, kept)]].astype(float)
-    return np.asarray(np.sqrt(values[values > 0]))
 
 
 def _require_differences(intensities: Array, frames: Frames) -> None:

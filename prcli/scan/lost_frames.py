@@ -8,75 +8,63 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.operators.scan import detector_waves
+from prcli.scan.frames.survey import Survey, unlikeness
 from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
 
 _NEIGHBOURS = 8
 _SAMPLE = 32  # frames, whose median is the typical frame
-_SHARE = 0.01  # of the light, that a frame without a beam may have; and of pixels, that hits cover
+_SHARE = 0.01  # of the light, that a frame without a beam may have
 _ODD = 5  # times its neighbours' unlikeness, from which a frame is garbage
 _LEAST_UNLIKENESS = 0.05  # below this, it still looks like the beam
+
+
+def typical_amplitudes(intensities: Array) -> Array:
+    """Return the median amplitudes of some of the frames that have a beam."""
+    light = np.array([max(np.nansum(each, dtype=float), 0) for each in intensities])
+    bright = np.flatnonzero(~_are_dim(light)) if light.any() else np.arange(len(light))
+    sample = np.sqrt(intensities[bright[:: -(-len(bright) // _SAMPLE)]].clip(0))
+    return np.asarray(np.median(np.nan_to_num(sample, copy=False), axis=0), float)
 
 
 class LostFrames:
     """`lost` marks the suspects. A sample may make a sound frame odd, so a fit can clear it."""
 
-    def __init__(self, intensities: Array, positions: Array) -> None:
-        self._intensities = intensities
-        light = np.array([max(np.nansum(each, dtype=float), 0) for each in intensities])
-        is_dim = light <= _SHARE * np.quantile(light, 0.9)
-        bright = np.flatnonzero(~is_dim) if light.any() else np.arange(len(light))
-        sample = _amplitudes(intensities[bright[:: -(-len(bright) // _SAMPLE)]])
-        typical = np.median(np.nan_to_num(sample, copy=False), axis=0)
-        self._unlikeness = np.array([unlikeness(_amplitudes(one), typical) for one in intensities])
-
+    def __init__(self, survey: Survey, positions: Array) -> None:
+        self._unlikeness = survey.unlikeness
         # Behind a dark part of the sample, a frame is dim but still has the beam's shape.
-        has_no_beam = is_dim & (self._unlikeness > 1)
-        self.lost = has_no_beam.copy()
-        for frame in np.flatnonzero(~has_no_beam & (self._unlikeness > _LEAST_UNLIKENESS)).tolist():
-            usual = _about(frame, self._unlikeness, positions, ~has_no_beam)
-            self.lost[frame] = self._unlikeness[frame] > _ODD * usual
+        self.lost = _are_dim(survey.light) & (self._unlikeness > 1)
+        if len(usable := np.flatnonzero(~self.lost)) > 1:
+            self.lost[usable] = _are_garbage(self._unlikeness[usable], positions[usable])
 
-    def explained_by(
-        self, estimate: Estimate, positions: Array, response: Array | None, centred: bool
-    ) -> Array:
+    def explained_by(self, problem: ScanProblem, estimate: Estimate, positions: Array) -> Array:
         """Mark the suspects that a fit to the others predicts far better than the typical frame.
 
-        `positions` are those of all frames, in the estimate's field.
+        The problem has all frames, and `positions` are theirs in the estimate's field.
         """
         explained, spectra = np.zeros(len(self.lost), bool), np.fft.fft2(estimate.probe)
         last = np.subtract(estimate.field.shape, estimate.probe.shape[1:])
         for frame in np.flatnonzero(self.lost):
-            waves = detector_waves(
-                estimate.field, spectra, positions[frame].clip(0, last), response
-            )
+            position = positions[frame].clip(0, last)
+            waves = detector_waves(estimate.field, spectra, position, problem.response)
             fitted = np.sqrt(squared(waves).sum(axis=0) + estimate.background)
-            fitted = np.fft.fftshift(fitted) if centred else fitted
-            left = unlikeness(_amplitudes(self._intensities[frame]), fitted)
+            left = unlikeness(problem.amplitudes(np.array([frame]))[0], fitted)
             explained[frame] = left < min(self._unlikeness[frame] / 2, 1)
         return explained
 
 
-def unlikeness(amplitudes: Array, reference: Array) -> float:
-    """Return the power that the best multiple of the reference leaves, over that which it explains.
-
-    The pixels that fit worst do not count, so that a cosmic hit condemns no frame.
-    """
-    measured = np.isfinite(amplitudes)
-    amplitudes, reference = amplitudes[measured].astype(float), reference[measured].astype(float)
-    if not (overlap := amplitudes @ reference):
-        return np.inf
-    fitted = reference * overlap / (reference @ reference)
-    misfits, kept = (amplitudes - fitted) ** 2, int((1 - _SHARE) * len(fitted))
-    return float(np.partition(misfits, kept)[:kept].sum() / (fitted @ fitted))
+def _are_dim(light: Array) -> Array:
+    return np.asarray(light <= _SHARE * np.quantile(light, 0.9))
 
 
-def _about(frame: int, values: Array, positions: Array, usable: Array) -> float:
-    """Return the median of the values of the usable frames nearest to one."""
-    others = np.flatnonzero(usable & (np.arange(len(values)) != frame))
-    distances = squared(positions[others] - positions[frame]).sum(axis=1)
-    nearest = others[np.argsort(distances, kind="stable")[:_NEIGHBOURS]]
-    return float(np.median(values[nearest])) if len(nearest) else float(values[frame])
+def _are_garbage(values: Array, positions: Array) -> Array:
+    """Mark the frames whose unlikeness is far above the median of their nearest neighbours'."""
+    garbage = values > max(_LEAST_UNLIKENESS, _ODD * values.min())
+    if len(suspects := np.flatnonzero(garbage)):
+        from scipy.spatial import KDTree
 
-
-def _amplitudes(intensities: Array) -> Array:
-    return np.asarray(np.sqrt(intensities.clip(0)))
+        _, nearest = KDTree(positions).query(positions[suspects], min(_NEIGHBOURS + 1, len(values)))
+        for frame, near in zip(suspects, nearest, strict=True):
+            others = near[near != frame][:_NEIGHBOURS]
+            garbage[frame] = values[frame] > _ODD * np.median(values[others])
+    return np.asarray(garbage)

@@ -62,7 +62,7 @@ def presented(
             "mode_shares": estimate.shares.tolist(),
             "resolution_pixels": None,
         },
-        arrays=_arrays(outcome) | _left_out(problem, outcome.kept, frames.origin == CENTER),
+        arrays=_arrays(outcome) | _left_out(problem, frames.origin == CENTER),
         notes=(*frames.notes, *_notes(outcome, judgement, rotation)),
         warnings=(*frames.warnings, *_about_lost_frames(left_out)),
     )
@@ -147,15 +147,16 @@ def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
     }
 
 
-def _left_out(problem: ScanProblem, kept: Array, centred: bool) -> dict[str, Array]:
+def _left_out(problem: ScanProblem, centred: bool) -> dict[str, Array]:
     """List the pixels that were left out of all frames, and of single ones, as they are stored."""
     arrays = {}
     if problem.faulty.any():
         arrays["faulty_pixels"] = np.argwhere(problem.faulty)
     if len(problem.hits.places):
-        frames, *pixels = np.unravel_index(problem.hits.places, problem.stack.values.shape)
+        packed = (problem.store.count, *problem.store.packing.frame_shape)
+        frames, *pixels = np.unravel_index(problem.hits.places, packed)
         places = np.column_stack(pixels[::-1] if problem.far_field else pixels)
         if centred:
             places = (places + np.array(problem.shape) // 2) % problem.shape
-        arrays["hot_pixels"] = np.column_stack([kept[frames], places])
+        arrays["hot_pixels"] = np.column_stack([frames, places])
     return arrays

@@ -1,18 +1,99 @@
-"""Refuses a scan whose field or probe would not fit in memory, before either is made."""
+"""Shares the memory that a scan may take between its frames and its unknowns.
+
+The frames give way first, since a scratch file changes no result. Only if the unknowns still do
+not fit is the history of L-BFGS shortened, and only if its shortest does not is the scan refused.
+"""
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
-from prcli.arrays import shape_text
-from prcli.footprints import SCAN_UNKNOWNS
-from prcli.memory import require_memory
+from prcli.arrays import Shape, shape_text
+from prcli.footprints import SCAN_HISTORY, SCAN_MODES, SCAN_UNKNOWNS, scan_fit
+from prcli.memory import MemoryPlan, require_memory
 from prcli.operators.scan import Scan
+from prcli.scan.frames.store import block_length
 from prcli.settings import Settings
 
+_LEAST_HISTORY = 2  # steps
+_MOST_CACHED = 512  # frames, which is more than the patch on which the plan makes its choices
+_SMALLER = "Take a part of the scan with --frames, or crop its frames with --crop."
 
-def require_room(scan: Scan, settings: Settings) -> None:
-    limit, modes = settings.detector.max_memory, settings.model.probe_modes or 1
-    what = f"The field that these positions span ({shape_text(scan.field_shape)})"
-    remedy = "Check the positions and their unit, or take a part of the scan with --frames."
-    require_memory(SCAN_UNKNOWNS.size((math.prod(scan.field_shape),)), what, remedy, limit)
-    what, remedy = f"A probe of {modes} modes", "Give fewer --probe-modes, or leave that out."
-    require_memory(SCAN_UNKNOWNS.size((modes, *scan.shape)), what, remedy, limit)
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    plan: MemoryPlan
+    data_shape: Shape
+    field_pixels: int
+    modes: int  # the most that the probe may get
+    threads: int
+    double: bool
+
+    @classmethod
+    def of(cls, plan: MemoryPlan, scan: Scan, settings: Settings, threads: int) -> Self:
+        """Refuse a scan whose field or probe would not fit, before either is made."""
+        limit, asked = settings.detector.max_memory, settings.model.probe_modes
+        modes = asked or (1 if scan.probe is None else len(scan.probe))
+        pixels = math.prod(scan.field_shape)
+        what = f"The field that these positions span ({shape_text(scan.field_shape)})"
+        remedy = "Check the positions and their unit, or take a part of the scan with --frames."
+        require_memory(SCAN_UNKNOWNS.size((pixels,)), what, remedy, limit)
+        what, remedy = f"A probe of {modes} modes", "Give fewer --probe-modes, or leave that out."
+        require_memory(SCAN_UNKNOWNS.size((modes, *scan.shape)), what, remedy, limit)
+        most = max(modes, SCAN_MODES) if settings.solver.automatic and not asked else modes
+        room = cls(plan, scan.data_shape, pixels, most, threads, settings.solver.is_double())
+        room._expect(pixels, modes, _LEAST_HISTORY)
+        return room
+
+    @classmethod
+    def unbounded(cls, data_shape: Shape) -> Self:
+        """Stand in where no run keeps account of its memory."""
+        return cls(MemoryPlan(), data_shape, 0, 1, 1, False)
+
+    def fits(self, frame_bytes: int) -> bool:
+        """Say whether so many bytes of frames fit beside the most that the fit may come to need."""
+        return frame_bytes <= max(self._spare, self._blocks(frame_bytes // self.data_shape[0]))
+
+    def hold_frames(self, size: int) -> None:
+        self.plan.hold(size, f"A scan of {shape_text(self.data_shape)}", _SMALLER)
+
+    def expect_reading(self, size: int) -> None:
+        self.plan.expect(size, f"Reading a scan of {shape_text(self.data_shape)}", _SMALLER)
+
+    def hold_blocks(self, frame_bytes: int) -> None:
+        self.hold_frames(self._blocks(frame_bytes))
+
+    def hold_cache(self, frame_bytes: int) -> int:
+        """Set room aside for the frames that were used last, and return how many those can be."""
+        count = min(max(self._spare, 0) // frame_bytes, _MOST_CACHED, self.data_shape[0] // 2)
+        self.hold_frames(count * frame_bytes)
+        return count
+
+    def history(self, field_pixels: int, modes: int) -> int:
+        """Return how many steps L-BFGS may remember, and revise the estimate of the peak."""
+        steps = SCAN_HISTORY
+        if self.plan.can_be_kept:
+            while steps > _LEAST_HISTORY and self._fit(field_pixels, modes, steps) > self.plan.free:
+                steps -= 1
+        self._expect(field_pixels, modes, steps)
+        if steps < SCAN_HISTORY:
+            self.plan.note(
+                f"To fit in memory, L-BFGS remembers fewer than its usual {SCAN_HISTORY} steps,"
+                " so it may need more passes."
+            )
+        return steps
+
+    @property
+    def _spare(self) -> int:
+        return self.plan.free - self._fit(self.field_pixels, self.modes, SCAN_HISTORY)
+
+    def _blocks(self, frame_bytes: int) -> int:
+        """Return the bytes of the block in use and of the one that is read ahead."""
+        return min(2 * block_length(self.data_shape[1:]), self.data_shape[0]) * frame_bytes
+
+    def _fit(self, field_pixels: int, modes: int, history: int) -> int:
+        return scan_fit(self.data_shape, field_pixels, modes, history, self.threads, self.double)
+
+    def _expect(self, field_pixels: int, modes: int, history: int) -> None:
+        what = f"Fitting a field of {field_pixels:,} pixels and a probe of {modes} mode(s)"
+        self.plan.expect(self._fit(field_pixels, modes, history), what, _SMALLER)

@@ -20,6 +20,8 @@ class Iteration(ABC, Generic[AnyProblem]):
     passes: ClassVar[int] = 1000  # the limit, unless the user sets one
     patience: ClassVar[int | None] = 20  # passes without progress that make a stall
     ending: ClassVar[str] = "stall"  # why a stage has stopped, if the method is `finished`
+    # Whether it changes what it carries before the last sweep of a pass, which may yet be dropped.
+    moves_within_pass: ClassVar[bool] = False
     lag = 1.0  # how many times a pass's residual may exceed that of the field that it leaves
 
     # All that changes from pass to pass, as attribute paths: arrays, numbers and strings.

@@ -1,6 +1,7 @@
 """The one loop: stopping, the clock, the log, progress and checkpoints, for every method."""
 
 import contextlib
+import copy
 import math
 import threading
 import time
@@ -11,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prcli.arrays import Array, Shape
-from prcli.errors import Interrupted
+from prcli.errors import Interrupted, Resumable
 from prcli.kernels.threads import share
+from prcli.memory import MemoryPlan
 from prcli.result import INTERRUPTED
 from prcli.solvers.base import Iteration
 from prcli.solvers.stage_records import Carried, PlanChanged, Record, StageRecords
@@ -50,10 +52,12 @@ class Driver:
         watcher: Watcher | None = None,
         score: Callable[[Array], tuple[float, ...]] | None = None,
         records: StageRecords | None = None,
+        memory: MemoryPlan | None = None,
     ) -> None:
         self.tolerance, self.budget, self.seed = tolerance, budget, seed
         self.watcher, self.score = watcher or Watcher(), score
         self.records = records or StageRecords()
+        self.memory = memory or MemoryPlan()  # a plan revises it before it allocates
         self.best: dict[Shape, Fit] = {}  # for an interrupted run; a plan may use coarser grids too
         self.rows: list[Row] = []
         self.stages: list[dict[str, Any]] = []
@@ -139,6 +143,7 @@ class Driver:
                 stage.cut_short()
             self._log(stages)
             raise
+        self.watcher.stage_ended(self.purpose or "choosing the next stage")
         return self._log(stages)
 
     def _log(self, stages: list["_Stage"]) -> list[Fit]:
@@ -155,16 +160,27 @@ class Driver:
         return fits
 
     def _take_turn(self, active: list["_Stage"]) -> None:
-        until = self.seconds + _TURN_SECONDS
-        with contextlib.suppress(Overdue):  # the save below ends the run
-            share(lambda index, _: active[index].advance(until), len(active), len(active))
-        if rows := active[0].rows:
-            self.watcher.progress(self.purpose or rows[-1].method, len(rows), rows[-1].residual)
+        first, until = active[0], self.seconds + _TURN_SECONDS
+        activity = self.purpose or first.task.solver.name
+        number = None if self.purpose else first.number
+        self.watcher.in_stage(number, activity, len(first.rows), first.limit)
+        try:
+            with contextlib.suppress(Overdue):  # the save below ends the run
+                share(lambda index, _: active[index].advance(until), len(active), len(active))
+        except Resumable as fault:
+            self._save(active)
+            fault.saved = True
+            raise
+        if rows := first.rows:
+            self.watcher.progress(activity, len(rows), rows[-1].residual)
         for stage in active:
             if stage.fit is not None:
                 self.records.keep(stage.entry, stage.record())
         if self.records.due:
-            self.records.save({stage.entry: stage.record() for stage in active if stage.carried})
+            self._save(active)
+
+    def _save(self, active: list["_Stage"]) -> None:
+        self.records.save({stage.entry: stage.record() for stage in active if stage.carried})
 
 
 class _Stage:
@@ -180,6 +196,7 @@ class _Stage:
         self._verified = math.inf  # the exact residual, when it was last needed
         self.solver: Iteration[Any] | None = None
         self.carried: Carried | None = None
+        self.stop: str | None = None  # once the passes have ended, and until there is a fit
         self.fit: Fit | None = None
         self.entry = driver.records.stages = driver.records.stages + 1
         self._kind = f"{task.solver.name}, {driver.purpose or 'solving'}"
@@ -202,7 +219,8 @@ class _Stage:
         }
         if self.carried is None:
             return record | {"fit": vars(self.fit)}
-        return record | {"mark": self.mark, "idle": self.idle, "solver": self.carried.read()}
+        running = {"mark": self.mark, "idle": self.idle, "stop": self.stop}
+        return record | running | {"solver": self.carried.read()}
 
     def _recall(self, record: Record) -> None:
         self.driver.advance_clock(record["seconds"])
@@ -214,6 +232,7 @@ class _Stage:
             self.fit = Fit(**record["fit"])
         else:
             self.mark, self.idle, self._state = record["mark"], record["idle"], record["solver"]
+            self.stop = record.get("stop")
 
     def cut_short(self) -> None:
         if self.solver is not None:
@@ -223,11 +242,11 @@ class _Stage:
     def advance(self, until: float) -> None:
         with np.errstate(all="ignore"):  # a stage that overflows is stopped, and says so
             solver = self.solver = self.solver or self._begin()
-            stop = LIMIT if self.limit < 1 else self._pass(solver)
-            while stop is None and self.driver.seconds < until:
-                stop = self._pass(solver)
-            if stop:
-                self.fit, self.solver, self.carried = self._end(solver, stop), None, None
+            self.stop = self.stop or (LIMIT if self.limit < 1 else self._pass(solver))
+            while self.stop is None and self.driver.seconds < until:
+                self.stop = self._pass(solver)
+            if self.stop:
+                self.fit, self.solver, self.carried = self._end(solver, self.stop), None, None
 
     def _begin(self) -> Iteration[Any]:
         task = self.task
@@ -235,13 +254,26 @@ class _Stage:
         with abortable():
             solver = task.solver(task.problem, task.first_field(self.rng), options, self.rng)
         self.carried = Carried(solver)
-        if self._state:
+        if self._state and self.carried.can_restore(self._state):
             self.carried.restore(self._state)
-            self._state = None
+        elif self._state:  # another limit on memory gave it another history, so it starts again
+            self.rows, self.mark, self.idle, self.stop = [], math.inf, 0, None
+        self._state = None
         return solver
 
+    def _step(self, solver: Iteration[Any]) -> float | None:
+        """Make a pass. One that is dropped midway leaves the state that it found."""
+        if not (solver.moves_within_pass and self.carried):
+            return solver.step()
+        before = copy.deepcopy(self.carried.read())
+        try:
+            return solver.step()
+        except (Overdue, Resumable):
+            self.carried.restore(before)
+            raise
+
     def _pass(self, solver: Iteration[Any]) -> str | None:
-        residual = solver.step()
+        residual = self._step(solver)
         if residual is None:
             return solver.ending
         self.rows.append(self._row(solver, residual))

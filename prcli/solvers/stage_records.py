@@ -92,9 +92,16 @@ class Carried:
         in_place = [k for k, v in arrays.items() if v is not None and v is values[k]]
         return {"values": values, "in_place": in_place, "rng": self._solver.rng.bit_generator.state}
 
+    def can_restore(self, state: Record) -> bool:
+        """Say whether each array that is restored in place still has its shape."""
+        values, stored = self._values(), state["values"]
+        return all(np.shape(values[path]) == stored[path].shape for path in state["in_place"])
+
     def restore(self, state: Record) -> None:
+        """This uses the state up, so that its arrays and the solver's are not all held twice."""
         self._solver.rng.bit_generator.state = state["rng"]
-        for path, value in state["values"].items():
+        for path in list(state["values"]):
+            value = state["values"].pop(path)
             *owners, name = path.split(".")
             owner = operator.attrgetter(".".join(owners))(self._solver) if owners else self._solver
             if path not in state["in_place"]:

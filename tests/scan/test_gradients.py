@@ -51,7 +51,7 @@ def test_the_misfit_is_that_of_the_operator(rng, shape, optics, offset):
     scan, data, _, estimate = case(rng, shape, optics)
     data = data * 0.8 + offset if offset else data
     problem = ScanProblem.of(data, scan.response, complex, 1, centred=False)
-    assert problem.stack.values.dtype == (float if offset else np.uint16)
+    assert problem.store.packing.stored_type == (float if offset else np.uint16)
     fitted = scan.intensities(estimate.field) * estimate.exposures[:, None, None] + 0.3
     expected = np.nansum((np.sqrt(fitted) - np.sqrt(data)) ** 2) / np.nansum(data)
     assert problem.residual(estimate) == pytest.approx(np.sqrt(expected), rel=1e-6)

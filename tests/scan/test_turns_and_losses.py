@@ -6,14 +6,17 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from prcli import Scan, load
+from prcli.detector.scans.reader import FrameReader
 from prcli.operators.scan import AXES
-from prcli.scan.lost_frames import LostFrames
+from prcli.scan.frames.survey import Survey
+from prcli.scan.lost_frames import LostFrames, typical_amplitudes
 from prcli.scan.plan.curl import Deflections
 from prcli.scan.plan.shadows import Shadows
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.faulty_pixels import faulty_pixels
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.verdict.alignment import placed
+from prcli.watcher import Watcher
 
 NEAR = {"distance": 1e-3, "wavelength": 650e-9, "pixel_size": 6.5e-6}
 RADII = np.hypot(np.fft.fftfreq(32)[:, None], np.fft.fftfreq(32))
@@ -92,15 +95,20 @@ def test_a_turned_scan_with_lost_frames_is_recovered_and_goes_on(prcli, rng):
     assert load("b.h5").residual < 1.05 * first.residual
 
 
+def lost_frames(frames, places):
+    every, typical = np.arange(len(frames)), typical_amplitudes(frames)
+    return LostFrames(Survey.of(FrameReader.of(frames), every, typical, Watcher()), places)
+
+
 def test_whole_lines_without_a_beam_are_lost_and_an_opaque_half_is_not(rng):
     bench = Bench(rng)
     frames = bench.frames.astype(float)
     frames[27:63] = rng.poisson(0.2, (36, 32, 32))
     frames[70, 9, 9] = 1e6  # a cosmic hit
-    assert np.flatnonzero(LostFrames(frames, bench.places).lost).tolist() == list(range(27, 63))
+    assert np.flatnonzero(lost_frames(frames, bench.places).lost).tolist() == list(range(27, 63))
     edge = np.linspace(-1, 1, len(bench.truth))[:, None]
     shaded = rng.poisson(bench.scan.intensities(bench.truth * np.where(edge > 0, 0.05, 1)))
-    assert not LostFrames(1.0 * shaded, bench.places).lost.any()
+    assert not lost_frames(1.0 * shaded, bench.places).lost.any()
 
 
 def test_a_fit_clears_the_frame_of_a_lone_particle_and_no_garbage(rng):
@@ -109,9 +117,10 @@ def test_a_fit_clears_the_frame_of_a_lone_particle_and_no_garbage(rng):
     field[row - 1 : row + 1, column - 1 : column + 1] = -1
     frames = 1.0 * rng.poisson(bench.scan.intensities(field))
     frames[7] = rng.integers(500, size=(32, 32))
-    suspects = LostFrames(frames, bench.places)
+    suspects = lost_frames(frames, bench.places)
     estimate = Estimate(field, bench.probe[None], bench.places, np.ones(81))
-    cleared = suspects.explained_by(estimate, bench.places, None, False)
+    problem = ScanProblem.of(frames, None, np.complex64, 1, False)
+    cleared = suspects.explained_by(problem, estimate, bench.places)
     assert suspects.lost[40] and np.flatnonzero(suspects.lost & ~cleared).tolist() == [7]
 
 

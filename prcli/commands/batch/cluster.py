@@ -1,47 +1,32 @@
 """Dask clusters: one that is running, or one that SLURM is asked for."""
 
 import contextlib
-import importlib
-import logging
 import shlex
 import shutil
-import signal
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from prcli import __version__
 from prcli.commands.batch.executors import Pool
 from prcli.commands.batch.slurm import Jobs, log_directives
+from prcli.dask_client import SAME_PRCLI, connected, optional, quietly
 from prcli.errors import InputError, MachineError
 from prcli.watcher import Watcher
 
-_CONNECTION_SECONDS = 5
 _WINDOW = 1024
 _NOWHERE = "127.0.0.1:0"  # for the web servers that Dask starts even with no dashboard
 _NO_DASHBOARD = ("--no-dashboard", f"--dashboard-address={_NOWHERE}")
 _PRELOAD = "--preload=prcli.commands.batch.time_limit"
-_SAME_PRCLI = f"The scheduler and the workers need prcli {__version__} installed."
 
 
 @contextlib.contextmanager
 def running_cluster(address: str, watcher: Watcher) -> Iterator[Pool]:
-    distributed = _optional("distributed", "--scheduler")
-    with _quietly():
-        try:
-            client = distributed.Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {address}.\n"
-                "Start one with `dask scheduler`, and give its address, as in tcp://node1:8786."
-            ) from error
-        with contextlib.closing(client):
-            if not client.nthreads():
-                watcher.note(f"Waiting for workers. Start them with: dask worker {address}")
-            yield _pool(client, address)
+    with connected(address, set_as_default=False) as client:
+        if not client.nthreads():
+            watcher.note(f"Waiting for workers. Start them with: dask worker {address}")
+        yield _pool(client, address)
 
 
 @contextlib.contextmanager
@@ -49,7 +34,7 @@ def slurm_cluster(
     jobs: int, threads: int, memory: int, logs: Path, watcher: Watcher
 ) -> Iterator[Pool]:
     """Each job is one Dask worker that takes one scan at a time. One that ends is replaced."""
-    jobqueue, dask = _optional("dask_jobqueue", "--slurm"), _optional("dask", "--slurm")
+    jobqueue, dask = optional("dask_jobqueue", "--slurm"), optional("dask", "--slurm")
     if not shutil.which("sbatch"):
         raise InputError("--slurm needs sbatch, which is not on the PATH. Run it on a login node.")
 
@@ -77,7 +62,7 @@ def slurm_cluster(
     }
     scheduler = {"dashboard": False, "dashboard_address": _NOWHERE} | own("scheduler-options")
     log_stem.parent.mkdir(parents=True, exist_ok=True)
-    with _quietly(), contextlib.ExitStack() as stack:
+    with quietly(), contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set({"jobqueue.slurm.log-directory": None}))  # not quoted
         try:
             cluster = jobqueue.SLURMCluster(scheduler_options=scheduler, **options)
@@ -86,7 +71,7 @@ def slurm_cluster(
                 f"Dask's scheduler cannot start: {error}\nCheck the settings under jobqueue.slurm."
             ) from error
         stack.callback(cluster.close)
-        client = _optional("distributed", "--slurm").Client(cluster, set_as_default=False)
+        client = optional("distributed", "--slurm").Client(cluster, set_as_default=False)
         stack.callback(client.close)
 
         def script(worker: str) -> str:
@@ -113,30 +98,7 @@ def _pool(client: Any, address: str) -> Pool:
         if isinstance(error, KilledWorker):
             return "The Dask workers that took it all died."
         if isinstance(error, ImportError | AttributeError | TypeError | RuntimeError):
-            raise MachineError(f"The cluster cannot run a scan ({error}). {_SAME_PRCLI}")
+            raise MachineError(f"The cluster cannot run a scan ({error}). {SAME_PRCLI}")
         raise MachineError(f"Lost the Dask scheduler at {address}. A rerun does what is left.")
 
     return Pool(client.get_executor(pure=False), everywhere, _WINDOW, explain, False)
-
-
-def _optional(name: str, option: str) -> Any:
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(f"{option} needs Dask. Install it: pip install 'prcli[cluster]'") from None
-    finally:  # importing dask-jobqueue makes Ctrl-C exit at once, and with code 0
-        if signal.getsignal(signal.SIGINT) != on_interrupt:
-            signal.signal(signal.SIGINT, on_interrupt)
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Dask logs tracebacks of what prcli explains in a line."""
-    before = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(before)

@@ -9,9 +9,8 @@ from prcli.commands.batch.child import Child, Died, Parent
 from prcli.commands.batch.order import Scan
 from prcli.errors import InputError
 from prcli.files.spec import split_spec
-from prcli.footprints import PROCESS
 from prcli.kernels.threads import available_cores
-from prcli.memory import available_memory, size_text
+from prcli.memory import PROCESS, available_memory, size_text
 from prcli.settings import Settings
 
 _SAMPLED = 3

@@ -32,6 +32,9 @@ class _Notes(Watcher):
     def progress(self, activity: str, passes: int, residual: float) -> None:
         self._parent.require_alive()
 
+    def frames_done(self, done: int, total: int) -> None:
+        self._parent.require_alive()
+
     def note(self, text: str) -> None:
         self.notes[text] = None
 

@@ -74,8 +74,8 @@ def _without_refinement(method: str) -> Mapping[str, str] | None:
 def _reconstructed(options: dict[str, Any]) -> Result:
     setup = Setup(Settings.from_options(options))
     with read(setup, options["intensities"]) as stored:
-        frames = clean(setup, stored)
-    return run(build(setup, frames))
+        work = build(setup, clean(setup, stored))
+    return run(work)
 
 
 def scored(trials: Sequence[Trial], jobs: int) -> Iterator[tuple[Trial, list[Score]]]:

@@ -13,7 +13,6 @@ from prcli.detector.faults.spots import hot_spots
 from prcli.detector.layout import Expected
 from prcli.detector.window import Window
 from prcli.files.source import Source
-from prcli.files.views import broadcast, in_memory
 
 _MOST_FRAMES = 16  # that are read again
 
@@ -28,6 +27,7 @@ class Search:
     values: Array
     expected: Expected
     ndim: int  # of one image of the detector
+    sampled: Array | None = None  # the numbers of the frames in `values`, if those are not all
 
     def mended(self, brightest: BrightestValues) -> tuple[Corrections, str] | None:
         """Return corrections for the first fault that shows, and a warning about it."""
@@ -92,6 +92,7 @@ class Search:
         plain = Corrections(self.corrections.masks, saturation=self.corrections.saturation)
         source = cleaned(self.data, plain, working_type(self.data.dtype))
         leading = self.window.shape[: -self.ndim]
+        numbers = numbers if self.sampled is None else self.sampled[numbers].tolist()
         windows = (self.window.image(np.unravel_index(number, leading)) for number in numbers)
         return np.stack([each.read(source).reshape(each.shape[-self.ndim :]) for each in windows])
 
@@ -103,5 +104,4 @@ class Search:
         return mask
 
     def _masked(self, found: Array, cause: str) -> Corrections:
-        mask = broadcast(in_memory(f"of {cause}", self._on_detector(found)), self.data.shape)
-        return replace(self.corrections, masks=(*self.corrections.masks, mask))
+        return self.corrections.masking(cause, self._on_detector(found), self.data.shape)

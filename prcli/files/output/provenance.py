@@ -15,7 +15,7 @@ from prcli import __version__
 from prcli.files.spec import split_spec
 
 _LIBRARIES = ("numpy", "numba", "scipy", "h5py", "tifffile")
-_RESOURCES = ("threads", "max_memory")  # settings that change only how fast a run is
+RESOURCES = ("threads", "max_memory", "scratch", "scheduler")  # they only say where a run works
 DATA = "the data"
 
 
@@ -51,7 +51,7 @@ class Provenance:
         if had_old_default and others["padding"] is None:
             del own["padding"]
         names = [name for name in own if own[name] != others.get(name, own[name])]
-        if options := [f"--{name.replace('_', '-')}" for name in names if name not in _RESOURCES]:
+        if options := [f"--{name.replace('_', '-')}" for name in names if name not in RESOURCES]:
             return options
         return [DATA] if self._data() != other._data() else []
 

@@ -26,11 +26,7 @@ def without_hits(driver: Driver, fit: ScanFit, detector: Detector) -> ScanFit:
     typical = math.sqrt(problem.energies.sum() / problem.count)
     test = OutlierTest(sample.measured[known], sample.fitted[known], typical, detector.photon)
 
-    places, row = [], problem.stack.values.shape[-1]
-    for frame, measured, fitted in problem.compared(estimate):
-        excess = np.nan_to_num(measured - fitted, copy=False)
-        places.append(frame * measured.size + test.places(excess.ravel(), fitted.ravel(), row))
-    hits = np.concatenate(places)
+    hits = problem.outliers(estimate, test)
     hits = hits if are_few(len(hits), problem.count) else hits[:0]
     if np.array_equal(hits, problem.hits.places):
         return fit

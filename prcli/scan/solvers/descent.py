@@ -23,6 +23,7 @@ _SHRINKING = 0.6  # the share of the passes in which the steps shrink
 class BatchDescent(ScanSolver):
     name = "descent"
     patience = None
+    moves_within_pass = True
     carried = (*ScanSolver.carried, "speed", "done")
 
     def prepare(self, given_start: bool) -> None:

@@ -11,7 +11,6 @@ from prcli.scan.solvers.base import FIELD, ScanSolver
 from prcli.scan.solvers.curvature import Curvature, Ripples
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
-_MEMORY = 8
 _LONGEST_PROBE_STEP = 4  # times a plain one
 _DIM = 0.005  # of the typical illumination: darker pixels get no longer steps
 
@@ -33,7 +32,8 @@ class ScanLBFGS(ScanSolver):
         # Neighbours in turn find their part of the field in the cache.
         rows, columns = start.corners.T
         self._order = np.lexsort((columns, rows // (problem.shape[0] // 2)))
-        self.search, self.misfit = QuasiNewton(self.point, _MEMORY, self._precondition), math.inf
+        history = problem.room.history(self.field.size, len(start.probe))
+        self.search, self.misfit = QuasiNewton(self.point, history, self._precondition), math.inf
 
     def step(self) -> float:
         search = self.search

@@ -1,0 +1,1 @@
+"""A scan's frames, which are too many to be held as intensities."""

@@ -1,0 +1,44 @@
+"""The frames that stand for a whole scan, wherever a few hundred tell as much as all."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.detector.scans.reader import FrameReader
+
+_VALUES, _LEAST_FRAMES = 1 << 22, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Evenly spread frames, and the brightest, in which saturation shows. A small scan has all."""
+
+    numbers: Array
+    values: Array
+    unmeasured: int  # pixels on the detector, in all frames of the scan
+
+    @classmethod
+    def of(cls, reader: FrameReader, watched: FrameReader) -> Self:
+        """`watched` gives the same values as `reader`, and reads each frame exactly once."""
+        count, on_detector = reader.shape[0], reader.window.on_detector(reader.source.shape)[1:]
+        size, every = sample_shape(reader.shape)[0], np.arange(count)
+        if size == count:
+            values = watched.read(every)
+            return cls(every, values, int(np.isnan(values[:, *on_detector]).sum()))
+        peaks, unmeasured = np.zeros(count), 0
+        for rows, values in watched.blocks(every):
+            peaks[rows] = np.fmax.reduce(values.reshape(len(values), -1), axis=1, initial=0)
+            unmeasured += int(np.count_nonzero(np.isnan(values[:, *on_detector])))
+        brightest = np.argsort(peaks, kind="stable")[-(size // 8) :]
+        spread = np.linspace(0, count - 1, size - len(brightest), dtype=int)
+        numbers = np.union1d(spread, brightest)
+        return cls(numbers, reader.read(numbers), unmeasured)
+
+
+def sample_shape(shape: Shape) -> Shape:
+    """Return the largest shape that the sample of a scan of this shape may have."""
+    frames = max(_VALUES // math.prod(shape[1:]), _LEAST_FRAMES)
+    return (min(frames, shape[0]), *shape[1:])

@@ -1,0 +1,93 @@
+"""How intensities become the values that the engine reads: in its order, in 16 bits if they fit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from prcli.arrays import Array, Shape, real_type
+from prcli.errors import InputError
+from prcli.kernels.scan_engine import ScanEngine, Stack
+from prcli.scan.frames.survey import Survey
+from prcli.scan.problem.faulty_pixels import faulty_pixels
+
+_UNMEASURED_COUNT, _UNMEASURED_FLOAT = np.iinfo(np.uint16).max, 2.0**100
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """Packed frames have zero frequency in the corner. Those of a far field are transposed."""
+
+    response: Array | None  # of the near field
+    dtype: Any  # the engine's complex type
+    centred: bool  # whether the intensities have zero frequency at index n // 2
+    faulty: Array  # marks the dead and the hot pixels, which are left out of all frames
+    unit: float  # an intensity of 1 in the user's data is this much for the solvers
+    in_counts: bool  # whether the values are packed as 16-bit whole numbers
+
+    @classmethod
+    def of(
+        cls,
+        every: Survey,
+        sound: Survey,
+        response: Array | None,
+        dtype: Any,
+        centred: bool,
+        photon: float | None,
+    ) -> Self:
+        """The `sound` frames decide the faulty pixels and the unit, but `every` frame must fit."""
+        photon = photon or (1.0 if sound.whole else None)
+        in_corner = response is None and not centred
+        faulty = faulty_pixels(sound.totals, sound.counts, photon, in_corner)
+        if not (total := sound.totals[~faulty].sum()):
+            raise InputError("No measured pixel is above zero, so there is nothing to recover.")
+        unit = 4.0 ** -round(math.log2(total / sound.counts.sum()) / 2)
+        in_counts = every.whole and bool(every.tops[~faulty].max() < _UNMEASURED_COUNT)
+        return cls(response, dtype, centred, faulty, unit, in_counts)
+
+    @property
+    def frame_shape(self) -> Shape:
+        """That of a packed frame."""
+        return self.upright(self.faulty).shape
+
+    @property
+    def stored_type(self) -> np.dtype[Any]:
+        return stored_type(self.in_counts, self.dtype)
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.faulty.size * self.stored_type.itemsize
+
+    @property
+    def unmeasured(self) -> float:
+        """The packed value that marks a pixel which takes no part."""
+        return _UNMEASURED_COUNT if self.in_counts else _UNMEASURED_FLOAT
+
+    def engine(self, threads: int) -> ScanEngine:
+        return ScanEngine(self.faulty.shape, self.response, self.dtype, threads)
+
+    def stack(self, values: Array, offset: float = 0.0) -> Stack:
+        return Stack(values, self.unit if self.in_counts else 1.0, self.unmeasured, offset)
+
+    def upright(self, arranged: Array) -> Array:
+        """View packed frames in the detector's order of axes, or the other way about."""
+        return arranged.swapaxes(-1, -2) if self.response is None else arranged
+
+    def packed(self, intensities: Array) -> Array:
+        """Pack frames that have NaN where nothing was measured."""
+        values = intensities.clip(0) * (1 if self.in_counts else np.float64(self.unit))
+        values = np.where(np.isfinite(values) & ~self.faulty, values, self.unmeasured)
+        values = values.clip(max=self.unmeasured).astype(self.stored_type)
+        return self.upright(np.fft.ifftshift(values, (1, 2)) if self.centred else values)
+
+    def amplitudes(self, packed: Array) -> Array:
+        """Return the roots of packed values, in the solvers' unit and with NaN where unmeasured."""
+        values = np.sqrt(packed, dtype=real_type(self.dtype))
+        values *= math.sqrt(self.stack(packed).unit)
+        values[packed >= self.unmeasured] = np.nan
+        return values
+
+
+def stored_type(in_counts: bool, dtype: Any) -> np.dtype[Any]:
+    return np.dtype(np.uint16 if in_counts else real_type(dtype))

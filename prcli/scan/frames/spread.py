@@ -1,0 +1,193 @@
+"""Frames on the workers of a Dask cluster.
+
+Each worker reads and keeps a compact part of the scan. In a pass it gets the probe and its box of
+the field, and returns their gradients, which the client adds up.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.detector.scans.reader import FrameReader
+from prcli.detector.settings import DetectorSettings
+from prcli.kernels.scan_engine import ScanEngine, Sweep
+from prcli.memory import PROCESS, available_memory, own_memory
+from prcli.scan.frames.packing import Packing
+from prcli.scan.frames.scratch import InScratch, scratch_folder
+from prcli.scan.frames.store import Answer, Given, Hits, InMemory, LocalStore, Store, cropped
+from prcli.scan.frames.survey import Survey
+from prcli.scan.frames.team import Team
+from prcli.watcher import Watcher
+
+_OF_DASKS_LIMIT = 0.6  # the share of a worker's memory beyond which Dask begins to intervene
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """Tells a worker how to read some frames of the scan."""
+
+    open: Callable[[], FrameReader]
+    numbers: Array  # in that reader
+
+    @classmethod
+    def of(cls, reader: FrameReader, frames: Array) -> "_Source":
+        if reader.reopen is None:  # the frames came as an array, so they have to be sent
+            return cls(
+                functools.partial(FrameReader.of, reader.read(frames)), np.arange(len(frames))
+            )
+        return cls(functools.partial(_turned, reader.reopen, reader.turn), frames)
+
+
+def _turned(reopen: Callable[[], FrameReader], turn: str) -> FrameReader:
+    return replace(reopen(), turn=turn)
+
+
+def spread_survey(
+    client: Any,
+    reader: FrameReader,
+    positions: Array,
+    frames: Array,
+    typical: Array,
+    watcher: Watcher,
+) -> Survey:
+    """Have each worker survey its part of the frames."""
+
+    def recipe(own: Array) -> Callable[[], Survey]:
+        return functools.partial(_surveyed, _Source.of(reader, frames[own]), typical)
+
+    with contextlib.closing(Team(client, positions[frames], recipe, watcher)) as team:
+        return Survey.joined(team.map(_itself, np.arange(len(frames)), lambda _: ()))
+
+
+class Spread(Store):
+    def __init__(
+        self,
+        client: Any,
+        reader: FrameReader,
+        positions: Array,
+        packing: Packing,
+        engine: ScanEngine,
+        settings: DetectorSettings,
+        watcher: Watcher,
+    ) -> None:
+        super().__init__(len(positions), packing, engine, watcher)
+
+        def recipe(own: Array) -> Callable[[], LocalStore]:
+            source, hits = _Source.of(reader, own), self._own_places(self.hits.places, own)
+            return functools.partial(_packed, source, packing, hits, settings)
+
+        self._team = Team(client, positions, recipe, watcher)
+        in_scratch = [each for _, each in self.map(_is_in_scratch, np.arange(self.count))]
+        watcher.note(
+            f"Spread {self.count:,} frames over {len(in_scratch)} Dask worker(s)."
+            + f" {sum(in_scratch)} keep them in a scratch file." * any(in_scratch)
+        )
+
+    def take(self, frames: Array) -> Array:
+        values = np.empty((len(frames), *self.packing.frame_shape), self.packing.stored_type)
+        for rows, own in self.map(_taken, frames):
+            values[rows] = own
+        return values
+
+    def sweep(
+        self, at: Sweep, offset: float, by_field: Array | None, by_probe: Array | None
+    ) -> Array:
+        boxes = {}  # by a share's first row
+
+        def given(rows: Array) -> tuple[Any, ...]:
+            part, boxes[rows[0]] = cropped(at.part(rows), self.engine.shape)
+            return part, offset, by_field is not None, None if by_probe is None else by_probe.shape
+
+        answers = self.map(_swept, at.frames, given)
+        sums = np.empty((len(at.frames), answers[0][1][0].shape[1]))
+        for rows, (own_sums, own_by_field, own_by_probe) in answers:
+            sums[rows] = own_sums
+            if by_field is not None:
+                by_field[boxes[rows[0]]] += own_by_field
+            if by_probe is not None:
+                by_probe += own_by_probe
+        return sums
+
+    def map(
+        self, function: Callable[..., Answer], frames: Array, given: Given = lambda rows: ()
+    ) -> list[tuple[Array, Answer]]:
+        return self._team.map(function, frames, given)
+
+    def leave_out(self, places: Array) -> None:
+        def given(own: Array) -> tuple[Array]:
+            return (self._own_places(places, own),)
+
+        values = np.empty(len(places), self.packing.stored_type)
+        for own, found in self.map(_left_out, np.arange(self.count), given):
+            values[np.isin(places // self.packing.faulty.size, own)] = found
+        self._hits = Hits(places, values)
+
+    def close(self) -> None:
+        self._team.close()
+
+    def _own_places(self, places: Array, own: Array) -> Array:
+        """Keep the flat places that lie in a share's frames, and number them as it does."""
+        frames, pixels = np.divmod(places, size := self.packing.faulty.size)
+        inside = np.isin(frames, own)
+        return np.asarray(np.searchsorted(own, frames[inside]) * size + pixels[inside])
+
+
+# The functions below run on the workers.
+
+
+def _surveyed(source: _Source, typical: Array) -> Survey:
+    return Survey.of(source.open(), source.numbers, typical, Watcher())
+
+
+def _itself(kept: Survey, _: Array) -> Survey:
+    return kept
+
+
+def _packed(
+    source: _Source, packing: Packing, hits: Array, settings: DetectorSettings
+) -> LocalStore:
+    from distributed import get_worker
+
+    worker, count = get_worker(), len(source.numbers)
+    limits = (worker.memory_manager.memory_limit, settings.max_memory)
+    rooms = [_OF_DASKS_LIMIT * limit - max(own_memory(), PROCESS) for limit in limits if limit]
+    engine = packing.engine(worker.state.nthreads)
+    store: LocalStore
+    if count * packing.frame_bytes <= min([_OF_DASKS_LIMIT * available_memory(), *rooms]):
+        store = InMemory(count, packing, engine, Watcher())
+    else:
+        store = InScratch(count, packing, engine, Watcher(), scratch_folder(settings.scratch))
+    store.fill(source.open(), source.numbers)
+    store.leave_out(hits)
+    return store
+
+
+def _is_in_scratch(store: LocalStore, _: Array) -> bool:
+    return isinstance(store, InScratch)
+
+
+def _taken(store: LocalStore, frames: Array) -> Array:
+    return store.take(frames)
+
+
+def _swept(
+    store: LocalStore,
+    frames: Array,
+    at: Sweep,
+    offset: float,
+    to_field: bool,
+    probe_shape: tuple[int, ...] | None,
+) -> tuple[Array, Array | None, Array | None]:
+    by_field = np.zeros_like(at.field) if to_field else None
+    by_probe = np.zeros(probe_shape, at.field.dtype) if probe_shape else None
+    return store.sweep(replace(at, frames=frames), offset, by_field, by_probe), by_field, by_probe
+
+
+def _left_out(store: LocalStore, _: Array, places: Array) -> Array:
+    store.leave_out(places)
+    return store.hits.values

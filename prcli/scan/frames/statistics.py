@@ -1,0 +1,123 @@
+"""Sums over packed frames, each taken where the frames are kept."""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.kernels.scan_engine import Sweep
+from prcli.problem.outliers import OutlierTest
+from prcli.scan.frames.store import LocalStore, Store, block_rows, cropped
+
+_PIECE = 1 << 18  # values that are converted at a time, so that they stay in the processor's cache
+
+
+class Moments:
+    """The moments of some frames' amplitudes. Each is computed when it is first asked for."""
+
+    def __init__(self, store: Store, frames: Array) -> None:
+        self._store, self._frames = store, frames
+
+    @functools.cached_property
+    def _sums(self) -> tuple[Array, Array]:
+        packing = self._store.packing
+        pixels, energies = np.zeros((3, *packing.frame_shape)), np.zeros(len(self._frames))
+        for rows, (own_pixels, own_energies) in self._store.map(_power_sums, self._frames):
+            pixels += own_pixels
+            energies[rows] = own_energies
+        return np.ascontiguousarray(packing.upright(pixels)), energies
+
+    @property
+    def counts(self) -> Array:
+        """How many frames have measured each pixel."""
+        return np.asarray(self._sums[0][0])
+
+    def mean(self, power: int) -> Array:
+        """Return each pixel's mean amplitude for a power of 1, and its mean intensity for 2."""
+        return np.asarray(self._sums[0][power] / np.maximum(self.counts, 1))
+
+    @property
+    def energies(self) -> Array:
+        return self._sums[1]
+
+    @functools.cached_property
+    def scatter(self) -> Array:
+        """Each frame's misfit if the mean amplitudes, at their best scale, stand in for it."""
+        mean = self._store.packing.upright(self.mean(1)).astype(np.float32, order="C")
+        misfits = self.energies.copy()
+        for rows, explained in self._store.map(_explained_by, self._frames, lambda _: (mean,)):
+            misfits[rows] -= explained
+        return np.asarray(np.maximum(misfits, 1e-7 * self.energies.mean()))
+
+
+def _pieces(store: LocalStore, frames: Array) -> Iterator[tuple[slice, Array, Array]]:
+    """Yield rows of the frames, their amplitudes with 0 if unmeasured, and where they are not."""
+    step = max(_PIECE // math.prod(store.packing.frame_shape), 1)
+    for rows, values, slots in store.blocks(frames):
+        for first in range(0, len(slots), step):
+            amplitudes = store.packing.amplitudes(values[slots[first : first + step]])
+            missing, start = np.isnan(amplitudes), rows.start + first
+            amplitudes[missing] = 0
+            yield slice(start, start + len(amplitudes)), amplitudes, ~missing
+
+
+def _power_sums(store: LocalStore, frames: Array) -> tuple[Array, Array]:
+    """Sum each pixel's amplitudes to the powers 0, 1 and 2, and each frame's intensities."""
+    pixels, energies = np.zeros((3, *store.packing.frame_shape)), np.zeros(len(frames))
+    for rows, values, measured in _pieces(store, frames):
+        pixels[0] += measured.sum(axis=0, dtype=np.int32)
+        pixels[1] += values.sum(axis=0, dtype=float)
+        values *= values
+        pixels[2] += values.sum(axis=0, dtype=float)
+        energies[rows] = values.sum(axis=(1, 2), dtype=float)
+    return pixels, energies
+
+
+def _explained_by(store: LocalStore, frames: Array, mean: Array) -> Array:
+    """Return the energy of each frame's projection onto the mean amplitudes."""
+    explained, power = np.zeros(len(frames)), mean**2
+    for rows, values, measured in _pieces(store, frames):
+        along = (values * mean).sum(axis=(1, 2), dtype=float)
+        explained[rows] = along**2 / ((measured * power).sum(axis=(1, 2), dtype=float) + 1e-30)
+    return explained
+
+
+def compared(store: Store, at: Sweep) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each frame's number, and its measured and fitted amplitudes as they are packed.
+
+    The hits that were left out are measured here.
+    """
+    packing, hits, size = store.packing, store.hits, store.packing.faulty.size
+    for rows in block_rows(len(at.frames), packing.frame_shape):
+        store.watcher.frames_done(rows.start, len(at.frames))
+        part = at.part(rows)
+        measured, fits = store.take(part.frames), store.engine.intensities(part)
+        for frame, packed, fitted in zip(part.frames, measured, fits, strict=True):
+            own = slice(*np.searchsorted(hits.places, [frame * size, (frame + 1) * size]))
+            packed.flat[hits.places[own] - frame * size] = hits.values[own]
+            yield frame, packing.amplitudes(packed), np.sqrt(fitted)
+
+
+def outliers(store: Store, at: Sweep, test: OutlierTest) -> Array:
+    """Return the ascending flat places of the values that lie far above the fit."""
+
+    def given(rows: Array) -> tuple[Sweep, OutlierTest]:
+        return cropped(at.part(rows), store.engine.shape)[0], test
+
+    places, size = [], store.packing.faulty.size
+    for rows, found in store.map(_outliers, at.frames, given):
+        own_rows, pixels = np.divmod(found, size)
+        places.append(at.frames[rows[own_rows]] * size + pixels)
+    return np.sort(np.concatenate(places))
+
+
+def _outliers(store: LocalStore, frames: Array, at: Sweep, test: OutlierTest) -> Array:
+    """The places count through `frames` in their order."""
+    places, length = [], store.packing.frame_shape[-1]
+    for row, (_, measured, fitted) in enumerate(compared(store, replace(at, frames=frames))):
+        excess = np.nan_to_num(measured - fitted, copy=False)
+        places.append(row * measured.size + test.places(excess.ravel(), fitted.ravel(), length))
+    return np.concatenate(places)

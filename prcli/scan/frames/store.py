@@ -1,0 +1,169 @@
+"""A scan's packed frames, and the passes over them, wherever they are kept.
+
+Every store visits the frames in the same blocks and in the same order. So a run gives the same
+field, bit for bit, whether its frames are in memory or in a scratch file.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from prcli.arrays import Array, Shape
+from prcli.detector.scans.reader import FrameReader
+from prcli.kernels.scan_engine import ScanEngine, Sweep
+from prcli.scan.frames.packing import Packing
+from prcli.stopping import abortable
+from prcli.watcher import Watcher
+
+Answer = TypeVar("Answer")
+Given = Callable[[Array], tuple[Any, ...]]  # the further arguments for some rows of the frames
+
+_BLOCK_VALUES, _LEAST_BLOCK = 1 << 23, 32  # a block has frames enough for many threads
+
+
+class Hits(NamedTuple):
+    """The values that have been taken out of the frames, and their ascending flat places."""
+
+    places: Array = np.zeros(0, np.intp)
+    values: Array = np.zeros(0)
+
+
+class Block(NamedTuple):
+    """Some `rows` of a list of frames. Their packed values are `values[slots]`."""
+
+    rows: slice
+    values: Array
+    slots: Array
+
+
+class Store(ABC):
+    """Frames that are numbered from 0."""
+
+    def __init__(self, count: int, packing: Packing, engine: ScanEngine, watcher: Watcher) -> None:
+        self.count, self.packing, self.engine, self.watcher = count, packing, engine, watcher
+        self._hits = Hits()
+
+    @property
+    def hits(self) -> Hits:
+        return self._hits
+
+    @abstractmethod
+    def take(self, frames: Array) -> Array:
+        """Return a copy of some frames' packed values."""
+
+    @abstractmethod
+    def sweep(
+        self, at: Sweep, offset: float, by_field: Array | None, by_probe: Array | None
+    ) -> Array:
+        """Compare some frames with the model, as ScanEngine.sweep does."""
+
+    @abstractmethod
+    def map(
+        self, function: Callable[..., Answer], frames: Array, given: Given = lambda rows: ()
+    ) -> list[tuple[Array, Answer]]:
+        """Call function(local store, frames, *given(rows)) wherever some of the frames are kept.
+
+        Return each such part's rows of `frames`, with the function's answer.
+        """
+
+    @abstractmethod
+    def leave_out(self, places: Array) -> None:
+        """Mark the values at these flat places as unmeasured, and put back any earlier ones."""
+
+
+class LocalStore(Store):
+    """Frames that this process can reach."""
+
+    @abstractmethod
+    def _blocks(self, frames: Array) -> Iterator[Block]:
+        """Yield the frames in the rows that `block_rows` gives."""
+
+    @abstractmethod
+    def put(self, frames: Array, values: Array) -> None:
+        """Replace some frames' packed values."""
+
+    def fill(self, reader: FrameReader, numbers: Array) -> None:
+        """Read and pack the frames that have these numbers in the reader."""
+        for rows, intensities in reader.blocks(numbers):
+            self.watcher.frames_done(rows.start, len(numbers))
+            self.put(np.arange(rows.start, rows.stop), self.packing.packed(intensities))
+
+    def blocks(self, frames: Array) -> Iterator[Block]:
+        """Yield the frames a block at a time. A block's values last until the next is asked for."""
+        for block in self._blocks(frames):
+            if block.rows.start:
+                self.watcher.frames_done(block.rows.start, len(frames))
+            yield block
+
+    def sweep(
+        self, at: Sweep, offset: float, by_field: Array | None, by_probe: Array | None
+    ) -> Array:
+        sums = []
+        with abortable():  # a pass over a large scan takes longer than a signal may wait
+            for rows, values, slots in self.blocks(at.frames):
+                stack = self.packing.stack(values, offset)
+                part = replace(at.part(rows), frames=slots)
+                sums.append(self.engine.sweep(stack, part, by_field, by_probe))
+        return np.concatenate(sums)
+
+    def map(
+        self, function: Callable[..., Answer], frames: Array, given: Given = lambda rows: ()
+    ) -> list[tuple[Array, Answer]]:
+        rows = np.arange(len(frames))
+        with abortable():
+            return [(rows, function(self, frames, *given(rows)))]
+
+    def leave_out(self, places: Array) -> None:
+        with abortable(False):
+            self._exchange(self.hits.places, self.hits.values)
+            marks = np.full(len(places), self.packing.unmeasured)
+            self._hits = Hits(places, self._exchange(places, marks))
+
+    def _exchange(self, places: Array, values: Array) -> Array:
+        """Write values to ascending flat places, and return those that were there."""
+        owners, pixels = np.divmod(places, self.packing.faulty.size)
+        frames, starts = np.unique(owners, return_index=True)
+        before = np.empty(len(places), self.packing.stored_type)
+        for frame, start, stop in zip(frames, starts, [*starts[1:], len(places)], strict=False):
+            packed, own = self.take(frame[None]), slice(start, stop)
+            before[own], packed.flat[pixels[own]] = packed.flat[pixels[own]], values[own]
+            self.put(frame[None], packed)
+        return before
+
+
+class InMemory(LocalStore):
+    def __init__(self, count: int, packing: Packing, engine: ScanEngine, watcher: Watcher) -> None:
+        super().__init__(count, packing, engine, watcher)
+        self._values = np.empty((count, *packing.frame_shape), packing.stored_type)
+
+    def take(self, frames: Array) -> Array:
+        return np.asarray(self._values[frames])
+
+    def put(self, frames: Array, values: Array) -> None:
+        self._values[frames] = values
+
+    def _blocks(self, frames: Array) -> Iterator[Block]:
+        for rows in block_rows(len(frames), self.packing.frame_shape):
+            yield Block(rows, self._values, frames[rows])
+
+
+def block_length(frame_shape: Shape) -> int:
+    """Return how many frames make a block. A power of two is a multiple of most of the engine's."""
+    fitting = max(_BLOCK_VALUES // math.prod(frame_shape), _LEAST_BLOCK)
+    return 1 << (fitting.bit_length() - 1)
+
+
+def block_rows(count: int, frame_shape: Shape) -> list[slice]:
+    length = block_length(frame_shape)
+    return [slice(start, min(start + length, count)) for start in range(0, max(count, 1), length)]
+
+
+def cropped(at: Sweep, window: Shape) -> tuple[Sweep, tuple[slice, ...]]:
+    """Cut a sweep's field to the box that its windows cover, and return that box too."""
+    first, last = at.corners.min(axis=0), at.corners.max(axis=0) + window
+    box = tuple(map(slice, first, last))
+    return replace(at, field=np.ascontiguousarray(at.field[box]), corners=at.corners - first), box
