@@ -164,6 +164,7 @@ def block_rows(count: int, frame_shape: Shape) -> list[slice]:
 
 def cropped(at: Sweep, window: Shape) -> tuple[Sweep, tuple[slice, ...]]:
     """Cut a sweep's field to the box that its windows cover, and return that box too."""
-    first, last = at.corners.min(axis=0), at.corners.max(axis=0) + window
+    corners = at.places()[0]
+    first, last = corners.min(axis=(0, 1)), corners.max(axis=(0, 1)) + window
     box = tuple(map(slice, first, last))
     return replace(at, field=np.ascontiguousarray(at.field[box]), corners=at.corners - first), box

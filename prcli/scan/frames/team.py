@@ -6,6 +6,7 @@ an actor on another worker, so that is done here.
 """
 
 import contextlib
+import gc
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -84,6 +85,7 @@ class Team:
         """
         answers: list[tuple[Array, Answer]] = []
         shares = self._shares
+        gc.collect(1)  # Dask leaves the arrays of the last call in reference cycles
         with abortable():
             for _ in range(_MOST_TAKEOVERS + 1):
                 calls, lost = self._send(shares, function, frames, given)
