@@ -207,8 +207,16 @@ def floored_roots(intensities: Array, moduli: Array, floor: float) -> None:
 
 
 @compiled
-def slope_by_intensity(slopes: Array, moduli: Array, result: Array, dark: float) -> None:
-    """Turn a gradient by the moduli into one by their squares, or 0 at a modulus below `dark`."""
-    least = moduli.dtype.type(dark)
-    for i in range(moduli.size):
-        result[i] = HALF * slopes[i].real / moduli[i] if moduli[i] > least else ZERO
+def slope_by_intensity(slopes: Array, intensities: Array, result: Array, floor: float) -> None:
+    """Turn a gradient by the roots into one by the intensities, or 0 where these are floored."""
+    least = intensities.dtype.type(floor)
+    for i in range(intensities.size):
+        root = math.sqrt(max(intensities[i], least))
+        result[i] = HALF * slopes[i].real / root if intensities[i] > least else ZERO
+
+
+@compiled
+def slope_by_wave(waves: Array, by_intensities: Array, result: Array) -> None:
+    """Turn a gradient by the waves' intensities into one by the waves."""
+    for i in range(waves.size):
+        result[i] = scaled(waves[i], TWO * by_intensities[i])

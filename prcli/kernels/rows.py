@@ -1,4 +1,4 @@
-"""The Kaczmarz method's loop, which takes a matrix one row at a time."""
+"""Loops that take a matrix one row at a time: the Kaczmarz method, and the greedy phases."""
 
 import math
 
@@ -34,3 +34,22 @@ def project_on_rows(
             for i in range(field.size):
                 field[i] += step * row[i].conjugate()
     return misfit
+
+
+@compiled
+def choose_phases(basis: Array, leverages: Array, waves: Array, point: Array, real: bool) -> None:
+    """Turn each wave, in order, to the phase that all the others predict for it.
+
+    `basis` has orthonormal columns, and `point` is kept equal to basisᴴ waves (its real part, for
+    a real field). A leverage is the share of a wave in its own prediction.
+    """
+    for i in range(waves.size):
+        predicted = -leverages[i] * waves[i]
+        for k in range(point.size):
+            predicted += basis[i, k] * point[k]
+        if abs(predicted) > 0:
+            change = abs(waves[i]) / abs(predicted) * predicted - waves[i]
+            waves[i] += change
+            for k in range(point.size):
+                step = basis[i, k].conjugate() * change
+                point[k] += complex(step.real, 0.0 if real else step.imag)

@@ -112,8 +112,8 @@ class Masked(Operator):
         """Return the same set-up with other masks. The two share their work arrays."""
 
     @abstractmethod
-    def gradients(self, field: Array, slopes: Array) -> tuple[Array, Array]:
-        """Carry a loss's gradient by the arranged waves back to the field, and to the masks."""
+    def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
+        """Carry a gradient by the waves of one of the `frame_groups` to the field and its masks."""
 
 
 class Imaged(Operator):

@@ -128,12 +128,10 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
 
     def with_masks(self, masks: Array) -> Self:
         masks = masks if self._tilts is None else masks * self._tilts
-        other = self._with(
-            factors=masks.reshape(self.frames, -1), engine=self.engine, redundancy=self.redundancy
-        )
         if self.frame_shape != self.field_shape:
-            other.factors = _padded(masks, self.frame_shape, self.dtype).reshape(self.frames, -1)
-        return other
+            masks = _padded(masks, self.frame_shape, self.dtype)
+        kept = {"engine": self.engine, "spares": self.spares, "redundancy": self.redundancy}
+        return self._with(factors=masks.reshape(self.frames, -1), **kept)
 
     def shifted(self, pixels: Array) -> Self:
         period = self.camera.period if self.camera else self.frame_shape
@@ -143,17 +141,18 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         kept = {"engine": self.engine, "redundancy": self.redundancy}
         return self._with(_tilts=tilts, **kept).with_masks(self.masks)
 
-    def gradients(self, field: Array, slopes: Array) -> tuple[Array, Array]:
-        waves = np.empty_like(self.factors)
-        for frame, row in enumerate(slopes):
-            self.at_detector(frame, copy_from(row), receive=False)
-            self.engine.at_object(copy_into(waves[frame]), receive=True, send=False)
-        inside = waves.reshape(-1, *self.frame_shape)[(slice(None), *map(slice, self.field_shape))]
-        by_field = np.einsum("l...,l...->...", self._lit_factors.conj(), inside) * self.engine.scale
-        inside *= field.conj() * self.engine.scale
+    def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
+        factors, wave = self._lit_factors[frames], self.spares[1]
+        by_field, by_masks = np.zeros_like(field), np.empty(factors.shape, self.dtype)
+        conjugate = field.conj() * self.engine.scale
+        for at, frame in enumerate(range(self.frames)[frames]):
+            self.at_detector(frame, copy_from(slopes[at]), receive=False)
+            self.engine.at_object(copy_into(wave), receive=True, send=False)
+            by_field += factors[at].conj() * self._inside(wave)
+            np.multiply(conjugate, self._inside(wave), out=by_masks[at])
         if self._tilts is not None:
-            inside *= self._tilts.conj()
-        return by_field, inside
+            by_masks *= self._tilts[frames].conj()
+        return by_field * self.engine.scale, by_masks
 
     def nominal_camera(self, centred: bool) -> Camera:
         shape = self.frame_shape

@@ -85,7 +85,7 @@ class Matrix(Dense, Masked, Spectral):
     def with_masks(self, masks: Array) -> Self:
         return self._with(matrix=masks.reshape(self.matrix.shape))
 
-    def gradients(self, field: Array, slopes: Array) -> tuple[Array, Array]:
+    def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
         return self.adjoint(slopes[0]), np.multiply.outer(slopes[0], field.conj())
 
     def forward(self, field: Array) -> Array:

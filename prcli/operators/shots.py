@@ -76,5 +76,5 @@ class Shots(Masked):
     def with_masks(self, masks: Array) -> Self:
         return type(self)(self._single.with_masks(masks), self.frames)
 
-    def gradients(self, field: Array, slopes: Array) -> tuple[Array, Array]:
+    def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
         return self.adjoint(slopes), np.tensordot(slopes, field.conj(), (0, 0))

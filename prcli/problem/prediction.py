@@ -1,22 +1,25 @@
 """The intensities that a field and terms predict, and the gradients of a loss on them."""
 
+import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.kernels.detector import MEASURED_ABOVE, UNMEASURED
+from prcli.kernels.detector import MEASURED_ABOVE, UNMEASURED, slope_by_wave
 from prcli.operators.abilities import Masked
 from prcli.operators.base import Operator, Respond
-from prcli.operators.modulator import phasors
+from prcli.problem.modulation import Modulation
 from prcli.problem.problem import Problem
-from prcli.problem.readout import Readout, intensities_of, scale_waves
-from prcli.problem.terms.base import Effect, Geometry, Pullback, Stage, Term
-from prcli.problem.terms.phases import PhaseEffect
+from prcli.problem.readout import Readout, intensities_of
+from prcli.problem.terms.base import Effect, Geometry, Stage, Term
 from prcli.problem.terms.registry import TERMS, find_term
+
+# Gives gradients of a loss by the recorded intensities of a group of frames.
+Slopes = Callable[[slice, Readout], Iterable[Array]]
 
 _PROBES = 6
 _STEP = 2e-3  # of a geometric value, for its derivative by a finite difference
@@ -44,30 +47,29 @@ def with_values(terms: Sequence[Term], values: Array) -> tuple[Term, ...]:
 
 
 class Instrument:
-    """An operator with the terms, which are in order, that act on its masks and its geometry."""
+    """An operator with terms, which are in order. It works on a few frames at a time."""
 
     def __init__(self, stated: Operator, terms: Sequence[Term]) -> None:
-        self.terms, self._pullbacks = terms, dict[Term, Pullback]()
-        self._unmoved = stated
-        if self._of(Stage.PHASE) or self._of(Stage.MASKS):
-            self._unmoved = cast(Masked, stated).with_masks(self._masks(cast(Masked, stated).masks))
+        self.terms, self._unmoved = terms, stated
+        self._on_masks = self._of(Stage.PHASE) + self._of(Stage.MASKS)
+        self._modulations: dict[int | None, Modulation] = {}  # by the first frame of their group
+        if self._on_masks:
+            self._unmoved = cast(Masked, stated).with_masks(self._masks(cast(Masked, stated)))
         self.operator = self._moved(self._of(Stage.GEOMETRY))
 
     def _of(self, stage: Stage) -> list[Term]:
         return [term for term in self.terms if term.stage is stage]
 
-    def _through(self, stage: Stage, values: Array) -> Array:
-        for term in self._of(stage):
-            values, self._pullbacks[term] = cast(Effect, term).apply(values)
-        return values
-
-    def _masks(self, masks: Array) -> Array:
-        if first := next(iter(self._of(Stage.PHASE)), None):
-            meant = 2 * np.pi * cast(PhaseEffect, first).turns
-            self._turned = phasors(self._through(Stage.PHASE, meant) - meant)
-            self._turned *= masks
-            masks = self._turned
-        return self._through(Stage.MASKS, masks)
+    def _masks(self, stated: Masked) -> Array:
+        given = stated.masks
+        masks = np.empty(given.shape, given.dtype)
+        for group in stated.frame_groups():
+            modulation = Modulation(self._on_masks, given, group)
+            masks[group] = modulation.masks
+            modulation.masks = masks[group]  # so that only one copy is kept
+            if not all(term.held for term in self._on_masks):
+                self._modulations[group.start] = modulation
+        return masks
 
     def _moved(self, terms: Sequence[Term]) -> Operator:
         operator = self._unmoved
@@ -76,107 +78,94 @@ class Instrument:
         return operator
 
     def predicted(self, field: Array) -> Array:
-        """Return the moduli with all terms, which are worked out a few frames at a time."""
+        """Return the moduli with all terms."""
         moduli = self.operator.moduli(field)
         for group in self.operator.frame_groups() if self._of(Stage.INTENSITIES) else ():
-            moduli[group] = Readout(self.terms, moduli[group] ** 2, group).moduli
+            moduli[group] = Readout(self.terms, moduli[group] ** 2, group).moduli()
         return moduli
-
-    def _in_a_row(self, found: Mapping[Term, Array]) -> Array:
-        rows = [np.zeros(term.values.size) if term.held else found[term] for term in self.terms]
-        return np.concatenate(rows)
-
-    @property
-    def can_sweep(self) -> bool:
-        """Whether all free terms act on the intensities, so that no wave need be kept."""
-        return all(term.held or term.stage is Stage.INTENSITIES for term in self.terms)
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array) -> tuple[Array, Array]:
         """Do as the operator's `sweep` does. Also return the gradient by the terms' values."""
-        sums, gradients = [], []
+        sums = []
 
-        def visit(group: slice, waves: Array) -> None:
-            readout = Readout(self.terms, intensities_of(waves), group)
-            totals, slopes = readout.compare(data[group], respond)
-            by_intensities, found = readout.gradients(slopes)
-            scale_waves(waves, by_intensities)
+        def compare(group: slice, readout: Readout) -> Iterator[Array]:
+            totals, slope = readout.compare(data[group], respond, self.operator.threads)
             sums.append(totals)
-            gradients.append(self._in_a_row(found))
+            yield slope
 
-        self.operator.sweep_groups(field, visit, out)
-        return np.concatenate(sums), np.sum(gradients, axis=0)
+        by_values = self._gradients(field, compare, out).sum(axis=0)
+        return np.concatenate(sums), by_values
 
-    def curvatures(self, field: Array, problem: Problem) -> Array:
+    def gradient(self, field: Array, by_moduli: Array) -> Array:
+        """Carry a gradient by the predicted moduli back to the terms' values."""
+        rows = self._gradients(field, lambda group, readout: [readout.by_record(by_moduli[group])])
+        return np.asarray(rows.sum(axis=0))
+
+    def curvatures(self, field: Array, data: Array) -> Array:
         """Estimate the loss's curvature along each value, from the gradients of random misfits."""
-        rng, total = np.random.default_rng(0), np.zeros(sum(t.values.size for t in self.terms))
-
-        def probes(data: Array, count: int) -> Iterator[Array]:
-            for _ in range(count):
-                signs = rng.integers(2, size=data.shape, dtype=np.int8) * 2 - 1
-                yield (signs * (data > MEASURED_ABOVE)).astype(data.dtype)
-
-        if not self.can_sweep:
-            prediction = Prediction(problem.operator, self.terms, field)
-            squares = [prediction.gradients(p)[1] ** 2 for p in probes(problem.data, _PROBES)]
-            return np.asarray(np.mean(squares, axis=0))
+        rng = np.random.default_rng(0)
         # Each group is a probe of its own for the values that all frames share.
         shared = not any(term.per_frame and not term.held for term in self.terms)
         count = math.ceil(_PROBES / len(self.operator.frame_groups())) if shared else _PROBES
 
+        def probes(group: slice, readout: Readout) -> Iterator[Array]:
+            measured = data[group] > MEASURED_ABOVE
+            for _ in range(count):
+                signs = rng.integers(2, size=measured.shape, dtype=np.int8) * 2 - 1
+                yield readout.by_record((signs * measured).astype(data.dtype))
+
+        return np.asarray(np.sum(self._gradients(field, probes) ** 2, axis=0) / count)
+
+    def _gradients(self, field: Array, slopes_of: Slopes, out: Array | None = None) -> Array:
+        """Return a row of gradients by the values for each slope that a group of frames is given.
+
+        The gradient by the field goes to `out`, which needs one slope for each group.
+        """
+        operator, rows, by_field = self.operator, [], np.zeros_like(field)
+
         def visit(group: slice, waves: Array) -> None:
-            readout = Readout(self.terms, intensities_of(waves), group)
-            for probe in probes(problem.data[group], count):
-                total[...] += self._in_a_row(readout.gradients(probe)[1]) ** 2 / count
+            intensities = intensities_of(waves)
+            readout = Readout(self.terms, intensities, group)
+            rates = self._rates(field, group, intensities)
+            for slope in slopes_of(group, readout):
+                by_intensities, found = readout.gradients(slope)
+                for term, changes in rates.items():
+                    sums = np.zeros((len(changes), operator.frames))
+                    sums[:, group] = [np.sum(by_intensities * each, 1, float) for each in changes]
+                    found[term] = term.gradient(sums)
+                by_waves = np.empty_like(waves) if out is None else waves
+                if self._modulations or out is not None:
+                    slope_by_wave(waves.ravel(), by_intensities.ravel(), by_waves.reshape(-1))
+                if self._modulations:
+                    part, by_masks = cast(Masked, operator).gradients(field, by_waves, group)
+                    by_field[...] += part
+                    found |= self._modulations[group.start].gradients(by_masks)
+                parts = (0 * term.values if term.held else found[term] for term in self.terms)
+                rows.append(np.concatenate([*parts]))
 
-        self.operator.sweep_groups(field, visit)
-        return total
+        # On their way back to the masks, the waves have been carried to the field already.
+        operator.sweep_groups(field, visit, None if self._modulations else out)
+        if self._modulations and out is not None:
+            out[...] = by_field
+        return np.array(rows)
 
+    @functools.cached_property
+    def _nudged(self) -> dict[Geometry, list[Operator]]:
+        """For each free geometry, the operators after a small step along each direction."""
+        terms, nudged = self._of(Stage.GEOMETRY), dict[Geometry, list[Operator]]()
+        for term in (cast(Geometry, term) for term in terms if not term.held):
+            steps = (replace(term, values=term.values + _STEP * way) for way in term.directions())
+            nudged[term] = [
+                self._moved([step if each is term else each for each in terms]) for step in steps
+            ]
+        return nudged
 
-class Prediction(Instrument):
-    """Keeps all waves, for the gradients by terms that act on the masks or the geometry."""
-
-    def __init__(self, stated: Operator, terms: Sequence[Term], field: Array) -> None:
-        super().__init__(stated, terms)
-        self.field, self._waves = field, self.operator.waves(field)
-        self._rates: dict[Term, list[Array]] = {}  # of the intensities, by geometric values
-        self._intensities = intensities_of(self._waves)
-        self.readout = Readout(terms, self._intensities, slice(None))
-        self.moduli = self.readout.moduli
-
-    def gradients(self, slopes: Array) -> tuple[Array, Array]:
-        """Carry a gradient by the moduli back to the field, and to all values in a row."""
-        by_intensities, found = self.readout.gradients(slopes)
-
-        def back(stage: Stage, slope: Array) -> Array:
-            for term in reversed(self._of(stage)):
-                slope, found[term] = self._pullbacks[term](slope)
-            return slope
-
-        for term in self._of(Stage.GEOMETRY):
-            if not term.held:
-                sums = [np.sum(by_intensities * rate, 1, float) for rate in self._rates_of(term)]
-                found[term] = cast(Geometry, term).gradient(np.array(sums))
-        by_waves = self._waves.copy()
-        scale_waves(by_waves, by_intensities)
-        if self._of(Stage.PHASE) or self._of(Stage.MASKS):
-            by_field, by_masks = cast(Masked, self.operator).gradients(self.field, by_waves)
-            by_masks = back(Stage.MASKS, by_masks)
-            if self._of(Stage.PHASE):
-                turned = self._turned
-                back(Stage.PHASE, by_masks.imag * turned.real - by_masks.real * turned.imag)
-        else:
-            by_field = self.operator.adjoint(self.operator.natural(by_waves))
-        return by_field, self._in_a_row(found)
-
-    def _rates_of(self, term: Term) -> list[Array]:
-        if term not in self._rates:
-            self._rates[term] = []
-            for step in _STEP * cast(Geometry, term).directions():
-                nudged = replace(term, values=term.values + step)
-                terms = [nudged if each is term else each for each in self._of(Stage.GEOMETRY)]
-                change = intensities_of(self._moved(terms).waves(self.field)) - self._intensities
-                self._rates[term].append(change / _STEP)
-        return self._rates[term]
+    def _rates(self, field: Array, group: slice, intensities: Array) -> dict[Geometry, list[Array]]:
+        """Return how fast these frames' intensities change along each of those directions."""
+        return {
+            term: [(each.moduli(field, group) ** 2 - intensities) / _STEP for each in operators]
+            for term, operators in self._nudged.items()
+        }
 
 
 def corrected(problem: Problem, terms: Sequence[Term], field: Array | None) -> Problem:

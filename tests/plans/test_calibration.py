@@ -154,7 +154,7 @@ def test_barely_lit_pixels_are_damped(rng):
 
 
 @pytest.mark.parametrize("other", [{}, {"background": 150}])
-def test_a_large_problem_fits_its_masks_from_a_few_frames(rng, monkeypatch, other):
+def test_a_large_problem_scores_its_terms_on_a_few_frames(rng, monkeypatch, other):
     monkeypatch.setattr(estimate, "_LARGE", 0)
     monkeypatch.setattr(estimate.last_frames, "__defaults__", (3 * SHAPE[0] * SHAPE[1], 1))
     frames, operator, truth = measure(rng, depth=0.75, **other)

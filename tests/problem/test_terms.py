@@ -13,7 +13,8 @@ from prcli.kernels.detector import amplitude_gradient
 from prcli.operators import frames
 from prcli.plans.calibration.estimate import Estimate
 from prcli.plans.calibration.scores import Scores
-from prcli.problem.prediction import Instrument, Prediction, possible_terms, with_values
+from prcli.problem import readout
+from prcli.problem.prediction import Instrument, possible_terms, with_values
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Stage
 from prcli.problem.terms.gaussian import blurred, weight_of
@@ -42,22 +43,30 @@ def faulty(request, rng):
     return problem, with_values(starts, rng.uniform(0.05, 0.15, count))
 
 
-def test_gradients_match_finite_differences(faulty, rng):
+@pytest.mark.parametrize("held", [(), (Stage.PHASE, Stage.MASKS)])
+def test_gradients_match_finite_differences(faulty, held, rng, monkeypatch):
     problem, terms = faulty
-    field, weights = normal(rng, *problem.operator.field_shape), rng.normal(size=problem.data.shape)
+    monkeypatch.setattr(frames, "_GROUP", 2 * problem.data.shape[1])  # the last group is smaller
+    monkeypatch.setattr(readout, "_TILE", 64)
+    terms = [replace(term, held=term.stage in held) for term in terms]
+    field, by_field = normal(rng, 2, *problem.operator.field_shape)
     values = np.concatenate([term.values for term in terms])
 
     def loss(field, values):
-        return np.sum(
-            weights * Prediction(problem.operator, with_values(terms, values), field).moduli
-        )
+        moduli = Instrument(problem.operator, with_values(terms, values)).predicted(field)
+        return np.sum((moduli - problem.data) ** 2)
 
-    by_field, by_values = Prediction(problem.operator, terms, field).gradients(weights / 2)
+    instrument = Instrument(problem.operator, terms)
+    sums, by_values = instrument.sweep(field, problem.data, amplitude_gradient, by_field)
+    assert sums[:, 1].sum() == pytest.approx(loss(field, values))
+    misfits = instrument.predicted(field) - problem.data
+    np.testing.assert_allclose(instrument.gradient(field, misfits), by_values, atol=1e-8)
     step = 1e-6 * normal(rng, *field.shape)
     change = (loss(field + step, values) - loss(field - step, values)) / 2
     assert 2 * np.vdot(by_field, step).real == pytest.approx(change, rel=1e-4, abs=1e-9)
     steps = 1e-6 * np.eye(len(values))
     changes = [(loss(field, values + each) - loss(field, values - each)) / 2e-6 for each in steps]
+    changes *= np.concatenate([np.full(term.values.size, not term.held) for term in terms])
     # The geometry's own derivative is a one-sided difference.
     np.testing.assert_allclose(2 * by_values, changes, atol=0.01 * np.abs(changes).max())
 
@@ -69,7 +78,9 @@ def test_a_report_restores_the_same_intensities(faulty, rng):
         type(term).restored(problem, each) for term, each in zip(terms, reports, strict=True)
     ]
     field = normal(rng, *problem.operator.field_shape)
-    first, second = (Prediction(problem.operator, each, field).moduli for each in (terms, restored))
+    first, second = (
+        Instrument(problem.operator, each).predicted(field) for each in (terms, restored)
+    )
     np.testing.assert_allclose(second, first, atol=1e-6)
 
 
@@ -77,7 +88,7 @@ def test_terms_at_zero_change_nothing(faulty, rng):
     problem, terms = faulty
     field = normal(rng, *problem.operator.field_shape)
     zeros = [replace(term, values=0 * term.values) for term in terms]
-    moduli = Prediction(problem.operator, zeros, field).moduli
+    moduli = Instrument(problem.operator, zeros).predicted(field)
     np.testing.assert_allclose(moduli, problem.operator.moduli(field), atol=1e-6)
 
 
@@ -87,27 +98,11 @@ def test_masks_in_the_near_field_can_have_every_term(rng):
     assert possible_terms(problem) == list(TERMS)
 
 
-def test_a_sweep_by_groups_of_frames_gives_what_the_whole_prediction_does(faulty, rng, monkeypatch):
-    monkeypatch.setattr(frames, "_GROUP", 2 * faulty[0].data.shape[1])
-    problem, terms = faulty
-    terms = [replace(term, held=term.stage is not Stage.INTENSITIES) for term in terms]
-    field = normal(rng, *problem.operator.field_shape)
-    whole, instrument = (
-        Prediction(problem.operator, terms, field),
-        Instrument(problem.operator, terms),
-    )
-    sums, slopes = whole.readout.compare(problem.data, amplitude_gradient)
-    expected, by_field = whole.gradients(slopes), np.empty_like(field)
-    found = instrument.sweep(field, problem.data, amplitude_gradient, by_field)
-    for values, right in zip((*found, by_field), (sums, expected[1], expected[0]), strict=True):
-        np.testing.assert_allclose(values, right, atol=1e-8)
-    np.testing.assert_allclose(instrument.predicted(field), whole.moduli, atol=1e-8)
-
-
 @pytest.mark.parametrize("mode", ["wrap", "reflect"])
-def test_the_blur_is_scipys(mode, rng):
-    values = rng.random((2, 9, 14))
-    expected = gaussian_filter(values, (0, 0.8, 0.8), mode=mode, radius=3)
+@pytest.mark.parametrize("shape", [(2, 9, 14), (1, 2, 5), (2, 4, 1, 2)])
+def test_the_blur_is_scipys(mode, shape, rng):
+    values = rng.random(shape)
+    expected = gaussian_filter(values, (0, *[0.8] * (len(shape) - 1)), mode=mode, radius=3)
     np.testing.assert_allclose(blurred(values, weight_of(0.8), mode)[0], expected)
 
 
@@ -117,6 +112,6 @@ def test_a_cameras_score_needs_no_resampling(kind, name, rng):
     operator = OPERATORS[kind](rng.integers(256, size=(3, 7, 10))).prepared(np.complex128, 1)
     problem, field = Problem.of(operator, rng.random(operator.data_shape)), normal(rng, 7, 10)
     term = find_term(name).starts(problem)[0]
-    moved = Prediction(operator, with_values([term], np.array([1e-3])), field).moduli
+    moved = Instrument(operator, with_values([term], np.array([1e-3]))).predicted(field)
     change = Scores(problem, problem, Estimate(field, ()), LBFGS.Options())._change(term)
     assert np.corrcoef(change.ravel(), (moved - operator.moduli(field)).ravel())[0, 1] > 0.98

@@ -10,7 +10,7 @@ from prcli.arrays import Array
 from prcli.operators.abilities import Shiftable
 from prcli.plans.calibration.contrast import lost_contrast
 from prcli.plans.calibration.estimate import Estimate, last_frames
-from prcli.problem.prediction import Instrument, Prediction, corrected
+from prcli.problem.prediction import Instrument, corrected
 from prcli.problem.problem import Problem
 from prcli.problem.readout import Readout
 from prcli.problem.terms.base import Stage, Term
@@ -32,8 +32,10 @@ class Scores:
         self._stated, self._field = last_frames(given, least=2), estimate.field
         self._few = last_frames(corrected(fitted_to, estimate.terms, estimate.field), least=2)
         self._moduli = self._few.operator.moduli(estimate.field)
-        plain = Readout((), self._moduli**2, slice(None))
-        self._slopes = _tamed(plain.compare(self._few.data, loss_loop(self._few, loss))[1].real)
+        slopes, respond = self._moduli.astype(self._few.operator.dtype), loss_loop(self._few, loss)
+        for wave, data in zip(slopes, self._few.data, strict=True):
+            respond(wave, data)
+        self._slopes = _tamed(slopes.real)
         self.faded = lost_contrast(self._few, estimate.field) > 0
 
     def of(self, start: Term) -> float:
@@ -55,11 +57,12 @@ class Scores:
         if term.stage is Stage.INTENSITIES:
             intensities, every = self._moduli**2, slice(None)
             if term.values.size > 1:
-                direction = Readout([term], intensities, every).gradients(self._slopes)[1][term]
-            moduli = Readout([_nudged(term, direction)], intensities, every).moduli
+                readout = Readout([term], intensities, every)
+                direction = readout.gradients(readout.by_record(self._slopes))[1][term]
+            moduli = Readout([_nudged(term, direction)], intensities, every).moduli()
         else:
             if term.values.size > 1:
-                direction = Prediction(operator, [term], field).gradients(self._slopes)[1]
+                direction = Instrument(operator, [term]).gradient(field, self._slopes)
             moduli = Instrument(operator, [_nudged(term, direction)]).predicted(field)
         return np.asarray(moduli - self._moduli)
 

@@ -121,7 +121,7 @@ class Effect(Term):
         """Return the array with the term's effect, and the way back for a gradient."""
 
     def on_frames(self, frames: slice) -> "Effect":
-        """Return the term of the intensities that takes only these frames."""
+        """Return the term whose `apply` takes only these frames."""
         return self
 
     def removed(self, measured: Array, predicted: Array | None) -> Array:

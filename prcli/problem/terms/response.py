@@ -1,6 +1,6 @@
 """The phase that each level of a modulator really gives."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Self, cast
 
 import numpy as np
@@ -16,10 +16,12 @@ _DEGREE = 7
 _STEPS, _REPORTED = 1 << 16, 33  # levels of the table that is looked up, and of the one reported
 
 
+@dataclass(frozen=True, eq=False)
 class Response(PhaseEffect):
     """Adds Legendre polynomials of the level, in radians. A constant would change nothing."""
 
     name = "response"
+    frames: slice = field(default_factory=lambda: slice(None))  # that it is applied to
 
     @classmethod
     def size(cls, problem: Problem) -> int:
@@ -38,29 +40,36 @@ class Response(PhaseEffect):
             self.cache["span"] = float(self.turns.min()), float(self.turns.max())
         return cast(tuple[float, float], self.cache["span"])
 
-    def _basis(self, count: int) -> Array:
-        """Return the polynomials at so many even steps from the lowest level to the highest."""
-        return legendre.legvander(np.linspace(-1, 1, count), self.values.size)[:, 1:]
+    def _basis(self, places: Array) -> Array:
+        """Return the polynomials at places from 0, the lowest level, to 1, the highest."""
+        return legendre.legvander(2 * places - 1, self.values.size)[:, 1:]
+
+    def _table(self) -> tuple[Array, Array]:
+        """Return the polynomials at the levels that occur, and each mask value's row there."""
+        if "table" not in self.cache:
+            low, high = self._span
+            steps = np.rint((self.turns - low) * ((_STEPS - 1) / (high - low))).astype(np.uint16)
+            occurs = np.zeros(_STEPS, bool)
+            occurs[steps] = True
+            rows = (np.cumsum(occurs) - 1).astype(np.uint16)
+            self.cache["table"] = self._basis(np.flatnonzero(occurs) / (_STEPS - 1)), rows[steps]
+        return cast(tuple[Array, Array], self.cache["table"])
+
+    def on_frames(self, frames: slice) -> Self:
+        return replace(self, frames=frames)
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
-        if "places" not in self.cache:
-            low, high = self._span
-            places = np.rint((self.turns - low) * ((_STEPS - 1) / (high - low))).astype(np.uint16)
-            # Few pixels have their own polynomials, and many look theirs up.
-            few = places.size < _STEPS
-            basis = self._basis(_STEPS)
-            self.cache["basis"] = basis[places.ravel()] if few else basis
-            self.cache["places"] = np.arange(places.size).reshape(places.shape) if few else places
-        places, basis = self.cache["places"], self.cache["basis"]
+        basis, rows = self._table()
+        rows = rows[self.frames]
 
         def pullback(slope: Array) -> tuple[Array, Array]:
-            return slope, np.bincount(places.ravel(), slope.ravel(), len(basis)) @ basis
+            return slope, np.bincount(rows.ravel(), slope.ravel(), len(basis)) @ basis
 
-        return given + (basis @ self.values).astype(given.dtype)[places], pullback
+        return given + (basis @ self.values).astype(given.dtype).take(rows), pullback
 
     def report(self) -> Report:
         levels = np.linspace(*self._span, _REPORTED)
-        phases = levels + self._basis(_REPORTED) @ self.values / (2 * np.pi)
+        phases = levels + self._basis(np.linspace(0, 1, _REPORTED)) @ self.values / (2 * np.pi)
         depth = float((phases[-1] - phases[0]) / (levels[-1] - levels[0]))
         curve = {"levels": levels.tolist(), "phases": phases.tolist()}
         return {"depth": depth, **curve, "first_level": self.variant}
@@ -71,7 +80,8 @@ class Response(PhaseEffect):
         errors = 2 * np.pi * np.subtract(report["phases"], report["levels"])
         curve = legendre.Legendre.fit(report["levels"], errors, _DEGREE)
         levels = np.linspace(*term._span, _REPORTED).clip(*curve.domain)
-        return replace(term, values=np.linalg.lstsq(term._basis(_REPORTED), curve(levels))[0])
+        basis = term._basis(np.linspace(0, 1, _REPORTED))
+        return replace(term, values=np.linalg.lstsq(basis, curve(levels))[0])
 
     def describe(self) -> str:
         report = self.report()

@@ -10,7 +10,7 @@ from prcli.arrays import Array
 from prcli.kernels.detector import amplitude_gradient, intensity_gradient, poisson_gradient
 from prcli.operators.base import Respond
 from prcli.problem.penalties import rim_penalty
-from prcli.problem.prediction import Instrument, Prediction, with_values
+from prcli.problem.prediction import Instrument, with_values
 from prcli.problem.problem import Problem
 from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.base import Solver
@@ -63,8 +63,7 @@ class LBFGS(Solver):
         self._curvatures = np.ones(1)
         if self.terms:
             instrument = Instrument(self.operator, self.terms)
-            self._curvatures = instrument.curvatures(self.field, self.problem) + 1e-12
-            self._can_sweep = instrument.can_sweep
+            self._curvatures = instrument.curvatures(self.field, self.problem.data) + 1e-12
         self.search = QuasiNewton(self.point, self.options.memory, self._precondition)
         self.best_misfit = math.inf
 
@@ -101,14 +100,9 @@ class LBFGS(Solver):
         if not self.terms:
             return self.operator.sweep(field, self.problem.data, self._respond, slope)
         terms = with_values(self.terms, self._values_of(self.search.trial))
-        data, by_values = self.problem.data, self.search.trial_gradient[self._first_value :]
-        if self._can_sweep:
-            instrument = Instrument(self.operator, terms)
-            sums, by_values[:] = instrument.sweep(field, data, self._respond, slope)
-        else:
-            prediction = Prediction(self.operator, terms, field)
-            sums, slopes = prediction.readout.compare(data, self._respond)
-            slope[...], by_values[:] = prediction.gradients(slopes)
+        instrument = Instrument(self.operator, terms)
+        sums, by_values = instrument.sweep(field, self.problem.data, self._respond, slope)
+        self.search.trial_gradient[self._first_value :] = by_values
         return sums
 
     def _report(self, sums: Array) -> bool:

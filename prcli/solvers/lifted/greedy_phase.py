@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from prcli.arrays import Array, squared
-from prcli.kernels.phases import choose_phases
+from prcli.kernels.rows import choose_phases
 from prcli.problem.problem import Problem
 from prcli.solvers.base import Solver
 from prcli.solvers.lifted.base import Cost, Lifted

@@ -1,0 +1,41 @@
+"""The masks that a modulator really shows, given the terms that act on them."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.operators.modulator import phasors
+from prcli.problem.terms.base import Effect, Pullback, Stage, Term
+from prcli.problem.terms.phases import PhaseEffect
+
+
+class Modulation:
+    """The `masks` of these `frames`, and the way back for a gradient by them."""
+
+    def __init__(self, terms: Sequence[Term], stated: Array, frames: slice) -> None:
+        self._on_phase = [cast(PhaseEffect, term) for term in terms if term.stage is Stage.PHASE]
+        self._on_masks = [cast(Effect, term) for term in terms if term.stage is Stage.MASKS]
+        self._pullbacks: dict[Term, Pullback] = {}
+        masks = stated[frames]
+        if self._on_phase:
+            phases = meant = 2 * np.pi * self._on_phase[0].turns[frames]
+            for of_phase in self._on_phase:
+                phases, self._pullbacks[of_phase] = of_phase.on_frames(frames).apply(phases)
+            masks = masks * phasors(phases - meant)
+        self._turned = masks
+        for term in self._on_masks:
+            masks, self._pullbacks[term] = term.apply(masks)
+        self.masks = masks
+
+    def gradients(self, slope: Array) -> dict[Term, Array]:
+        """Carry a gradient by the masks back to each term's values."""
+        found: dict[Term, Array] = {}
+        for term in reversed(self._on_masks):
+            slope, found[term] = self._pullbacks[term](slope)
+        if self._on_phase:
+            slope = slope.imag * self._turned.real - slope.real * self._turned.imag
+        for term in reversed(self._on_phase):
+            slope, found[term] = self._pullbacks[term](slope)
+        return found
