@@ -98,7 +98,9 @@ def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -
 
 def _descend(driver: Driver, problem: Problem, start: Start | Fit) -> Fit:
     task = Task(descent(problem), problem, start, progress=0.02 if problem.is_generic else 0.005)
-    if padding(problem.operator) and not problem.is_generic:
+    if problem.is_ample:  # it slows down steadily, so a few passes show the same rate
+        task = replace(task, progress=0.003, patience=3)
+    elif padding(problem.operator) and not problem.is_generic:
         # A rough fit gives the spectrum that the prior on the margin needs.
         task = replace(task, start=driver.run(replace(task, progress=0.02)))
     return driver.run(task)
