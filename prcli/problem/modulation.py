@@ -12,9 +12,9 @@ from prcli.problem.terms.phases import PhaseEffect
 
 
 class Modulation:
-    """The `masks` of these `frames`, and the way back for a gradient by them."""
+    """Stores the masks of these `frames` in `out`, and keeps the way back for a gradient."""
 
-    def __init__(self, terms: Sequence[Term], stated: Array, frames: slice) -> None:
+    def __init__(self, terms: Sequence[Term], stated: Array, frames: slice, out: Array) -> None:
         self._on_phase = [cast(PhaseEffect, term) for term in terms if term.stage is Stage.PHASE]
         self._on_masks = [cast(Effect, term) for term in terms if term.stage is Stage.MASKS]
         self._pullbacks: dict[Term, Pullback] = {}
@@ -27,7 +27,7 @@ class Modulation:
         self._turned = masks
         for term in self._on_masks:
             masks, self._pullbacks[term] = term.apply(masks)
-        self.masks = masks
+        out[...] = masks
 
     def gradients(self, slope: Array) -> dict[Term, Array]:
         """Carry a gradient by the masks back to each term's values."""

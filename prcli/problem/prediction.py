@@ -10,6 +10,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.detector import MEASURED_ABOVE, UNMEASURED, slope_by_wave
+from prcli.kernels.threads import share
 from prcli.operators.abilities import Masked
 from prcli.operators.base import Operator, Respond
 from prcli.problem.modulation import Modulation
@@ -61,14 +62,16 @@ class Instrument:
         return [term for term in self.terms if term.stage is stage]
 
     def _masks(self, stated: Masked) -> Array:
-        given = stated.masks
+        given, groups = stated.masks, stated.frame_groups()
         masks = np.empty(given.shape, given.dtype)
-        for group in stated.frame_groups():
-            modulation = Modulation(self._on_masks, given, group)
-            masks[group] = modulation.masks
-            modulation.masks = masks[group]  # so that only one copy is kept
+
+        def modulate(group: slice) -> None:
+            modulation = Modulation(self._on_masks, given, group, masks[group])
             if not all(term.held for term in self._on_masks):
                 self._modulations[group.start] = modulation
+
+        modulate(groups[0])  # alone, since it fills the terms' caches
+        share(lambda index, _: modulate(groups[index + 1]), len(groups) - 1, stated.threads)
         return masks
 
     def _moved(self, terms: Sequence[Term]) -> Operator:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from prcli.plans.calibration.contrast import lost_contrast
 from prcli.plans.calibration.estimate import Estimate
-from prcli.plans.calibration.selection import Selection
+from prcli.plans.calibration.selection import CREDIBLE, Selection
 from prcli.plans.polish import likelihood, without_faults
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector
@@ -13,7 +13,6 @@ from prcli.problem.terms.registry import TERMS, Calibration
 from prcli.solvers.driver import Driver
 
 LEAST_SPARE = 150  # measurements, below which no held-out pixels can confirm a term
-_CREDIBLE = 0.35  # the unexplained share of the data above which a fit is no evidence of any term
 
 
 def calibrated(
@@ -38,7 +37,7 @@ def calibrated(
     if found.problem is not better.problem:
         better = _fitted(driver, given, found, Estimate(found.fit.field, found.terms), detector)
     unexplained = better.problem.unexplained(better.fit.residual)
-    credible = unexplained < _CREDIBLE or (better.noise and better.noise.explains)
+    credible = unexplained < CREDIBLE or (better.noise and better.noise.explains)
     if not credible and not asked:
         return solution
     return replace(better, stated_residual=solution.stated_residual or solution.fit.residual)

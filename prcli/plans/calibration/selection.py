@@ -24,12 +24,14 @@ from prcli.problem.resampling import held_out_pixels
 from prcli.problem.terms.base import Geometry, Term
 from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
+from prcli.solvers.task import Fit
 
 _HELD_OUT, _MOST_HELD_OUT = 0.08, 40_000  # a share of the pixels, and their number
 _PROMISING = 16.0  # a score, beyond its mean under chance; that of one value is a squared deviation
 _ALIKE = 0.25  # of the best score: other variants above this are fitted too
 _CONFIRMED = 2.5  # standard deviations by which held-out pixels must be predicted better
 _MINOR = 0.5  # a term that lowers the loss by less than this share may stand in for a later one
+CREDIBLE = 0.35  # the unexplained share of the data above which a fit is no evidence of any term
 FAR_OFF = 0.03  # the unexplained share of the data from which the geometry is searched for
 
 
@@ -42,7 +44,8 @@ class Selection:
         self._driver, self._given, self._detector = driver, given, detector
         self._kept, self._rng = solution.kept(given), driver.rng()
         self._predicted = WeakKeyDictionary[Estimate, Array]()  # the moduli of those pixels
-        self._far_off = solution.problem.unexplained(solution.fit.residual) > FAR_OFF
+        self._unexplained = solution.problem.unexplained(solution.fit.residual)
+        self._scored = WeakKeyDictionary[Estimate, dict[Term, float]]()
         self._adopt(Estimate(solution.fit.field, solution.terms), self._kept)
 
     @functools.cached_property
@@ -60,7 +63,10 @@ class Selection:
 
     def select(self, asked: Sequence[str], tried: set[str]) -> Estimate:
         self._sure = {*asked, *(term.name for term in self._best.terms if term.held)}
-        if self._far_off and (far := far_geometry(self._given, {*asked, *tried})):
+        if is_large(self._kept) and self._unexplained < CREDIBLE:
+            # Refits and the search for a geometry are dear here, so the likely terms come first.
+            tried = tried - self._try_together(self._promising(tried))
+        if self._unexplained > FAR_OFF and (far := far_geometry(self._given, {*asked, *tried})):
             self._try([far], afresh=True)
         for name in asked:
             if starts := self._starts([name]):
@@ -70,13 +76,7 @@ class Selection:
             # Without random masks the field absorbs so much of it that no score can tell.
             tried = tried - {"background"}
             self._try([starts], must_gain=True)
-        together = is_large(self._kept)
         while scores := self._promising(tried):
-            if together:  # once, since a refit of a large field is dear
-                together, before = False, self._best
-                tried = tried - self._try_together(scores)
-                if self._best.terms != before.terms:
-                    continue
             starts = list(scores)
             first = max(starts, key=scores.__getitem__)
             tried = tried - {first.name}
@@ -102,19 +102,25 @@ class Selection:
 
     def _promising(self, names: set[str]) -> dict[Term, float]:
         """Score the variants of the terms that could be added, and of which one is promising."""
-        if not (starts := self._starts(names)):
+        if self._best not in self._scored:  # `names` only ever loses members
+            self._scored[self._best] = self._scores_of(self._starts(names))
+        scores = self._scored[self._best]
+        likely = names & {start.name for start in scores if scores[start] >= _PROMISING}
+        return {start: score for start, score in scores.items() if start.name in likely}
+
+    def _scores_of(self, starts: list[Term]) -> dict[Term, float]:
+        if not starts:
             return {}
         scorer = self._scores()
         if self._noise.quiet and not scorer.faded:
             return {}
-        scores = {start: scorer.of(start) for start in starts}
-        likely = {start.name for start in starts if scores[start] >= _PROMISING}
-        return {start: score for start, score in scores.items() if start.name in likely}
+        return {start: scorer.of(start) for start in starts}
 
     def _try_together(self, scores: dict[Term, float]) -> set[str]:
         """Fit the likely terms at once, and return the names that need no further trial.
 
         A term waits if its variant is in doubt. So do a geometry and a blur, which slow every pass.
+        The fit without the terms has seen the held-out pixels, which only makes the test stricter.
         """
         new: list[Term] = []
         for term in sorted(scores, key=scores.__getitem__, reverse=True):
@@ -125,13 +131,13 @@ class Selection:
                 new.append(term)
         if len(new) < 2:
             return set()
-        self._forget_held_out()
-        trial = self._refitted([*self._best.terms, *new])
+        trial, fit = self._refit([*self._best.terms, *new])
         strays = self._unphysical(trial)
         trial = replace(trial, terms=tuple(t for t in trial.terms if t.name not in strays))
         if not self._predicts_better(trial, self._best):
             return set()
         self._adopt(trial, self._seen)
+        self._unexplained = self._seen.unexplained(fit.residual)
         return {term.name for term in new}
 
     def _forget_held_out(self) -> None:
@@ -150,9 +156,12 @@ class Selection:
         return [term for term in starts if all(map(term.goes_with, self._best.terms))]
 
     def _refitted(self, terms: Iterable[Term], field: Array | None = None) -> Estimate:
+        return self._refit(terms, field)[0]
+
+    def _refit(self, terms: Iterable[Term], field: Array | None = None) -> tuple[Estimate, Fit]:
         start = Estimate(self._best.field if field is None else field, in_order(terms))
         progress = 5e-3 if is_large(self._seen) else 1e-3
-        return start.refitted(self._driver, self._seen, self._loss, progress)[0]
+        return start.refitted(self._driver, self._seen, self._loss, progress)
 
     def _try(
         self, choices: Sequence[Sequence[Term]], afresh: bool = False, must_gain: bool = False

@@ -27,12 +27,12 @@ class Background(Effect):
     def apply(self, given: Array) -> tuple[Array, Pullback]:
         level = float(self.values[0])
         if level >= 0:
-            return given + level, lambda slope: (slope, np.array([slope.sum(dtype=float)]))
+            return given + level, lambda slope: (slope, np.array([float(slope.sum())]))
         clipped = given + level < _DARKEST * given
 
         def pullback(slope: Array) -> tuple[Array, Array]:
-            by_level = np.sum(slope, where=~clipped, dtype=float)
-            return np.where(clipped, _DARKEST * slope, slope), np.array([by_level])
+            unclipped = slope * ~clipped
+            return unclipped + _DARKEST * (slope - unclipped), np.array([float(unclipped.sum())])
 
         return np.maximum(given + level, _DARKEST * given), pullback
 

@@ -40,7 +40,7 @@ class Exposures(Effect):
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             each = np.zeros(len(self.values))
-            each[self.frames] = (slope * given).sum(axis=1, dtype=float) * factors[:, 0]
+            each[self.frames] = (slope * given).sum(axis=1) * factors[:, 0]
             return slope * factors, each - each.mean() * self._factors
 
         return given * factors, pullback

@@ -27,7 +27,7 @@ class ZeroOrder(Effect):
             self.cache["open"] = (sizes > 0) * sizes.max()
 
         def pullback(slope: Array) -> tuple[Array, Array]:
-            total = complex(np.sum(slope.sum(axis=0) * self.cache["open"], dtype=complex))
+            total = complex(np.sum(slope * self.cache["open"]))
             return slope, np.array([total.real, total.imag])
 
         return given + complex(*self.values) * self.cache["open"], pullback
