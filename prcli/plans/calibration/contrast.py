@@ -23,7 +23,8 @@ def lost_contrast(problem: Problem, field: Array) -> float:
     if not problem.is_generic:
         return 0.0
     few = last_frames(problem)
-    operator, measured = few.operator, few.measured
+    # A pixel that only some frames lack may be saturated, and so be one of this field's brightest.
+    operator, measured = few.operator, np.broadcast_to(problem.measured.any(axis=0), few.data.shape)
     moved = np.roll(field, [_SHIFT % n or 1 for n in field.shape], range(field.ndim))
     own = _evenness(operator.moduli(field), measured)
     moduli = operator.moduli(moved)
