@@ -13,7 +13,7 @@ from prcli.plans.calibration.estimate import is_large
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.polish import likelihood, polished, without_faults
 from prcli.plans.solution import EXACT, Solution
-from prcli.problem.noise import Detector, Pairs, is_white
+from prcli.problem.noise import Detector, Noise, Pairs, is_white
 from prcli.problem.problem import Problem
 from prcli.quality import uncertainty
 from prcli.quality.hidden_terms import with_all_terms
@@ -25,6 +25,7 @@ from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Task
 
 _ERROR_FOR_CONTRAST = 2.5  # from simulated backgrounds, blurs and ghosts: 1 to 5
+_NOT_NOISE = 2  # the jackknife's error over that of noise with the same misfit
 
 
 class Optimum:
@@ -83,6 +84,15 @@ class Optimum:
     def unexplained(self) -> bool:
         """Whether there is a misfit that no known noise accounts for."""
         return self.noise is not None and not self.noise.explains
+
+    @property
+    def noise_shown(self) -> Noise | None:
+        """The noise, marked as confounded if the jackknife shows its misfit to be a fault's."""
+        is_fault = self.problem.is_generic and self.scatter > _NOT_NOISE * self.noise_error
+        if not self.noise or not is_fault:
+            return self.noise
+        noise = replace(self.noise, confounded=True, counting=False)
+        return noise if self._detector.is_sure else replace(noise, photon=None, over_known=None)
 
     @property
     def error(self) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import distance, participation, squared
-from prcli.operators.abilities import is_defocused
+from prcli.operators.abilities import Masked, is_defocused
 from prcli.plans.attempts import complex_fit
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.solution import CLOSE, EXACT, Solution
@@ -29,7 +29,6 @@ from prcli.solvers.driver import Driver
 # Checks that show quite another field to fit, or that it may. No local estimate then means much.
 _OF_FAR_FIELDS = ("twin", "imaginary_part", "points", "error_with_little_spare")
 _AFTER_RESTARTS = (None, "rival", "hidden_terms", "unexplained_error", "error")
-_NOT_NOISE = 2  # the jackknife's error over that of noise with the same misfit
 
 
 def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector) -> Judgement:
@@ -47,11 +46,9 @@ def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector
     suspect = _looks_misread(best, judgement.verdict)
     facts = best.restarts.facts() if best.restarts else {}
     misfit = best.residual**2 * best.problem.energy
-    noise = best.noise
+    noise = best.noise_shown
     if noise and noise.over_known:  # of the field as it is written, which may lack terms
         noise = replace(noise, over_known=noise.over_known * best.written.residual / best.residual)
-    if noise and best.problem.is_generic and best.scatter > _NOT_NOISE * best.noise_error:
-        noise = replace(noise, confounded=not noise.counting)
     return replace(
         judgement,
         noise=noise,
@@ -176,6 +173,10 @@ def _counting_settles(best: Optimum) -> bool:
 def _restarts(best: Optimum) -> Iterator[Check]:
     problem = best.problem
     best.measure_scatter()
+    if isinstance(problem.operator, Masked) and best.noise and best.noise.structured:
+        # Terms may absorb much of the misfit of wrong masks, but cannot make the frames agree.
+        reason = "The frames contradict each other, so no field explains them."
+        yield at_most("frames_disagree", best.scatter, limits.NO_FIT_ERROR, reason, FAILED)
     too_noisy = best.error > limits.LARGEST_ERROR and not best.unexplained
     if too_noisy or (_counting_settles(best) and not best.solution.others):
         return
@@ -221,8 +222,8 @@ def _error(best: Optimum) -> Iterator[Check]:
 def _grounds(best: Optimum) -> str:
     faulty = bool(best.noise and best.noise.structured and best.residual >= CLOSE)
     grounds = "fits the data exactly"
-    if best.noise:
-        closeness = " to the photon noise" if best.noise.counting else "" if faulty else " closely"
+    if noise := best.noise_shown:
+        closeness = " to the photon noise" if noise.counting else "" if faulty else " closely"
         grounds = f"fits the data{closeness}"
     if best.gap > max(best.noise_error, 10 * EXACT):
         grounds = f"is within {percent(best.gap)} of one that {grounds}"

@@ -43,11 +43,38 @@ def improved_spectral_start(problem: Problem, rng: np.random.Generator) -> Array
     """
     means = np.maximum(problem.energies / np.maximum(problem.counts, 1), 1e-30)
     relative = problem.amplitudes**2 / means[:, None].astype(problem.data.dtype)
-    weights = np.where(problem.measured, (relative - 1) / (relative + 0.5), 0)
+    weights = np.where(problem.measured, _bounded(relative), 0)
     return fitted_to_data(problem, _top_eigenvector(problem, weights, gaussian_field(problem, rng)))
 
 
-def _top_eigenvector(problem: Problem, weights: Array, start: Array) -> Array:
+def spectral_lead(problem: Problem, rng: np.random.Generator) -> float:
+    """Say how clearly the frames belong to their masks: about 1 if not, and up to 1.5 if they do.
+
+    This is the spectral start's eigenvalue, over that for the frames in a wrong order. Each pixel
+    is first divided by its mean over the frames, so no envelope, background or blur can spoil it.
+    """
+    measured, relative = problem.measured, problem.amplitudes**2
+    relative /= np.maximum(problem.energies / np.maximum(problem.counts, 1), 1e-30)[:, None]
+    relative /= np.maximum(relative.sum(axis=0) / np.maximum(measured.sum(axis=0), 1), 1e-30)
+    weights = _bounded(relative)
+    weights = (weights - weights.mean(where=measured)) * measured
+
+    def eigenvalue(weights: Array) -> float:
+        start = gaussian_field(problem, rng)
+        field = _top_eigenvector(problem, weights, start, _IMPROVED_PASSES // 2)
+        intensities = problem.operator.moduli(field) ** 2
+        return float(np.vdot(intensities, weights)) / max(float(intensities.sum()), 1e-30)
+
+    return eigenvalue(weights) / max(eigenvalue(np.roll(weights, len(weights) // 2, 0)), 1e-30)
+
+
+def _bounded(relative: Array) -> Array:
+    return np.asarray((relative - 1) / (relative + 0.5))
+
+
+def _top_eigenvector(
+    problem: Problem, weights: Array, start: Array, passes: int = _IMPROVED_PASSES
+) -> Array:
     """Maximise the Rayleigh quotient over the vector, its gradient and its last step (LOBPCG).
 
     SciPy's has no constraints, and is slow to import. Lanczos loses its way once it has converged.
@@ -64,7 +91,7 @@ def _top_eigenvector(problem: Problem, weights: Array, start: Array) -> Array:
 
     best = with_images(start)
     step: list[Array] = []
-    for _ in range(_IMPROVED_PASSES):
+    for _ in range(passes):
         gradient = (
             best[1] - np.vdot(best[0], best[1]).real / np.vdot(best[0], best[2]).real * best[2]
         )

@@ -1,17 +1,23 @@
 """After a poor fit, names the option that would fit, if a few passes find one."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from prcli.arrays import Array
 from prcli.operators.abilities import is_defocused
+from prcli.problem.problem import Problem
 from prcli.quality.checks import Judgement, at_most
 from prcli.result import FAILED, RECOVERED
 from prcli.solvers.driver import Driver
+from prcli.stack.conventions import Convention
 from prcli.stack.misread_masks import other_masks
 from prcli.stack.outcome import Outcome
-from prcli.stack.trial_fits import best_by_trial_fits
+from prcli.stack.trial_fits import best_by_trial_fits, best_despite_faults
 
 _POOR = 0.1  # the unexplained share of the data from which the masks are doubted
+_CLEARLY_BETTER = 0.5  # of that share: what another convention may leave
 # By the power of the data that fits, and by whether --amplitudes was given.
 _POWERS = {
     (2.0, False): "the data look like amplitudes: add --amplitudes",
@@ -39,10 +45,9 @@ def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: 
             and (failed or absorbed)
             and (better := measured.better_orientation(driver, convention, stated))
         ):
-            remedy = f"the frames fit with --orientation {better[0].orientation}"
-            remedy += f"; {better[1]}" if better[1] else ""
-            if better[0].conjugate and is_defocused(request.operator):
-                remedy += ", or with the signs of --distances reversed"
+            remedy = _advised_orientation(outcome, *better)
+        if not remedy and failed:
+            remedy = _despite_faults(driver, outcome, stated)
         if not remedy and (power := measured.better_power(driver, convention, residual)):
             remedy = _POWERS[power, request.settings.detector.amplitudes]
     if remedy:
@@ -64,10 +69,37 @@ def _better_masks(driver: Driver, outcome: Outcome, residual: float) -> str:
     if not (others := dict(other_masks(given, outcome.request.settings.model))):
         return ""
     problems = {"": lambda: given} | others
-    winner = best_by_trial_fits(driver, list(problems), lambda name: problems[name](), 0.5)
-    if winner is None or problems[winner[0]]().unexplained(winner[1].residual) > 0.5 * reached:
+    winner = best_by_trial_fits(
+        driver, list(problems), lambda name: problems[name](), _CLEARLY_BETTER
+    )
+    if winner is None:
         return ""
-    return winner[0]
+    left = problems[winner[0]]().unexplained(winner[1].residual)
+    return winner[0] if left <= _CLEARLY_BETTER * reached else ""
+
+
+def _despite_faults(driver: Driver, outcome: Outcome, residual: float) -> str:
+    given, measured, convention = outcome.given, outcome.measurement, outcome.convention
+    others: dict[str | Convention, Callable[[], Problem]] = {}
+    others.update(other_masks(given, outcome.request.settings.model))
+    for each in measured.alternatives(convention, turning=True):
+        if each.orientation != convention.orientation:
+            others[each] = functools.partial(measured.problem, each)
+    most = _CLEARLY_BETTER * given.unexplained(residual)
+    if not (winner := best_despite_faults(driver, given, others, outcome.detector, most)):
+        return ""
+    found, fit = winner
+    if isinstance(found, str):
+        return found
+    return _advised_orientation(outcome, *measured.unmirrored(found, fit.field))
+
+
+def _advised_orientation(outcome: Outcome, convention: Convention, doubt: str | None) -> str:
+    advice = f"the frames fit with --orientation {convention.orientation}"
+    advice += f"; {doubt}" if doubt else ""
+    if convention.conjugate and is_defocused(outcome.request.operator):
+        advice += ", or with the signs of --distances reversed"
+    return advice
 
 
 def _looks_clipped(intensities: Array) -> bool:

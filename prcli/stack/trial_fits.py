@@ -1,13 +1,19 @@
 """Finds which of several conventions of the data can be fitted, by a few passes on each."""
 
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
+from prcli.operators.abilities import Masked
+from prcli.plans.auto import solve_automatically
+from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
+from prcli.problem.terms.registry import TERMS, Calibration
 from prcli.solvers.driver import Driver
 from prcli.solvers.ep.solver import ExpectationPropagation, predicted_residual
 from prcli.solvers.lbfgs.solver import LBFGS
+from prcli.solvers.starts import spectral_lead
 from prcli.solvers.task import Fit, Task
 
 Candidate = TypeVar("Candidate")
@@ -15,6 +21,7 @@ Candidate = TypeVar("Candidate")
 # The method, its passes, and the lead that decides there.
 _ROUNDS = ((ExpectationPropagation, 12, 0.5), (ExpectationPropagation, 60, None), (LBFGS, 60, None))
 _FITS = 0.02  # a residual that no wrong convention reaches
+_CLEAR_LEAD = 1.05  # a spectral lead that wrong conventions seldom reach
 
 
 def best_by_trial_fits(
@@ -51,3 +58,28 @@ def best_by_trial_fits(
         if rest and best < min(min(early_lead or lead, lead) * statistics.median_low(rest), most):
             return leader
     return None
+
+
+def best_despite_faults(
+    driver: Driver,
+    given: Problem,
+    others: Mapping[Candidate, Callable[[], Problem]],
+    detector: Detector,
+    most: float,
+) -> tuple[Candidate, Fit] | None:
+    """Find a convention that trial fits miss, since they lack the terms for large faults.
+
+    The spectral lead, which such faults do not spoil, names a candidate. A whole calibrated fit
+    must then leave at most `most` of the data's variation unexplained.
+    """
+    if not isinstance(given.operator, Masked) or given.operator.frames < 3:
+        return None
+    if not others or spectral_lead(given, driver.rng()) > _CLEAR_LEAD:
+        return None
+    leads = {candidate: spectral_lead(pose(), driver.rng()) for candidate, pose in others.items()}
+    best = max(leads, key=leads.__getitem__)
+    if not leads[best] > _CLEAR_LEAD:
+        return None
+    problem = replace(others[best](), calibration=Calibration(tried=TERMS))
+    found = solve_automatically(driver, problem, detector)
+    return (best, found.fit) if found.problem.unexplained(found.fit.residual) < most else None

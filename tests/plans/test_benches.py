@@ -10,9 +10,11 @@ from scipy.ndimage import gaussian_filter
 
 import prcli
 from prcli.plans.calibration import estimate
+from prcli.plans.calibration.contrast import lost_contrast
 from prcli.plans.calibration.geometry_search import far_geometry
 from prcli.problem.noise import is_white
 from prcli.problem.problem import Problem
+from prcli.solvers.starts import spectral_lead
 
 SHAPE, FRAME = (21, 26), (42, 53)
 LIGHT = 0.5, 2.0  # the wavelength and the pixel
@@ -29,13 +31,13 @@ def envelope():
     return gains / gains.mean()
 
 
-def behind_a_modulator(rng, depth=1.0, faulty=True, count=6):
+def behind_a_modulator(rng, depth=1.0, faulty=True, count=6, blur=0.4):
     """Return grey levels, the field and centred frames."""
     grey, field = rng.integers(256, size=(count, *SHAPE)), smooth_field(rng, SHAPE)
     masks = np.exp(2j * np.pi * depth * grey / 256) + 0.15 * faulty
     frames = diffract(masks, field, FRAME) * envelope()
     frames = (
-        gaussian_filter(frames, (0, 0.4, 0.4), mode="wrap") + 0.03 * frames.mean()
+        gaussian_filter(frames, (0, blur, blur), mode="wrap") + 0.03 * frames.mean()
         if faulty
         else frames
     )
@@ -77,6 +79,31 @@ def test_no_term_absorbs_masks_that_are_read_wrongly(mistake, faulty, rng):
     operator = prcli.CodedDiffraction(grey, FRAME, phase_levels=None if forgotten else 256)
     result = prcli.reconstruct(frames, operator)
     assert result.verdict == "failed" and mistake in result.reason
+
+
+def test_a_mistake_is_named_even_if_faults_spoil_every_fit_without_terms(rng):
+    grey, _, frames = behind_a_modulator(rng, -1, count=8, blur=0.9)
+    result = prcli.reconstruct(frames, prcli.CodedDiffraction(grey, FRAME, phase_levels=256))
+    assert result.verdict == "failed" and "conjugate" in result.reason
+
+
+def test_only_the_right_masks_have_a_spectral_lead(rng):
+    grey, _, frames = behind_a_modulator(rng, count=8, blur=0.9)
+
+    def lead(values, levels):
+        operator = prcli.CodedDiffraction(values, FRAME, phase_levels=levels)
+        unshifted = np.fft.ifftshift(frames, (1, 2))
+        return spectral_lead(Problem.of(operator.prepared(np.complex64, 1), unshifted), rng)
+
+    assert lead(grey, 256) > 1.15 > max(lead(grey, None), lead(-grey, 256), lead(grey[::-1], 256))
+
+
+def test_saturated_pixels_are_not_taken_for_lost_contrast(rng):
+    masks, field = draw_masks(rng, 8, (70, 81), "phase"), smooth_field(rng, (70, 81))
+    frames = diffract(masks, field)
+    frames[frames > 3 * frames.mean()] = np.nan
+    problem = Problem.of(prcli.CodedDiffraction(masks).prepared(np.complex64, 1), frames)
+    assert lost_contrast(problem, field.astype(np.complex64)) == 0
 
 
 @pytest.mark.parametrize("pixels", [0.4, 3])
