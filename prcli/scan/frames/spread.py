@@ -83,10 +83,9 @@ class Spread(Store):
 
         self._team = Team(client, positions, recipe, watcher)
         in_scratch = [each for _, each in self.map(_is_in_scratch, np.arange(self.count))]
-        watcher.note(
-            f"Spread {self.count:,} frames over {len(in_scratch)} Dask worker(s)."
-            + f" {sum(in_scratch)} keep them in a scratch file." * any(in_scratch)
-        )
+        workers = f"{len(in_scratch)} Dask worker{'s' * (len(in_scratch) > 1)}"
+        scratch = f", {sum(in_scratch)} of them with a scratch file" * any(in_scratch)
+        watcher.note(f"Spread {self.count:,} frames over {workers}{scratch}.")
 
     def take(self, frames: Array) -> Array:
         values = np.empty((len(frames), *self.packing.frame_shape), self.packing.stored_type)

@@ -71,10 +71,6 @@ class Team:
         self._shares: list[_Share] = []
         self._share_out(np.arange(len(positions)))
 
-    @property
-    def workers(self) -> int:
-        return len({share.worker for share in self._shares})
-
     def map(
         self, function: Callable[..., Answer], frames: Array, given: Given
     ) -> list[tuple[Array, Answer]]:
@@ -123,7 +119,7 @@ class Team:
                 except _WorkerLost:
                     lost.append(share)
                 except (RuntimeError, ValueError):  # which Dask raises if it knows of the loss
-                    if share.future.status in ("finished", "error"):
+                    if share.actor is None or share.future.status == "finished":
                         raise
                     lost.append(share)
                 done += len(rows)
