@@ -1,9 +1,8 @@
 """Compiles loops with Numba, and keeps the machine code between runs.
 
-Numba's own cache raises where no folder is writable, shares one index between jobs that may race,
-and loads SciPy's linear algebra before it reads anything. Here each compiled loop is one file,
-named after all that it depends on, and any trouble with that file only means compiling again.
-That takes private names of Numba's, so wherever one has changed, loops are compiled plainly.
+Each loop is one file for each set of argument types, named after all that it depends on. Any
+trouble with that file only means compiling again. A run that finds all its files never imports
+Numba: see prcli.kernels.loading.machine_code.
 """
 
 import contextlib
@@ -11,50 +10,100 @@ import functools
 import hashlib
 import logging
 import os
-import pickle
 import re
-import sys
-import uuid
+import threading
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
+import numpy as np
 
-Loop = TypeVar("Loop", bound=Callable[..., Any])
+from prcli.kernels.loading.machine_code import machine, packed, unpacked
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning, for the driver.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_DIGEST_BYTES = 32
+_preparing = threading.RLock()
 
 
-def compiled(loop: Loop) -> Loop:
+def compiled(loop: Function) -> Function:
     """Compile a loop on first use. It runs without the GIL and must not allocate arrays."""
-    dispatcher = numba.njit(nogil=True, **_options())(loop)
-    if _private_names_work():
-        dispatcher._cache = _MachineCode(loop.__module__.rpartition(".")[2], loop.__name__)
-    return cast(Loop, dispatcher)
+    return cast(Function, _Loop(loop, {"nogil": True}))
 
 
-def inlined(formula: Loop) -> Loop:
+def inlined(formula: Function) -> Function:
     """Mark a formula for use inside compiled loops."""
-    return cast(Loop, numba.njit(inline="always", **_options())(formula))
+    return cast(Function, _Loop(formula, {"inline": "always"}))
 
 
-def _options() -> dict[str, Any]:
-    plain = {"fastmath": _FAST_MATH, "error_model": "numpy"}
-    return plain | {"_nrt": False} if _private_names_work() else plain
+class _Loop:
+    """Calls the machine code that suits the types of its arguments."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
+        self._versions: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        kinds = tuple(map(_kind, arguments))
+        if (version := self._versions.get(kinds)) is None:
+            with _preparing:
+                version = self._versions.get(kinds) or self._prepared(arguments)
+                self._versions[kinds] = version
+        return version(*arguments)
+
+    def _prepared(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        with contextlib.suppress(Exception):
+            return unpacked(self._path(arguments).read_bytes())
+        _announce_compiling()
+        import numba
+
+        signature = tuple(map(numba.typeof, arguments))
+        self.dispatcher.compile(signature)
+        with contextlib.suppress(Exception):
+            code = packed(self.dispatcher.overloads[signature])
+            _store(self._path(arguments), code)
+        return cast(Callable[..., Any], self.dispatcher)
+
+    def _path(self, arguments: tuple[Any, ...]) -> Path:
+        module = self._function.__module__.rpartition(".")[2]
+        identity = _sources(module) + (_type_name(arguments) + machine()).encode()
+        digest = hashlib.sha256(identity).hexdigest()
+        return cache_folder() / f"{self._function.__name__}-{digest[:24]}.bin"
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """Numba's form of the loop, which calls Numba's forms of the formulas that it names."""
+        import numba
+
+        code, names = self._function.__code__, dict(self._function.__globals__)
+        for name in code.co_names:
+            if isinstance(names.get(name), _Loop):
+                names[name] = names[name].dispatcher
+        options = {"fastmath": _FAST_MATH, "error_model": "numpy", **self._options}
+        with contextlib.suppress(AttributeError):  # without the allocator, the code stands alone
+            if hasattr(numba.njit(lambda: None).targetdescr.options, "_nrt"):
+                options["_nrt"] = False
+        return numba.njit(**options)(types.FunctionType(code, names))
 
 
-@functools.cache
-def _private_names_work() -> bool:
-    """Look for the option that turns allocation off, and for the cache that ours stands in for."""
-    try:
-        dispatcher = numba.njit(lambda: None)
-        expected = {name for name in dir(dispatcher._cache) if not name.startswith("_")}
-        return hasattr(dispatcher.targetdescr.options, "_nrt") and expected <= {*dir(_MachineCode)}
-    except Exception:
-        return False
+def _kind(value: Any) -> Any:
+    """Return a key, as quickly as may be, that differs wherever Numba's type of the value does."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
+
+
+def _type_name(value: Any) -> str:
+    """Describe a value's type as Numba tells them apart."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "strided"
+        return repr((value.dtype.str, value.ndim, layout, flags.writeable, flags.aligned))
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_type_name, value))})"
+    return np.dtype(type(value)).str if np.isscalar(value) else repr(type(value))
 
 
 def cache_folder() -> Path:
@@ -72,42 +121,19 @@ def _sources(module: str) -> bytes:
     return source + b"".join(_sources(name.decode()) for name in imported)
 
 
+def _store(path: Path, content: bytes) -> None:
+    """Write a file that other runs see whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{os.urandom(8).hex()}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 @functools.cache
 def _announce_compiling() -> None:
     logging.getLogger("prcli").info(
         "Compiling loops for this machine. This takes a few seconds; later runs reuse them."
     )
-
-
-class _MachineCode:
-    cache_path = None
-    enable = disable = flush = staticmethod(lambda: None)
-
-    def __init__(self, module: str, name: str) -> None:
-        self._module, self._name = module, name
-
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        identity = (str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
-        digest = hashlib.sha256(_sources(self._module) + repr(identity).encode()).hexdigest()
-        return cache_folder() / f"{self._name}-{digest[:24]}.bin"
-
-    def load_overload(self, signature: Any, context: Any, *_: Any, **__: Any) -> Any:
-        with contextlib.suppress(Exception):
-            stored = self._path(signature, context.codegen()).read_bytes()
-            digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-            if hashlib.sha256(payload).digest() == digest:
-                return numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-        _announce_compiling()
-        return None
-
-    def save_overload(self, signature: Any, result: Any, *_: Any, **__: Any) -> None:
-        with contextlib.suppress(Exception):
-            path = self._path(signature, result.codegen)
-            payload = numba.core.serialize.dumps(result._reduce())
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
-            try:
-                partial.write_bytes(hashlib.sha256(payload).digest() + payload)
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)

@@ -1,16 +1,12 @@
 """Unnormalised 1-D transforms along the last axis of a tile."""
 
-import functools
-import importlib
-import importlib.machinery
-import importlib.util
-import sys
 import threading
 from typing import Any
 
 import numpy as np
 
 from prcli.arrays import Array, Shape
+from prcli.kernels.loading.libraries import extension
 
 ALIGNMENT = 64  # bytes: a cache line, and the widest vector
 
@@ -46,8 +42,7 @@ class Plan:
         self._length = source.shape[-1]
         self._fftw = None
         if self._length > 1 and suits_fftw(self._length):
-            with _loading:
-                planner = _fftw_module().FFTW
+            planner = _fftw_planner()
             direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
             self._fftw = planner(source, target, (-1,), direction, ("FFTW_ESTIMATE",))
 
@@ -77,8 +72,7 @@ class TransposingPlan:
     SMALL_SIDES = (16, 32, 64, 128)
 
     def __init__(self, source: Array, target: Array, forward: bool) -> None:
-        with _loading:
-            planner = _fftw_module().FFTW
+        planner = _fftw_planner()
         direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
         self._fftw = planner(source, target.swapaxes(1, 2), (1, 2), direction, ("FFTW_ESTIMATE",))
 
@@ -87,19 +81,7 @@ class TransposingPlan:
         self._fftw.execute()
 
 
-@functools.cache
-def _fftw_module() -> Any:
+def _fftw_planner() -> Any:
     """Load pyFFTW's extension alone: its package imports SciPy and Dask, which takes 0.3 s."""
-    name = "pyfftw.pyfftw"
-    package = None if name in sys.modules else importlib.util.find_spec("pyfftw")
-    if package is not None:
-        spec = importlib.machinery.PathFinder.find_spec(name, package.submodule_search_locations)
-        if spec is not None and spec.loader is not None:
-            try:
-                module = importlib.util.module_from_spec(spec)
-                spec.loader.exec_module(module)
-            except ImportError:
-                pass
-            else:
-                return module
-    return importlib.import_module(name)
+    with _loading:
+        return extension("pyfftw.pyfftw").FFTW

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import importlib.metadata
 import json
 import platform
 import sys
@@ -13,8 +12,9 @@ from typing import Any
 
 from prcli import __version__
 from prcli.files.spec import split_spec
+from prcli.kernels.loading.libraries import installed_version
 
-_LIBRARIES = ("numpy", "numba", "scipy", "h5py", "tifffile")
+_LIBRARIES = ("numpy", "scipy", "h5py", "tifffile")
 RESOURCES = ("threads", "max_memory", "scratch", "scheduler")  # they only say where a run works
 DATA = "the data"
 
@@ -96,9 +96,4 @@ def versions() -> dict[str, str]:
     """Name the libraries that this run has loaded."""
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     own = {"prcli": __version__, "python": platform.python_version()}
-    return own | loaded | {"pyfftw": _pyfftw_version()}
-
-
-@functools.cache
-def _pyfftw_version() -> str:
-    return importlib.metadata.version("pyfftw")
+    return own | loaded | {name: installed_version(name) for name in ("numba", "pyfftw")}

@@ -1,0 +1,1 @@
+"""Loads machine code without importing the large packages around it."""
