@@ -17,6 +17,8 @@ NAMES = (
     "patterns",
     "calibration",
     "scans",
+    "large_scans",
+    "memory",
     "smooth",
     "raw_patterns",
     "batch",

@@ -1,5 +1,6 @@
 """Clocks, memory and tables for the benchmarks."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -35,8 +36,8 @@ sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
-def run(*command, cwd=None, **environment):
-    """Time a whole command, from its start to its exit."""
+def run(*command, cwd=None, codes=(0,), **environment):
+    """Time a whole command, from its start to its exit with one of these codes."""
     done = subprocess.run(
         [sys.executable, "-c", _LAUNCH, *map(str, command)],
         cwd=cwd,
@@ -44,7 +45,7 @@ def run(*command, cwd=None, **environment):
         capture_output=True,
         text=True,
     )
-    if done.returncode:
+    if done.returncode not in codes:
         raise RuntimeError(f"{command} gave {done.returncode}: {done.stderr}")
     seconds, peak = done.stderr.split()[-2:]
     return Finished(float(seconds), int(peak), done.stdout, done.stderr)
@@ -91,5 +92,5 @@ def error_in(folder):
 
 def print_table(title, header, rows):
     print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,7 +1,7 @@
-"""How much memory each kind of reconstruction takes.
+"""How much memory each kind of reconstruction takes, beside the process itself.
 
-A run is refused only if its *least* footprint does not fit. `batch` plans by the *peak*, which is
-what `auto` takes on noisy data, with a margin.
+The figures are measured peaks with a margin. `python -m benchmarks.memory` checks that no peak is
+above the estimate that they give, or below half of it.
 """
 
 import math
@@ -19,17 +19,34 @@ class Footprint(NamedTuple):
         single = math.prod(data_shape[1:]) * (data_shape[0] * self.per_measurement + self.per_pixel)
         return 2 * single if double else single
 
+    def plus(self, other: "Footprint") -> "Footprint":
+        return Footprint(*map(sum, zip(self, other, strict=True)))
 
-STACK_LEAST, STACK_PEAK = Footprint(12, 48), Footprint(60, 260)
+
+# Without --max-memory, a run is refused only if the least that it is sure to need does not fit.
+STACK_LEAST = Footprint(12, 48)
 STACK_INPUTS = Footprint(8, 0)  # the masks as they were read, which --max-memory must cover too
-MATRIX_PEAK = Footprint(64, 0)  # each entry of the matrix counts as a measurement
+PATTERN_FIT, PATTERN_SEARCH = Footprint(0, 176), Footprint(0, 360)
+SCAN_UNKNOWNS = Footprint(100, 0)  # for each pixel of the field, and of the probe's modes
 
-# The search for one pattern's field keeps many starts, though perhaps of a binned copy.
-PATTERN_FIT, PATTERN_SEARCH, PATTERN_PEAK = Footprint(0, 176), Footprint(0, 360), Footprint(60, 500)
+# The peak of a first fit. For a matrix, each entry counts as a measurement.
+MASKS = Footprint(24, 160)
+FILTERS = Footprint(36, 260)  # and planes in the near field
+MATRIX = Footprint(40, 0)
+PATTERN = Footprint(0, 340)
+
+# What a run may come to need on top of that. It needs only one of them at a time.
+NOTHING = Footprint(0, 0)
+SECOND_FIT = Footprint(18, 110)  # beside the first: to check it, or for a named method's start
+CALIBRATION = Footprint(52, 160)
+DIAGNOSIS = Footprint(72, 240)  # which tries other masks and orientations, with terms
+SIDE_BY_SIDE = Footprint(0, 100)  # for each further start that runs on a thread of its own
+
+RESULT = Footprint(0, 48)  # for each channel or shot: the field, its uncertainty and their copies
+FACTS = 40_000  # bytes, for the same: the log and the checks
 
 DASK_CLIENT = 60_000_000  # bytes
-SCAN_PEAK = Footprint(12, 0)
-SCAN_UNKNOWNS = Footprint(100, 0)  # for each pixel of the field, and of the probe's modes
+SCAN_PEAK = Footprint(12, 0)  # for `batch`, which plans before it knows the field's size
 SCAN_HISTORY, SCAN_MODES = 8, 6  # the steps that L-BFGS remembers; the most modes that `auto` fits
 
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from prcli.arrays import Array
 from prcli.detector.frames import Frames
 from prcli.files.reading import Loaded
-from prcli.memory import MemoryPlan
+from prcli.memory_plan import MemoryPlan
 from prcli.operators.base import ForwardModel
 from prcli.problem.noise import Noise
 from prcli.quality.checks import Judgement

@@ -1,14 +1,15 @@
-"""How much memory this job may still take, a run's estimate of its peak, and refusals."""
+"""How much memory this job may still take, and the refusal of work that needs more."""
 
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from prcli.errors import InputError, Resumable
 
-PROCESS = 260_000_000  # bytes: the interpreter and the libraries, while loops are compiled
+PROCESS = 190_000_000  # bytes: the interpreter and the libraries
+COMPILER = 120_000_000  # bytes more, in a run that has to compile some of its loops
 PROC = Path("/proc")
 CGROUPS = Path("/sys/fs/cgroup")
 
@@ -46,61 +47,6 @@ def require_memory(needed: int, what: str, remedy: str, limit: int | None = None
         cause = f"--max-memory is {size_text(limit)}"
     if needed > room:
         raise OverLimit(f"{what} needs {size_text(needed)} of memory, but {cause}.\n{remedy}")
-
-
-class MemoryPlan:
-    """The estimate of a run's peak, which is revised before each large allocation.
-
-    It is the process, what the run holds throughout, and the most that any one of its steps needs.
-    An estimate may be twice the truth, so only --max-memory refuses a run. The job's own limit
-    decides where a scan's frames go, and gives a warning.
-    """
-
-    def __init__(self, limit: int | None = None, note: Callable[[str], None] | None = None) -> None:
-        self._limit, self._note, self._noted = limit, note, set[str]()
-        self._held, self._most, self._noted_excess = 0, 0, False
-        self._job = available_memory() + own_memory() if limit is None else limit
-        if not self.can_be_kept and limit is not None:
-            self.note(
-                f"Warning: --max-memory {size_text(limit)} cannot be kept, since prcli itself may"
-                f" take {size_text(PROCESS)}."
-            )
-
-    @property
-    def estimate(self) -> int:
-        return PROCESS + self._held + self._most
-
-    @property
-    def can_be_kept(self) -> bool:
-        return self._job > PROCESS
-
-    @property
-    def free(self) -> int:
-        """The bytes that one step of the run may take."""
-        return self._job - PROCESS * self.can_be_kept - self._held
-
-    def hold(self, size: int, what: str, remedy: str) -> None:
-        """Count bytes that last until the run ends."""
-        self._held += size
-        self.expect(0, what, remedy)
-
-    def expect(self, size: int, what: str, remedy: str) -> None:
-        """Count bytes that one step is about to take, and will give back."""
-        self._most = max(self._most, size)
-        if self._limit is not None and self.can_be_kept:
-            require_memory(self._held + self._most, what, remedy, self._limit)
-        elif self._limit is None and self.estimate > self._job and not self._noted_excess:
-            self._noted_excess = True
-            self.note(
-                f"Warning: {what} may take {size_text(self.estimate)} of memory, and this job has"
-                f" {size_text(self._job)}. {remedy}"
-            )
-
-    def note(self, text: str) -> None:
-        """Tell the user, once."""
-        if self._note and text not in self._noted:
-            self._note(text)
-        self._noted.add(text)
 
 
 def size_text(size: float) -> str:

@@ -1,7 +1,10 @@
+import sys
+
 import pytest
 
 from prcli import memory
 from prcli.errors import InputError
+from prcli.memory_plan import MemoryPlan, expect_compiling
 
 
 @pytest.fixture
@@ -56,3 +59,31 @@ def test_refusal_gives_the_size_and_the_remedy(machine):
     memory.require_memory(70_600_000_000, "scan.h5", "Crop it.", limit=10**11)
     with pytest.raises(InputError, match="--max-memory is 1 MB"):
         memory.require_memory(2_000_000, "scan.h5", "Crop it.", limit=999_999)
+
+
+def test_the_estimate_is_what_is_held_and_the_largest_step(monkeypatch):
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    plan = MemoryPlan(memory.PROCESS + memory.COMPILER + 1000)
+    plan.hold(100, "Holding", "")
+    plan.expect(700, "One step", "")
+    plan.expect(300, "Another", "")
+    assert plan.estimate == memory.PROCESS + 800
+    with plan.running():
+        expect_compiling()
+    assert plan.estimate == memory.PROCESS + memory.COMPILER + 800
+    with pytest.raises(InputError, match="A third needs 311 MB"):
+        plan.expect(901, "A third", "")
+
+
+def test_a_calibration_that_does_not_fit_is_refused_with_a_checkpoint(prcli):
+    made = "simulate in --shape 40,44 --photons 1000 --phase-levels 256 --fault depth=0.8 --json"
+    command = *prcli(*made.split()).json["command"].split()[1:], "--json"
+    prcli(*command, "--max-memory", "1GB")  # which may have to compile
+    needed = prcli(*command).json["estimated_memory"]
+    assert prcli(*command, "--max-memory", needed).json["estimated_memory"] == needed
+    refused = prcli(*command, "-o", "x.h5", "--max-memory", needed - 1)
+    assert refused.code == 2 and "Calibrating 8x40x44 intensities needs" in refused.err
+    resumed = prcli(*command, "-o", "x.h5", "--max-memory", needed, "--resume")
+    assert "Resumed" in resumed.err and "response" in resumed.json["calibration"]
+    tiny = prcli(*command, "--max-memory", "50MB")
+    assert tiny.code == 0 and "--max-memory 50 MB cannot be kept" in tiny.err

@@ -20,6 +20,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from prcli.kernels.loading.machine_code import machine, packed, unpacked
+from prcli.memory_plan import expect_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,6 +57,7 @@ class _Loop:
     def _prepared(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         with contextlib.suppress(Exception):
             return unpacked(self._path(arguments).read_bytes())
+        expect_compiling()
         _announce_compiling()
         import numba
 

@@ -1,9 +1,9 @@
-"""A reconstruction's peak memory, from the shape in which its intensities are stored."""
+"""The peak memory that `batch` plans by, from the shape in which the intensities are stored."""
 
 import math
 
 from prcli.arrays import Shape
-from prcli.footprints import STACK_PEAK, Footprint
+from prcli.footprints import CALIBRATION, MASKS, Footprint
 from prcli.settings import Settings
 
 
@@ -19,7 +19,7 @@ def peak_memory(footprint: Footprint, settings: Settings, frames: int, frame: Sh
 def stack_memory(settings: Settings, stored: Shape) -> int:
     """The frames may be on any axis, which is taken to be the shortest."""
     frames, *frame = sorted(stored) if len(stored) > 1 else (1, *stored)
-    return peak_memory(STACK_PEAK, settings, frames, tuple(frame))
+    return peak_memory(MASKS.plus(CALIBRATION), settings, frames, tuple(frame))
 
 
 def _volume(sides: tuple[int, ...], axes: int) -> int:

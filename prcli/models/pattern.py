@@ -7,7 +7,7 @@ import numpy as np
 from prcli.arrays import Array, Shape
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
-from prcli.footprints import PATTERN_PEAK
+from prcli.footprints import PATTERN, SECOND_FIT
 from prcli.job import Inputs, Work
 from prcli.models.base import Model, Optics
 from prcli.models.memory import peak_memory
@@ -50,7 +50,7 @@ def _jobs(inputs: Inputs, operator: SinglePattern) -> Work:
 
 
 def _memory(settings: Settings, stored: Shape) -> int:
-    return peak_memory(PATTERN_PEAK, settings, 1, stored)
+    return peak_memory(PATTERN.plus(SECOND_FIT), settings, 1, stored)
 
 
 _TAKES = ("pad", "origin", "beamstop")

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from prcli.arrays import Array
 from prcli.errors import Interrupted, Resumable
 from prcli.job import Job, Presented, Solved, State, Work
-from prcli.memory import MemoryPlan
+from prcli.memory_plan import MemoryPlan
 from prcli.pipeline.assembling import assembled
 from prcli.pipeline.channels import joined, part_name, unsolved
 from prcli.quality.checks import Judgement
@@ -27,7 +27,7 @@ _UNJUDGED = Judgement(INTERRUPTED, "A signal stopped the run: this is only the b
 
 def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None = None) -> Result:
     """Solve and judge the jobs, and join their fields. After a signal, return the best so far."""
-    with contextlib.closing(work):
+    with contextlib.closing(work), work.memory.running():
         result = _run(work, watcher or Watcher(), records or StageRecords())
     return replace(result, facts=result.facts | {"estimated_memory": work.memory.estimate})
 

@@ -15,7 +15,7 @@ from prcli.files.output.provenance import checksum
 from prcli.files.output.result import is_result, read_result, read_summary
 from prcli.files.reading import Loaded, read_array
 from prcli.job import Inputs
-from prcli.memory import MemoryPlan
+from prcli.memory_plan import MemoryPlan
 from prcli.models.base import Optics
 from prcli.models.registry import chosen_model, find_model
 from prcli.models.stored import stored_options

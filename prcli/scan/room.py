@@ -10,7 +10,8 @@ from typing import Self
 
 from prcli.arrays import Shape, shape_text
 from prcli.footprints import SCAN_HISTORY, SCAN_MODES, SCAN_UNKNOWNS, scan_fit
-from prcli.memory import MemoryPlan, require_memory
+from prcli.memory import require_memory
+from prcli.memory_plan import MemoryPlan
 from prcli.operators.scan import Scan
 from prcli.scan.frames.store import block_length
 from prcli.settings import Settings
@@ -72,14 +73,15 @@ class Room:
     def history(self, field_pixels: int, modes: int) -> int:
         """Return how many steps L-BFGS may remember, and revise the estimate of the peak."""
         steps = SCAN_HISTORY
-        if self.plan.can_be_kept:
+        if not self.plan.allows(self._fit(field_pixels, modes, steps)):
             while steps > _LEAST_HISTORY and self._fit(field_pixels, modes, steps) > self.plan.free:
                 steps -= 1
         self._expect(field_pixels, modes, steps)
         if steps < SCAN_HISTORY:
             self.plan.note(
+                "history",
                 f"To fit in memory, L-BFGS remembers fewer than its usual {SCAN_HISTORY} steps,"
-                " so it may need more passes."
+                " so it may need more passes.",
             )
         return steps
 

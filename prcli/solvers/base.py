@@ -42,6 +42,11 @@ class Iteration(ABC, Generic[AnyProblem]):
     ) -> None:
         """Take the start, or make one, and call `prepare`."""
 
+    @classmethod
+    def memory(cls, problem: AnyProblem, options: Any) -> int:
+        """Return the bytes that the method needs beyond a few copies of the data and the field."""
+        return 0
+
     def prepare(self, given_start: bool) -> None:
         """Allocate the state and the work arrays."""
 

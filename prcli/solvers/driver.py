@@ -14,7 +14,7 @@ import numpy as np
 from prcli.arrays import Array, Shape
 from prcli.errors import Interrupted, Resumable
 from prcli.kernels.threads import share
-from prcli.memory import MemoryPlan
+from prcli.memory_plan import MemoryPlan
 from prcli.result import INTERRUPTED
 from prcli.solvers.base import Iteration
 from prcli.solvers.stage_records import Carried, PlanChanged, Record, StageRecords
@@ -129,6 +129,7 @@ class Driver:
 
     def run_all(self, tasks: Sequence[AnyTask[Any]], threads: int = 1) -> list[Fit]:
         """Run stages, `threads` at a time. Those that run together need an operator each."""
+        tasks[0].expect_memory(self.memory, bool(self.purpose), min(threads, len(tasks)))
         allowance = self.passes_left / len(tasks)
         stages = [
             _Stage(self, task, len(self.stages) + place + 1, allowance)

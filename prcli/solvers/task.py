@@ -6,7 +6,12 @@ from typing import Any, Generic
 
 import numpy as np
 
-from prcli.arrays import Array
+from prcli import footprints
+from prcli.arrays import Array, shape_text
+from prcli.footprints import Footprint
+from prcli.memory_plan import MemoryPlan
+from prcli.operators.base import Operator
+from prcli.operators.matrix import Matrix
 from prcli.problem.problem import Problem
 from prcli.solvers.base import AnyProblem, Iteration
 from prcli.solvers.starts import STARTS
@@ -36,6 +41,9 @@ class AnyTask(ABC, Generic[AnyProblem]):
     def fingerprint(self) -> str:
         """Describe the stage, roughly enough that another processor's rounding changes nothing."""
 
+    def expect_memory(self, plan: MemoryPlan, aside: bool, together: int) -> None:
+        """Revise the estimate of the run's peak, for so many such stages side by side."""
+
     def first_field(self, rng: np.random.Generator) -> Array | None:
         """Return the field to start from, or None for the method's own."""
         return self.start if isinstance(self.start, np.ndarray) else None
@@ -44,6 +52,14 @@ class AnyTask(ABC, Generic[AnyProblem]):
 @dataclass(frozen=True, eq=False)
 class Task(AnyTask[Problem]):
     """A stage on a problem whose operator is known."""
+
+    def expect_memory(self, plan: MemoryPlan, aside: bool, together: int) -> None:
+        problem, more = self.problem, footprints.SECOND_FIT if aside else footprints.NOTHING
+        more = footprints.CALIBRATION if problem.terms else more
+        for _ in range(1, together):
+            more = more.plus(footprints.SIDE_BY_SIDE)
+        own = self.solver.memory(problem, self.options or self.solver.Options())
+        expect_fit(plan, problem.operator, problem.operator.dtype, more, own)
 
     def first_field(self, rng: np.random.Generator) -> Array | None:
         if isinstance(self.start, str):
@@ -80,3 +96,21 @@ class Fit:
     stop: str
     passes: int
     extras: dict[str, Any]
+
+
+def expect_fit(
+    plan: MemoryPlan, operator: Operator, dtype: Any, more: Footprint, own: int = 0
+) -> None:
+    """Count a fit with this operator, and `more`, and a method's `own` bytes."""
+    pixels = max(operator.data_size // operator.frames, operator.field_size)
+    shape, traits = (operator.frames, pixels), operator.traits
+    if isinstance(operator, Matrix):
+        shape, first = operator.matrix.shape, footprints.MATRIX
+    elif traits.needs_support:
+        first = footprints.PATTERN
+    else:
+        first = footprints.MASKS if traits.diagonal_in == "pixels" else footprints.FILTERS
+    needed = first.plus(more).size(shape, np.dtype(dtype) == np.complex128) + own
+    what = "Calibrating" if more is footprints.CALIBRATION else "Solving for"
+    remedy = "Allow more, or use less of them with --crop, --bin or --frames."
+    plan.expect(needed, f"{what} {shape_text(operator.data_shape)} intensities", remedy)

@@ -6,11 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.footprints import DIAGNOSIS
 from prcli.operators.abilities import is_defocused
 from prcli.problem.problem import Problem
 from prcli.quality.checks import Judgement, at_most
 from prcli.result import FAILED, RECOVERED
 from prcli.solvers.driver import Driver
+from prcli.solvers.task import expect_fit
 from prcli.stack.conventions import Convention
 from prcli.stack.misread_masks import other_masks
 from prcli.stack.outcome import Outcome
@@ -37,6 +39,7 @@ def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: 
     convention, failed = outcome.convention, judgement.verdict == FAILED
     stated = max(judgement.stated_residual or residual, residual)
     poor = judgement.verdict != RECOVERED and outcome.given.unexplained(stated) > _POOR
+    expect_fit(driver.memory, outcome.given.operator, outcome.given.operator.dtype, DIAGNOSIS)
     with driver.aside("looking for a fault"):
         remedy = _better_masks(driver, outcome, stated) if poor else ""
         absorbed = poor and stated > residual and judgement.failed_check != "hidden_terms"

@@ -35,7 +35,7 @@ from prcli.stack.diagnosis import diagnosed
 from prcli.stack.outcome import Outcome
 from prcli.stack.presenting import field_for_user, presented
 from prcli.stack.recipe import PLAIN, SMOOTH, Recipe
-from prcli.stack.request import Request, complex_type, measurement_of
+from prcli.stack.request import Request, complex_type, measurement_of, plan_memory
 from prcli.stack.shots import is_empty, with_shared_terms
 from prcli.stack.smooth_advice import with_smooth_advice
 
@@ -56,6 +56,7 @@ def stack_jobs(
         raise InputError("--smooth needs masks, filters, distances or a matrix. Leave it out.")
     requests = [recipe.centring(each, frames) for each in requests_of(inputs, operator)]
     threads = settings.solver.threads or available_cores()
+    plan_memory(inputs, requests)
 
     def jobs_of(requests: list[Request]) -> list[StackJob | None]:
         return [None if is_empty(each) else (kind or StackJob)(each, recipe) for each in requests]

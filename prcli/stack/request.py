@@ -7,12 +7,14 @@ import numpy as np
 
 from prcli.arrays import Array, shape_text
 from prcli.errors import InputError
-from prcli.footprints import STACK_INPUTS, STACK_LEAST
+from prcli.footprints import FACTS, NOTHING, RESULT, SECOND_FIT, STACK_INPUTS, STACK_LEAST
+from prcli.job import Inputs
 from prcli.memory import require_memory
 from prcli.operators.base import Operator
 from prcli.problem.constraints import Constraints
 from prcli.problem.terms.registry import Calibration
 from prcli.settings import Settings
+from prcli.solvers.task import expect_fit
 from prcli.stack.conventions import Measurement
 
 _SMALL = 1 << 22  # entries of the operator as a matrix
@@ -46,6 +48,18 @@ def complex_type(request: Request) -> Any:
     # Small matrices and filter banks may be ill-conditioned, and cost nothing in any precision.
     small = not operator.traits.far_field and operator.data_size * operator.field_size <= _SMALL
     return np.complex128 if request.settings.solver.is_double(small) else np.complex64
+
+
+def plan_memory(inputs: Inputs, requests: list[Request]) -> None:
+    """Make the first estimate of the peak. Stages that need more revise it."""
+    first, frames, settings = requests[0], inputs.frames, inputs.settings
+    given = sum(each.values.nbytes for each in inputs.fields.values())
+    results = (len(requests) - 1) * (RESULT.size((1, first.operator.field_size)) + FACTS)
+    held = frames.intensities.nbytes + frames.decoded + 4 * given + results
+    inputs.memory.hold(held, f"Holding {frames.name}", "Use less of it with --frames.")
+    is_plain = settings.solver.automatic and not settings.model.smooth
+    more = NOTHING if is_plain else SECOND_FIT
+    expect_fit(inputs.memory, first.operator, complex_type(first), more)
 
 
 def measurement_of(request: Request, dtype: Any, threads: int) -> Measurement:

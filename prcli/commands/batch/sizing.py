@@ -10,7 +10,7 @@ from prcli.commands.batch.order import Scan
 from prcli.errors import InputError
 from prcli.files.spec import split_spec
 from prcli.kernels.threads import available_cores
-from prcli.memory import PROCESS, available_memory, size_text
+from prcli.memory import COMPILER, PROCESS, available_memory, size_text
 from prcli.settings import Settings
 
 _SAMPLED = 3
@@ -52,7 +52,7 @@ def scan_memory(scans: Sequence[Scan], settings: Settings) -> float:
         with contextlib.closing(child), contextlib.suppress(Died):
             while specs:
                 needs.append(child.call(specs.pop(), settings))
-    return PROCESS + max(needs)
+    return PROCESS + COMPILER + max(needs)
 
 
 def _need(_: Parent, spec: str, settings: Settings) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from prcli.footprints import CALIBRATION
 from prcli.plans.calibration.contrast import lost_contrast
 from prcli.plans.calibration.estimate import Estimate
 from prcli.plans.calibration.selection import CREDIBLE, Selection
@@ -11,6 +12,7 @@ from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
 from prcli.problem.terms.registry import TERMS, Calibration
 from prcli.solvers.driver import Driver
+from prcli.solvers.task import expect_fit
 
 LEAST_SPARE = 150  # measurements, below which no held-out pixels can confirm a term
 
@@ -28,6 +30,7 @@ def calibrated(
     tried -= {"exposures", *known, *asked}
     if driver.spent or not (asked or tried or solution.leans_on_field):
         return solution
+    expect_fit(driver.memory, given.operator, given.operator.dtype, CALIBRATION)
     with driver.aside("calibrating"):
         estimate = Selection(driver, given, solution, detector).select(asked, tried)
     if {term.name for term in estimate.terms} == known and not solution.leans_on_field:

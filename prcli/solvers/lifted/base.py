@@ -49,6 +49,10 @@ class Lifted(Solver):
         """Estimate what a run takes, from sizes alone."""
 
     @classmethod
+    def memory(cls, problem: Problem, options: Any) -> int:
+        return int(cls.cost(problem, options).memory)
+
+    @classmethod
     def is_matrix_free(cls, problem: Problem, options: Any) -> bool:
         """Say whether the run needs only the operator's forward and adjoint."""
         return False

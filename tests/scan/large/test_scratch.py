@@ -121,7 +121,7 @@ def test_a_history_that_does_not_fit_is_shortened(measured, monkeypatch):
     short = measured.run("short", *options, "--max-memory", limit, "--resume")
     assert "L-BFGS remembers fewer" in short.err and short.json["estimated_memory"] <= limit
     assert short.json["residual"] == pytest.approx(usual["residual"], rel=0.02)
-    refused = measured.run("x", *options, "--max-memory", limit - 400_000)
+    refused = measured.run("x", *options, "--max-memory", limit - 500_000)
     assert refused.code == 2 and "--max-memory is" in refused.err
 
 
