@@ -31,10 +31,18 @@ _MIN_LINES = 4  # of cache, across a tile of columns: memory is slow to give sho
 class FrameEngine:
     """Carries one frame at a time between the object and a far-field detector.
 
-    Multiplying by `scale` once on each way makes the transform unitary.
+    Multiplying by `scale` once on each way makes the transform unitary. If the object is zero
+    beyond its first `lit_rows`, as in an oversampled frame, the other rows are never visited.
     """
 
-    def __init__(self, shape: Shape, dtype: Any, threads: int, inverse: bool = False) -> None:
+    def __init__(
+        self,
+        shape: Shape,
+        dtype: Any,
+        threads: int,
+        inverse: bool = False,
+        lit_rows: int | None = None,
+    ) -> None:
         self.shape = shape
         height, *slab = shape if len(shape) > 1 else (1, *shape)
         self._width, self._height = math.prod(slab), height
@@ -43,8 +51,8 @@ class FrameEngine:
 
         # An odd number of cache lines a row keeps a column out of a single cache set.
         stride = (-(-self._width // per_line) | 1) * per_line
-        self._work = aligned_zeros((height, stride), dtype)
-        self._rows = _split(height, max(per_tile // self._width, 1))
+        self._work = aligned_zeros((lit_rows or height, stride), dtype)
+        self._rows = _split(len(self._work), max(per_tile // self._width, 1))
         self._columns = _split(self._width, max(per_tile // height, _MIN_LINES * per_line))
         self._slabs = [self._work[a:b, : self._width].reshape(b - a, *slab) for a, b in self._rows]
         self._threads = min(threads, max(len(self._rows), len(self._columns)))

@@ -11,8 +11,12 @@ _STRIP = 32
 
 @compiled
 def gather_columns(matrix: Array, first: int, tile: Array) -> None:
-    """tile[j, i] = matrix[i, first + j]"""
-    columns, rows = tile.shape
+    """tile[j, i] = matrix[i, first + j], or 0 beyond the matrix's last row"""
+    columns, rows = len(tile), len(matrix)
+    for j in range(columns):
+        beyond = tile[j, rows:]
+        for i in range(beyond.size):
+            beyond[i] = 0
     whole = rows - rows % _BLOCK
     for top in range(0, whole, _BLOCK):
         for j in range(columns):
@@ -25,8 +29,8 @@ def gather_columns(matrix: Array, first: int, tile: Array) -> None:
 
 @compiled
 def scatter_columns(tile: Array, matrix: Array, first: int) -> None:
-    """matrix[i, first + j] = tile[j, i]"""
-    columns, rows = tile.shape
+    """matrix[i, first + j] = tile[j, i], for the rows that the matrix has"""
+    columns, rows = len(tile), len(matrix)
     tall, wide = rows - rows % _BLOCK, columns - columns % _BLOCK
     for top in range(0, tall, _BLOCK):
         for left in range(0, wide, _BLOCK):

@@ -114,7 +114,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
     @functools.cached_property
     def engine(self) -> FrameEngine | ResamplingEngine:
         if self.camera is None:
-            return super().engine
+            return FrameEngine(self.frame_shape, self.dtype, self.threads)
         middle = tuple(np.floor_divide(self.field_shape, 2) / self.frame_shape)
         points, norm = self.camera.points(middle), math.sqrt(self.sampling[0] / self.frames)
         return ResamplingEngine(self.frame_shape, points, norm, True, self.dtype, self.threads)

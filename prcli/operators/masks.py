@@ -93,7 +93,8 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
     @functools.cached_property
     def engine(self) -> FrameEngine | ResamplingEngine:
         if self.camera is None:
-            return FrameEngine(self.frame_shape, self.dtype, self.threads)
+            lit_rows = self.field_shape[0] if len(self.field_shape) > 1 else None
+            return FrameEngine(self.frame_shape, self.dtype, self.threads, lit_rows=lit_rows)
         points = self.camera.points(tuple(np.divide(self.camera.axis, self.camera.shape)))
         points = [axis.T for axis in points]  # the order of arranged frames
         norm = math.sqrt(self.factors.shape[1])
