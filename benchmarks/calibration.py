@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 import prcli
-from benchmarks.measure import print_table, run, simulated
+from benchmarks.measure import error_at_any_scale, print_table, run, simulated
 
 USUAL = "--kind phase --phase-levels 256 --photons 1000"
 NEAR = "--model near-field --distances 5mm --wavelength 650nm --pixel-size 8um"
@@ -36,12 +36,10 @@ def faulty(folder, faults, options):
 
 
 def error_in(folder):
-    """Return the error after the best complex factor, since a fault may scale the field."""
     field = prcli.load(Path(folder, "result.h5")).field
     with h5py.File(Path(folder, "truth.h5")) as file:
         truth = next(iter(file.values()))[()]
-    factor = np.vdot(field, truth) / np.vdot(field, field)
-    return float(np.linalg.norm(factor * field - truth) / np.linalg.norm(truth))
+    return error_at_any_scale(field, truth)
 
 
 def faults(folder):

@@ -9,6 +9,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import scipy.fft
 
 PRCLI = str(Path(sys.executable).with_name("prcli"))
@@ -88,6 +89,13 @@ def simulated(folder, *options):
 def error_in(folder):
     files = Path(folder, "result.h5"), Path(folder, "truth.h5")
     return run(PRCLI, "compare", *files, "--json").json["error"]
+
+
+def error_at_any_scale(field, truth):
+    """Return the error after the best complex factor, since a fault may scale the field."""
+    field = field.astype(complex)
+    factor = np.vdot(field, truth) / np.vdot(field, field)
+    return float(np.linalg.norm(factor * field - truth) / np.linalg.norm(truth))
 
 
 def print_table(title, header, rows):
