@@ -29,10 +29,10 @@ STACK_INPUTS = Footprint(8, 0)  # the masks as they were read, which --max-memor
 PATTERN_FIT, PATTERN_SEARCH = Footprint(0, 176), Footprint(0, 360)
 SCAN_UNKNOWNS = Footprint(100, 0)  # for each pixel of the field, and of the probe's modes
 
-# The peak of a first fit. For a matrix, each entry counts as a measurement.
+# The peak of a first fit.
 MASKS = Footprint(24, 160)
 FILTERS = Footprint(36, 260)  # and planes in the near field
-MATRIX = Footprint(40, 0)
+MATRIX, GRAM = Footprint(8, 0), Footprint(32, 0)  # for each entry, beside the matrix as it was read
 PATTERN = Footprint(0, 340)
 
 # What a run may come to need on top of that. It needs only one of them at a time.

@@ -102,15 +102,18 @@ def expect_fit(
     plan: MemoryPlan, operator: Operator, dtype: Any, more: Footprint, own: int = 0
 ) -> None:
     """Count a fit with this operator, and `more`, and a method's `own` bytes."""
-    pixels = max(operator.data_size // operator.frames, operator.field_size)
-    shape, traits = (operator.frames, pixels), operator.traits
-    if isinstance(operator, Matrix):
-        shape, first = operator.matrix.shape, footprints.MATRIX
-    elif traits.needs_support:
+    double, traits = np.dtype(dtype) == np.complex128, operator.traits
+    shape = operator.frames, max(operator.data_size // operator.frames, operator.field_size)
+    first = footprints.MASKS if traits.diagonal_in == "pixels" else footprints.FILTERS
+    if traits.needs_support:
         first = footprints.PATTERN
-    else:
-        first = footprints.MASKS if traits.diagonal_in == "pixels" else footprints.FILTERS
-    needed = first.plus(more).size(shape, np.dtype(dtype) == np.complex128) + own
+    needed = first.plus(more).size(shape, double) + own
+    if isinstance(operator, Matrix):
+        rows, columns = operator.matrix.shape
+        needed += operator.matrix.nbytes + footprints.MATRIX.size((rows, columns), double)
+        needed += footprints.GRAM.size((min(rows, columns),) * 2, double)
+        if operator.turns is not None:  # a modulator's terms and faults are tried on copies of it
+            needed += more.size((rows, columns), double)
     what = "Calibrating" if more is footprints.CALIBRATION else "Solving for"
     remedy = "Allow more, or use less of them with --crop, --bin or --frames."
     plan.expect(needed, f"{what} {shape_text(operator.data_shape)} intensities", remedy)
