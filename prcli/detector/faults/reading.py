@@ -18,7 +18,8 @@ from prcli.detector.scans.sample import Sample, sample_shape
 from prcli.detector.settings import DetectorSettings
 from prcli.detector.window import Window
 from prcli.files.source import Source
-from prcli.memory import require_memory
+from prcli.footprints import MASKS
+from prcli.memory import PROCESS, require_memory
 from prcli.watcher import Watcher
 
 _MOST_FAULTS = 4
@@ -88,7 +89,7 @@ def read_window(
     while True:
         source, brightest = cleaned(data, corrections, dtype), BrightestValues()
         watched, reader, sample = cleaned(data, corrections, dtype, brightest.add), None, None
-        _require_room(source, window, settings, is_scan)
+        _require_room(source, window, settings, expected, is_scan)
         if is_scan:
             watcher.turn_to("finding the beam")
             placed = place_window(followed(source, watcher), window, layout, settings, expected)
@@ -115,7 +116,7 @@ def read_window(
 
 
 def _require_room(
-    source: Source, window: Window, settings: DetectorSettings, is_scan: bool
+    source: Source, window: Window, settings: DetectorSettings, expected: Expected, is_scan: bool
 ) -> None:
     what = f"Reading {source.name} ({shape_text(window.shape)})"
     remedy = "Read less of it with --crop, --bin or --frames."
@@ -124,6 +125,9 @@ def _require_room(
         needed = sample + FrameReader(source, window).block_memory
     else:
         needed = window.memory(source)
+        if expected.kind == "stack" and (settings.max_memory or 0) > PROCESS:
+            # Reading, and building the operator, must not pass a limit that will refuse the fit.
+            needed = max(needed, MASKS.size(window.shape[source.colour :]))
     require_memory(needed, what, remedy, settings.max_memory)
 
 

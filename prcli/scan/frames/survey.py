@@ -70,5 +70,5 @@ def unlikeness(amplitudes: Array, reference: Array) -> float:
         return np.inf
     scale = overlap / (reference @ reference)
     misfits, kept = (amplitudes - scale * reference) ** 2, int((1 - _TRIMMED) * len(reference))
-    misfits.partition(kept)
+    misfits.sort()  # on photon counts, whose values repeat, `partition` is ten times slower
     return float(misfits[:kept].sum() / (scale * overlap))
