@@ -9,7 +9,7 @@ import prcli
 
 NAMES = (
     "peers",
-    "noisy",
+    "release",
     "passes",
     "raar",
     "scaling",

@@ -18,7 +18,7 @@ from prcli.files.reading import read_array
 TARGET, TOLERANCE, PATIENCE = 1e-4, 1e-5, 120
 
 # L-BFGS is solvephase's fastest method, and most of its time goes to its start.
-# These are the shortest starts that still recover.
+# These are the shortest starts that still recover. If none does, its own start is used.
 SHORT_STARTS = {
     "masks": [{"power_iterations": 60}],
     "matrix": [{"init": "weighted", "power_iterations": 20}, {"power_iterations": 60}],
@@ -34,7 +34,7 @@ class Case:
 
 
 CASES = [
-    Case("1024², 4 masks", "masks", "--shape 1024,1024 --count 4"),
+    Case("1024², 4 masks, no noise", "masks", "--shape 1024,1024 --count 4"),
     Case("1024², 4 masks, 1,000 photons", "masks", "--shape 1024,1024 --count 4 --photons 1000"),
     Case("256², 4 masks", "masks", "--shape 256,256 --count 4"),
     Case("256², 3 masks", "masks", "--shape 256,256 --count 3"),
@@ -63,18 +63,17 @@ def solvephase_seconds(model, values, intensities, truth, target, **settings):
 
 
 def others(model, command, folder, target):
-    """Return the seconds of solvephase as it comes, at its fastest, and of textbook NumPy."""
+    """Return the seconds of solvephase at its fastest, and of textbook NumPy."""
     values = read_array(command[command.index(f"--{model}") + 1], model).values
     intensities = read_array(str(next(Path(folder).glob("intensities.*"))), "field").values
     truth = read_array(str(Path(folder, "truth.h5")), "field").values
     data = values, intensities.astype("float32"), truth, target
-    plain = solvephase_seconds(model, *data)
     tuned = [solvephase_seconds(model, *data, **settings) for settings in SHORT_STARTS[model]]
-    fastest = min(filter(None, [plain, *tuned]), default=None)
+    fastest = min(filter(None, tuned), default=None) or solvephase_seconds(model, *data)
     if target > TARGET:  # the Kaczmarz method never settles on noisy data
-        return plain, fastest, ""
+        return fastest, ""
     numpy = textbook.altmin if model == "matrix" else textbook.block_kaczmarz
-    return plain, fastest, numpy(*data, PATIENCE)
+    return fastest, numpy(*data, PATIENCE)
 
 
 def cell(seconds, own):
@@ -95,8 +94,8 @@ def row(case):
 
 def main(chosen=""):
     header = ("case", "prcli, s", "of that, solving", "error")
-    header += ("solvephase, s", "at its fastest", "textbook NumPy")
-    rows = [row(case) for case in CASES if chosen in case.name]
+    header += ("solvephase, s", "textbook NumPy, s")
+    rows = (row(case) for case in CASES if chosen in case.name)
     print_table("Time to the same error", header, rows)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.measure import PRCLI, print_table, run
 
 SAMPLE = Path(__file__).parent.parent / "sample_data"
-LIBRARIES = "click, h5py, numba, numpy, PIL.Image, pyfftw, threadpoolctl, tifffile"
+LIBRARIES = "click, h5py, llvmlite.binding, numpy, PIL.Image, pyfftw, threadpoolctl, tifffile"
 REPEATS = 15
 
 
