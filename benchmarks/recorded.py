@@ -12,7 +12,7 @@ import numpy as np
 import prcli
 from prcli.arrays import distance
 from prcli.simulate.objects import diatom
-from prcli.studies.scan_verdict import random_scan
+from prcli.studies.scan_cases import random_scan
 from prcli.studies.verdict_cases import random_case
 
 STACKS, SCANS = 160, 24

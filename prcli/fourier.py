@@ -25,6 +25,17 @@ def shifted(values: Array, shift: Array) -> Array:
     return np.fft.ifftn(spectrum, axes=axes).astype(values.dtype)
 
 
+def radii(shape: Shape) -> Array:
+    """Return the length of each frequency of a picture's DFT, in cycles a pixel."""
+    return np.asarray(np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])))
+
+
+def smoothed(values: Array, width: float) -> Array:
+    """Blur a picture with a Gaussian whose standard deviation is `width` pixels."""
+    response = np.exp(-2 * (np.pi * width * radii(values.shape)) ** 2)
+    return np.fft.ifft2(np.fft.fft2(values) * response)
+
+
 def tilted(field: Array, frame_shape: Shape, shifts: tuple[float, ...]) -> Array:
     """Return the field whose far-field frames are this one's, rolled by some pixels."""
     for axis, (length, shift) in enumerate(zip(frame_shape, shifts, strict=True)):

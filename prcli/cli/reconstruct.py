@@ -116,6 +116,8 @@ def _how_to_resume(outputs: "Outputs") -> str:
 
 
 def _facts(result: "Result") -> Iterator[tuple[str, str]]:
+    from prcli.pictures.words import error_text, resolution_text
+
     facts = result.facts
     yield result.verdict, result.reason
     if terms := facts.get("calibration_text"):
@@ -125,11 +127,10 @@ def _facts(result: "Result") -> Iterator[tuple[str, str]]:
     yield "residual", f"{result.residual:.3g}{corrected}"
     if len(shares := facts.get("mode_shares", ())) > 1:
         yield "probe", f"{len(shares)} modes: {', '.join(f'{share:.0%}' for share in shares)}"
-    if result.estimated_error is not None:
-        yield "error", f"about {result.estimated_error:.2g} (relative)"
-    if pixels := facts.get("resolution_pixels"):
-        metres = f", {facts['resolution']:.3g} m" if facts.get("resolution") else ""
-        yield "resolution", f"{pixels:.3g} pixel{'s' * (pixels != 1)}{metres}"
+    if error := error_text(result):
+        yield "error", f"about {error}"
+    if resolution := resolution_text(result):
+        yield "resolution", resolution
     if facts["noise"] not in (None, "none"):
         levels = [(name, facts[name.replace(" ", "_")]) for name in ("gain", "read noise")]
         text = ", ".join([facts["noise"], *(f"{k} {v:.3g}" for k, v in levels if v)])

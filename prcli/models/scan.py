@@ -168,6 +168,8 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
             options += [f"--{name}", f"{value:.12g}"]
     step = asked.step or simulated.probe_width(kind, frame) / 4
     positions = simulated.covering(shape, frame, step, 0)
+    if "travel" in (asked.fault or {}):
+        positions = simulated.lines(shape, frame, step)
     if len(positions) < 4:
         raise InputError(
             f"An object of {shape_text(shape)} leaves room for {len(positions)} positions. Make"

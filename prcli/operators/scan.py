@@ -170,7 +170,7 @@ class Scan(ForwardModel):
         """The detector's pixels by which a tilt of the probe of 1 radian a pixel moves a frame."""
         steps = 2 * np.pi / np.array(self.shape)  # between frequencies
         if self.response is None:
-            return 1 / steps
+            return np.asarray(1 / steps)
         lags = np.angle(self.response[0, 0] / self.response[[1, 0], [0, 1]])
         return np.asarray(2 * lags / steps**2)
 

@@ -208,6 +208,7 @@ def _with_evidence(judgement: Judgement, solution: PatternSolution) -> Judgement
         "starts_agreeing": len(search.agreeing),
         "held_out_residual": search.starts[0].held_out,
         "resolution_pixels": None,
+        "resolution_kind": "full period",
     }
     if judgement.verdict == FAILED:
         return replace(judgement, facts=facts)

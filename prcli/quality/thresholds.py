@@ -38,7 +38,9 @@ ROD, ROUGH_FOR_A_ROD = 2.5, 0.04  # length over width, and a residual
 # Scans. `prcli study scan-verdict` has set these.
 SCAN_NO_FIT, SCAN_UNEXPLAINED = 0.3, 0.06  # shares of what sets the frames apart, noise aside
 SCAN_CARRIED_OVER = 0.4  # the share of the fit's gain that holds on frames which it has not seen
-SCAN_HALVES = 0.9  # their difference over the field's contrast; unrelated fields give 2
+SCAN_SURE_ERROR = 0.15  # the largest error of a recovered field, where the misfit is not noise
+SCAN_NOISY = 4  # below this signal-to-noise ratio, even a right fit predicts other frames poorly
+SCAN_BLANK = 0.5  # the estimated error over the field's contrast, which is 1 for a blank image
 SCAN_ODD_FRAMES = 0.02  # the share of the frames that may fit far worse than the rest
 SCAN_TEAR = 0.5  # of the probe's width: how far the fit may move neighbours apart
 SCAN_JOINED = 0.95  # the share of the scan that must hang together

@@ -29,6 +29,7 @@ from prcli.scan.problem.unknowns import TERMS
 from prcli.scan.room import Room
 from prcli.scan.solvers.base import estimate_of
 from prcli.scan.verdict.alignment import placed
+from prcli.scan.verdict.evidence import Evidence
 from prcli.scan.verdict.judging import judge_scan
 from prcli.settings import Settings
 from prcli.solvers.driver import Driver
@@ -143,7 +144,9 @@ class ScanJob:
 
     def judge(self, driver: Driver, state: ScanOutcome) -> Judgement:
         numbers = np.array(self.frames.numbers)[state.kept]
-        return judge_scan(driver, state.solution.fit, state.given_positions, numbers)
+        return judge_scan(
+            Evidence(driver, state.request, state.solution.fit), state.given_positions, numbers
+        )
 
     def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
         return presented(state, judgement, self.settings, self.frames)

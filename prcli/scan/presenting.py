@@ -16,7 +16,7 @@ from prcli.scan.outcome import ScanOutcome
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.problem import ScanProblem
-from prcli.scan.problem.unknowns import EXPOSURES, POSITIONS, UNKNOWNS, Given
+from prcli.scan.problem.unknowns import EXPOSURES, POINTING, POSITIONS, TRAVEL, UNKNOWNS, Given
 from prcli.settings import Settings
 
 _SHOWN_FRAMES = 3
@@ -27,8 +27,6 @@ def presented(
 ) -> Presented:
     estimate, solution, scan = outcome.estimate, outcome.solution, outcome.scan
     fit, problem = solution.fit, solution.fit.problem
-    twin = " or tell the field from its twin (turned and conjugated)"
-    has_twin = problem.far_field and not solution.twin_settled
     left_out = np.delete(frames.numbers, outcome.kept).tolist()
     terms = _terms(outcome)
     rotation = terms[POSITIONS].report["rotation"] if POSITIONS in terms else solution.axes.degrees
@@ -54,18 +52,29 @@ def presented(
         pixel_size=list(scan.pixel_sizes) if scan.pixel_sizes else None,
         scored=np.where(estimate.lit, estimate.field, np.nan),
         guesses=frames.guesses,
-        caveat=f"No fit can check the positions' scale{twin if has_twin else ''}.",
+        caveat=_caveat(outcome),
         facts={
             "position_axes": str(solution.axes),
             "scan_rotation": rotation,
             "frames_left_out": left_out,
             "mode_shares": estimate.shares.tolist(),
             "resolution_pixels": None,
+            "resolution_kind": "half period",
+            "error_over_contrast": None,
         },
         arrays=_arrays(outcome) | _left_out(problem, frames.origin == CENTER),
         notes=(*frames.notes, *_notes(outcome, judgement, rotation)),
         warnings=(*frames.warnings, *_about_lost_frames(left_out)),
     )
+
+
+def _caveat(outcome: ScanOutcome) -> str:
+    caveat = "No fit can check the positions' scale"
+    if outcome.solution.fit.problem.far_field and not outcome.solution.twin_settled:
+        caveat += " or tell the field from its twin (turned and conjugated)"
+    if outcome.estimate.pointing is not None:
+        caveat += ", and a steady drift along the slow axis looks like a curvature of the phase"
+    return f"{caveat}."
 
 
 def _terms(outcome: ScanOutcome) -> dict[str, FittedTerm]:
@@ -136,7 +145,12 @@ def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
     frames = np.stack([shown.measured, shown.fitted]).astype(float) / root
     frames = np.fft.fftshift(frames, (2, 3)) if problem.far_field else frames
     probe = estimate.probe if 1e-15 < root < 1e15 else estimate.probe.astype(complex)
-    return {
+    motions = {}
+    for name, unit in ((POINTING, outcome.scan.deflection), (TRAVEL, 1)):
+        if (values := getattr(estimate, name)) is not None:
+            motions[name] = np.zeros((outcome.scan.frames, 2))
+            motions[name][outcome.kept] = values * unit
+    return motions | {
         "probe": probe / root,
         "positions": outcome.all_positions,
         "given_positions": outcome.all_given_positions,

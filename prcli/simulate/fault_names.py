@@ -20,4 +20,10 @@ FAULTS = {
     "ghost": ("the last frame's share in each", 0, 1),
     "nonlinearity": ("the power of the intensity that is recorded", 0.1, 10),
     "absorption": ("the amplitude that is lost at half a turn", 0, 1),
+    "pointing": ("scans: the beam's drift from first frame to last, in detector columns", -20, 20),
+    "travel": ("scans: the share of a step that the sample moves during a frame", 0, 1),
+    "refocus": ("scans: the focus's drift from first frame to last, in depths of field", -50, 50),
+    "vibration": ("scans: of the sample during a frame, in pixels rms along an axis", 0, 20),
+    "thickness": ("scans: of the sample, in depths of field", 0, 50),
+    "damage": ("scans: the share of its contrast that the sample loses during the scan", 0, 1),
 }

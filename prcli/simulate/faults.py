@@ -10,6 +10,8 @@ from prcli.arrays import Array, Shape, squared
 from prcli.errors import InputError
 from prcli.operators.abilities import Imaged, Masked, Propagating, Shiftable
 from prcli.operators.base import ForwardModel, Operator
+from prcli.operators.scan import Scan
+from prcli.simulate.scan_faults import OF_SCANS, scan_intensities
 
 Faults = Mapping[str, float]
 _OF_MASKS = {"depth", "gamma", "crosstalk", "zero-order", "absorption", "flicker"}
@@ -81,11 +83,14 @@ def aberrated_beam(shape: Shape, radians: float) -> Array:
 
 def seen_intensities(operator: ForwardModel, field: Array, faults: Faults) -> Array:
     """Return the light on the camera, before any noise."""
-    if not isinstance(operator, Operator):
-        if names := sorted(faults.keys() - _OF_THE_CAMERA):
+    if isinstance(operator, Scan):
+        if names := sorted(faults.keys() - _OF_THE_CAMERA - OF_SCANS):
             raise InputError(f"A scan has no fault {names[0]}.")
-        frames = operator.intensities(field)
+        frames = scan_intensities(operator, field, faults)
+    elif names := sorted(faults.keys() & OF_SCANS):
+        raise InputError(f"The fault {names[0]} needs --model scan.")
     else:
+        assert isinstance(operator, Operator)
         states = _FLICKER if "flicker" in faults else (0.0,)
         operators = (
             real_operator(operator, faults, each * faults.get("flicker", 0)) for each in states

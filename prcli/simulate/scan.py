@@ -70,6 +70,15 @@ def covering(field_shape: Shape, frame_shape: Shape, step: float, margin: float)
     return np.asarray(points[(abs(points) <= room - margin).all(axis=1)] + room)
 
 
+def lines(field_shape: Shape, frame_shape: Shape, step: float, along: int = 1) -> Array:
+    """Return a raster that goes to and fro along one axis, as the stage of a fly scan does."""
+    counts = (np.subtract(field_shape, frame_shape) / step).astype(int) + 1
+    slow, fast = np.indices((counts[1 - along], counts[along]))
+    fast[1::2] = fast[1::2, ::-1]
+    places = np.column_stack([slow.ravel(), fast.ravel()])
+    return np.asarray(float(step) * (places if along else places[:, ::-1]))
+
+
 def _radial(rows: Array, columns: Array) -> Array:
     return columns + 1j * rows[:, None]
 

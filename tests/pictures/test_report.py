@@ -98,11 +98,11 @@ def test_an_empty_interrupted_field_and_a_patterns_facts_are_shown(prcli):
         "prtf_frequency": np.arange(4) / 8,
         "hot_pixels": np.eye(2, dtype=int),
     }
-    facts = {"resolution": 6.1e-8, "starts_tried": 8, "starts_agreeing": 5}
+    facts = {"resolution": 6.1e-8, "resolution_pixels": 3, "starts_tried": 8, "starts_agreeing": 5}
     prcli("report", stored(made(np.zeros((5, 6), complex), "interrupted", arrays, **facts)))
     page = Path("r.html").read_text()
     assert headings(page)[:3] == ["interrupted", "Field", "Resolution"]
-    assert all(words in page for words in ("61 nm", "5 of 8", "2, at (1, 0), (0, 1)"))
+    assert all(words in page for words in ("61 nm (full period)", "5 of 8", "2, at (1, 0), (0, 1)"))
 
 
 def test_a_volume_is_cut_through_its_object_on_physical_axes():

@@ -12,7 +12,7 @@ from prcli.scan.plan.lattice import without_lattice
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.verdict import overlap
 from prcli.scan.verdict.alignment import placed
-from prcli.scan.verdict.halves import resolution
+from prcli.scan.verdict.resolution import resolution
 from prcli.simulate import scan as simulated
 from prcli.simulate.objects import diatom
 

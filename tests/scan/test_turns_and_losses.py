@@ -10,8 +10,8 @@ from prcli.detector.scans.reader import FrameReader
 from prcli.operators.scan import AXES
 from prcli.scan.frames.survey import Survey
 from prcli.scan.lost_frames import LostFrames, typical_amplitudes
-from prcli.scan.plan.curl import Deflections
-from prcli.scan.plan.shadows import Shadows
+from prcli.scan.plan.search.curl import Deflections
+from prcli.scan.plan.search.shadows import Shadows
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.faulty_pixels import faulty_pixels
 from prcli.scan.problem.problem import ScanProblem

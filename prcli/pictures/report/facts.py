@@ -3,7 +3,8 @@
 from typing import Any
 
 from prcli.arrays import shape_text
-from prcli.pictures.report.views import CHANNELS, length_unit
+from prcli.pictures.report.views import CHANNELS
+from prcli.pictures.words import error_text, length_text, resolution_text
 from prcli.result import Result
 
 Facts = list[tuple[str, str]]
@@ -14,6 +15,8 @@ _SHOWN_ELSEWHERE = (
     "colour",
     "resolution",
     "resolution_pixels",
+    "resolution_kind",
+    "error_over_contrast",
     "checks",
     "calibration",
     "calibration_text",
@@ -24,18 +27,16 @@ _MOST_LISTED = 12
 
 
 def headline(result: Result) -> Facts:
-    facts, error = result.facts, result.estimated_error
+    facts = result.facts
     residual = f"{result.residual:.3g}"
     if facts.get("calibration"):
         residual += f", or {facts['corrected_residual']:.3g} as calibrated"
     lines = [
         ("Residual", residual),
-        ("Estimated error", "unknown" if error is None else f"{error:.2g}"),
+        ("Estimated error", error_text(result) or "unknown"),
     ]
-    if facts.get("resolution"):
-        lines.append(("Resolution", _length(facts["resolution"])))
-    elif facts.get("resolution_pixels"):
-        lines.append(("Resolution", f"{facts['resolution_pixels']:.3g} pixels"))
+    if resolution := resolution_text(result):
+        lines.append(("Resolution", resolution))
     if facts.get("starts_tried") and "shots" not in facts:
         lines.append(
             ("Starts agreeing", f"{facts.get('starts_agreeing')} of {facts['starts_tried']}")
@@ -52,7 +53,7 @@ def details(result: Result) -> Facts:
     """List every fact that the result holds, whichever method added it."""
     facts = {k: v for k, v in result.facts.items() if k not in _SHOWN_ELSEWHERE}
     if sizes := facts.get("field_pixel_size"):
-        facts["field_pixel_size"] = " × ".join(map(_length, sizes))
+        facts["field_pixel_size"] = " × ".join(map(length_text, sizes))
     if (hot := result.arrays.get("hot_pixels")) is not None:
         places = [f"({', '.join(map(str, place))})" for place in hot[: _MOST_LISTED + 1].tolist()]
         facts["hot_pixels"] = f"{len(hot):,}, at {_words(places)}"
@@ -75,8 +76,3 @@ def _words(value: Any) -> str:
     if isinstance(value, int | float):
         return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
     return str(value)
-
-
-def _length(metres: float) -> str:
-    scale, unit = length_unit(metres)
-    return f"{metres / scale:.3g} {unit}"

@@ -24,11 +24,15 @@ def scan_panels(result: Result) -> list[Panel]:
     stage += " The ring correlation is that of two halves of the scan." * (
         "ring_correlation" in result.arrays
     )
-    return [
+    panels = [
         Panel("Field", field, picture_height(view.extent, 2), lambda f: _field(f, result, view)),
         Panel("Probe", probe, 2.1, lambda figure: _modes(figure, result)),
         Panel("Scan", stage, 3.8, lambda figure: _scan(figure, result)),
     ]
+    if "pointing" in result.arrays:
+        caption = "How far the beam's drift has moved each frame on the detector."
+        panels.append(Panel("Pointing", caption, 2.4, lambda figure: _pointing(figure, result)))
+    return panels
 
 
 def _field(figure: FigureBase, result: Result, view: View) -> None:
@@ -78,4 +82,16 @@ def _rings(axes: Axes, result: Result) -> None:
     axes.plot(frequencies, threshold, color=GREY, linewidth=0.7, linestyle="--", label="half a bit")
     axes.set(title="Fourier ring correlation", xlabel="cycles a pixel", xlim=(0, 0.5))
     axes.set_ylim(min(0, correlation.min()), 1.02)
+    if pixels := result.facts.get("resolution_pixels"):
+        label = f"half period of {pixels:.3g} pixels"
+        axes.axvline(0.5 / pixels, color=ORANGE, linewidth=0.8, label=label, clip_on=False)
     axes.legend(loc="lower left")
+
+
+def _pointing(figure: FigureBase, result: Result) -> None:
+    axes, shifts = figure.subplots(), result.arrays["pointing"]
+    fitted = np.flatnonzero(shifts.any(axis=1))  # a frame that was left out has zeros
+    for values, colour, name in zip(shifts.T, (BLUE, ORANGE), ("rows", "columns"), strict=True):
+        axes.plot(fitted, values[fitted], color=colour, label=name)
+    axes.set(xlabel="frame", ylabel="shift (detector pixels)")
+    axes.legend()

@@ -8,11 +8,11 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.pictures.ranges import pixel_aspect
 from prcli.pictures.scan_preview import lit_field
+from prcli.pictures.words import length_unit
 from prcli.result import Result
 
 CHANNELS = ("red", "green", "blue")
 _MOST_PIXELS = 900  # along a side
-_LENGTHS = ((1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,6 @@ def views_of(result: Result) -> list[View]:
         )
         for channel, name in enumerate(CHANNELS)
     ]
-
-
-def length_unit(metres: float) -> tuple[float, str]:
-    return next((pair for pair in _LENGTHS if metres >= pair[0]), _LENGTHS[-1])
 
 
 def _profile(amplitude: Array, axis: int) -> Array:

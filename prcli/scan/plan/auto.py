@@ -6,22 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.operators.scan import AXES, Scan
-from prcli.scan.plan import gauge, modes, terms
+from prcli.scan.plan import gauge, modes, motions, raster, terms
+from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.hits import without_hits
-from prcli.scan.plan.lattice import lattice_waves, without_lattice
-from prcli.scan.plan.search import Search
+from prcli.scan.plan.lattice import without_lattice
+from prcli.scan.plan.search.trials import Search
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
-from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.plan.stages import NEAR, ROUGH, ROUNDS, ScanFit
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.misfit import LEAST_OFFSET, Misfit
-from prcli.scan.problem.unknowns import BACKGROUND, EXPOSURES, POSITIONS, PROBE, STRETCH
+from prcli.scan.problem.unknowns import (
+    EXPOSURES,
+    POSITIONS,
+    PROBE,
+)
 from prcli.solvers.driver import Driver
-from prcli.solvers.task import LIMIT, TOLERANCE
 
-_ROUNDS, _ROUND = 6, 40  # L-BFGS renews its scales and its windows after a round of passes
-_NEAR = 1e-3  # the progress at which a fit ends, for each mode, since each makes a pass dearer
 _CLOSE = 2e-4  # the same, where only noise is left
-_HOPELESS = 0.15  # the share of what sets the frames apart that a whole round may leave unexplained
+_SLACK = 1.02  # a ratio of misfits that may come from a probe's tails, or from rounding
 _SAMPLE = 24  # frames
 _CURVED = 0.3  # the divergence from which a probe is clearly on one side of its focus
 
@@ -30,11 +32,12 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
     """Yield the best solution after each step, so that an interrupted run has one."""
     start = _start(driver, request)
     yield start
-    for step in (_first_fit, _with_terms, _with_modes):
+    for step in (_first_fit, calibrated, _with_modes):
         yield (start := replace(start, fit=step(driver, request, start.fit)))
     if POSITIONS in request.calibration.tried and not driver.spent:
         start = _with_given_positions(driver, request.scan, start)
-    yield (solution := _polished(driver, request, replace(start, fit=_tidied(start.fit))))
+    fit = _with_pattern_chosen(request, _tidied(start.fit))
+    yield (solution := _polished(driver, request, replace(start, fit=fit)))
     yield _settled(request, solution)
 
 
@@ -54,47 +57,39 @@ def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
     from_given_probe = best.guess.defocus is None
     if probe is not None and not from_given_probe:
         notes.append("The given probe fitted worse than one from the frames, so it was not used.")
-    elif probe is not None and len(probe) > 1:
+    elif probe is not None:
         estimate = replace(estimate, probe=probe)
     estimate = gauge.centred(estimate) if problem.far_field else estimate
     estimate = Estimate.flat(estimate.probe, scan.along(best.guess.axes))
-    fit = ScanFit(problem, estimate, (PROBE,))
+    fit = ScanFit(problem, estimate, () if from_given_probe else (PROBE,))
     return ScanSolution(fit, best.guess.axes, tuple(notes), from_given_probe=from_given_probe)
 
 
 def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
-    """Whole pixels cost half, and serve until there is a picture for the positions to follow."""
-    if request.field is None:
+    """Fit the field, the probe and the positions, roughly.
+
+    A given probe is held until there is a picture, or it would take up some of the sample's detail.
+    Whole pixels cost half, and serve until there is a picture for the positions to follow.
+    """
+    if PROBE not in fit.free:
+        fit = fit.descended(driver, 6).freeing(PROBE)
+    elif request.field is None:
         rough = fit.at(fit.estimate.on_whole_pixels()).descended(driver, 3)
         fit = rough.at(replace(rough.estimate, positions=fit.estimate.positions))
     fit = without_hits(driver, fit, request.detector)
     wanted = {*request.calibration.tried, *request.calibration.asked}
     fit = fit.freeing(*wanted & {POSITIONS}, *{EXPOSURES} & {*request.calibration.asked})
-    for _ in range(_ROUNDS):
-        before, fit = fit.residual, _tidied(fit).descended(driver, 6)
+    for _ in range(ROUNDS):
+        before, fit = fit.residual, _tidied(fit)
+        fit = fit.at(without_lattice(fit.estimate)).descended(driver, 6)  # or its pattern grows
         if fit.residual > 0.8 * before:
             break
-    fit = _converged(driver, fit, ROUGH)
-    for _ in range(_ROUNDS):  # a better fit shows fainter hits, and clears innocent pixels
+    fit = fit.converged(driver, ROUGH)
+    for _ in range(ROUNDS):  # a better fit shows fainter hits, and clears innocent pixels
         before_hits, fit = fit, without_hits(driver, fit, request.detector)
         if fit.residual > 0.97 * before_hits.residual:
             break
-        fit = _converged(driver, fit.descended(driver, 6), ROUGH)
-    return fit
-
-
-def _with_terms(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
-    tried, asked = request.calibration.tried, request.calibration.asked
-    if fit.stop == TOLERANCE or driver.spent:
-        return fit
-    # Any sooner, a stretch would stand in for the first probe's wrong defocus, and be slow to go.
-    more = [STRETCH] if POSITIONS in fit.free else []
-    if EXPOSURES in tried and terms.shows_exposures(fit):
-        more.append(EXPOSURES)
-    if more:
-        fit = _converged(driver, fit.freeing(*more), ROUGH)
-    if BACKGROUND in (*tried, *asked):
-        fit = terms.with_background(driver, fit, BACKGROUND in asked)
+        fit = fit.descended(driver, 6).converged(driver, ROUGH)
     return fit
 
 
@@ -114,7 +109,7 @@ def _with_given_positions(driver: Driver, scan: Scan, solution: ScanSolution) ->
     axes, fit = solution.axes, solution.fit
     if axes.degrees and scan.rotation is None:
         return replace(solution, axes=scan.axes_towards(fit.estimate.positions))
-    return replace(solution, fit=terms.with_given_positions(driver, fit, scan.along(axes)))
+    return replace(solution, fit=motions.with_given_positions(driver, fit, scan.along(axes)))
 
 
 def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> ScanSolution:
@@ -123,10 +118,13 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
     Otherwise the model's own errors outweigh what more passes gain, and the amplitudes' misfit
     bears them better than Poisson's likelihood does.
     """
-    fit = _converged(driver, solution.fit, _NEAR * len(solution.fit.estimate.probe))
-    if request.modes is None and (fewer := terms.without_empty_modes(fit)) is not fit:
-        fit = _converged(driver, fewer, _NEAR * len(fewer.estimate.probe))
+    fit = solution.fit
     noise = Misfit.of(fit.problem, fit.estimate).noise(request.detector)
+    if not (noise and noise.explains) or len(fit.estimate.probe) > 1:
+        fit = fit.converged(driver, NEAR * len(fit.estimate.probe))
+        if request.modes is None and (fewer := terms.without_empty_modes(fit)) is not fit:
+            fit = fewer.converged(driver, NEAR * len(fewer.estimate.probe))
+        noise = Misfit.of(fit.problem, fit.estimate).noise(request.detector)
     if noise is None:
         return replace(solution, fit=fit)
     if noise.gain:
@@ -134,37 +132,37 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
     else:  # so large an offset weighs all pixels alike, as Gaussian noise does
         offset = 10 * float(fit.problem.mean_frame.max())
     fit = replace(fit, problem=fit.problem.with_likelihood(offset))
-    fit = _converged(driver, fit, _CLOSE * len(fit.estimate.probe))
+    fit = fit.converged(driver, _CLOSE * len(fit.estimate.probe))
     return replace(solution, fit=fit, noise=noise)
 
 
-def _converged(driver: Driver, fit: ScanFit, progress: float) -> ScanFit:
-    for _ in range(_ROUNDS):
-        fit = fit.polished(driver, _ROUND, progress)
-        if fit.stop != LIMIT or Misfit.of(fit.problem, fit.estimate).unexplained > _HOPELESS:
-            break
-    return fit
+def _tidied(fit: ScanFit) -> ScanFit:
+    """Centre the probe, and hand it the field's ramp."""
+    if fit.problem.far_field:
+        fit = _changed_if_unseen(fit, gauge.centred(fit.estimate))
+    fit = _changed_if_unseen(fit, gauge.levelled(fit.estimate))
+    return fit.at(gauge.smooth_in_time(fit.estimate, fit.problem.frames))
 
 
-def _tidied(fit: ScanFit, slack: float = 0.01) -> ScanFit:
-    """Make each change that the frames should not show, unless a sample of them does."""
+def _with_pattern_chosen(request: ScanRequest, fit: ScanFit) -> ScanFit:
+    return fit.at(raster.choose_pattern(fit.estimate, request.probe).estimate)
+
+
+def _changed_if_unseen(fit: ScanFit, changed: Estimate) -> ScanFit:
+    """Make a change that the frames should not show, unless a sample of them does."""
+    if changed is fit.estimate:
+        return fit
     some = np.arange(0, len(fit.problem.frames), len(fit.problem.frames) // _SAMPLE + 1)
-    allowed = (1 + 2 * slack) * fit.of_frames(some).misfits.sum()
-    for change in [gauge.centred] * fit.problem.far_field + [gauge.levelled, without_lattice]:
-        changed = change(fit.estimate)
-        if changed is not fit.estimate and fit.at(changed).of_frames(some).misfits.sum() <= allowed:
-            fit = fit.at(changed)
-    return fit
+    before, after = (each.of_frames(some).misfits.sum() for each in (fit, fit.at(changed)))
+    return fit.at(changed) if after <= _SLACK * before else fit
 
 
 def _settled(request: ScanRequest, solution: ScanSolution) -> ScanSolution:
     """Choose between the twins: by the focus if that is known, else by the axes as given."""
-    fit, axes, notes = _tidied(solution.fit, 1e-3), solution.axes, solution.notes
-    if len(lattice_waves(fit.estimate.positions)):
-        notes += (
-            "The positions lie on a lattice, so no fit can tell whether a pattern with its period"
-            " is the field's or the probe's. The smoothest field was taken.",
-        )
+    fit, axes, notes = _tidied(solution.fit), solution.axes, solution.notes
+    choice = raster.choose_pattern(fit.estimate, request.probe)
+    fit = _changed_if_unseen(fit, choice.estimate)
+    notes += (choice.note,) if choice.note else ()
     estimate, by_focus = gauge.normalised(modes.orthogonal(fit.estimate)), False
     if fit.problem.far_field:
         divergence, side = gauge.divergence(estimate), request.scan.focus_distance

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.errors import InputError
+from prcli.scan.plan import gauge
+from prcli.scan.plan.motions import first_travel
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import Estimate
-from prcli.scan.problem.unknowns import BACKGROUND, STRETCH
+from prcli.scan.problem.unknowns import BACKGROUND, POINTING, STRETCH, TRAVEL
 from prcli.scan.solvers.altmin import ScanAltMin
 from prcli.scan.solvers.given import ScanUnsolved, scan_solver_of
 from prcli.scan.solvers.lbfgs import ScanLBFGS
@@ -53,6 +55,7 @@ def solve_scan_by_chain(
         solver = solvers[method.name]
         fit = replace(fit, free=(*asked, STRETCH) if solver is ScanLBFGS else ())
         fit = fit.run(driver, solver, passes or driver.budget or solver.passes)
+        fit = fit.at(gauge.smooth_in_time(fit.estimate, fit.problem.frames))
         yield ScanSolution(fit, request.placement.axes)
         if fit.stop == TOLERANCE:
             return
@@ -80,4 +83,10 @@ def _start(request: ScanRequest, own: bool) -> Estimate:
     elif field is not None:
         start = Estimate.of_field(field, request.probe, positions)
     # At zero the background's root would have no gradient.
-    return replace(start, background=1e-4) if BACKGROUND in request.calibration.asked else start
+    asked = request.calibration.asked
+    return replace(
+        start,
+        background=1e-4 if BACKGROUND in asked else 0.0,
+        pointing=np.zeros_like(start.positions) if POINTING in asked else None,
+        travel=first_travel(start) if TRAVEL in asked else None,
+    )

@@ -1,10 +1,9 @@
-"""Takes a raster's own pattern out of the field.
+"""Finds the patterns that a raster leaves undecided, and passes them between field and probe.
 
 If all positions lie on a lattice, any factor with that period can pass between the field and the
-probe unseen. Of the fields that fit alike, the smoothest is taken.
+probe unseen. This is known as the raster grid pathology (Thibault et al., 2009).
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -41,48 +40,68 @@ def lattice_waves(positions: Array) -> Array:
     return np.asarray(waves[in_step][first][bins[first].any(axis=1)])
 
 
-def without_lattice(estimate: Estimate) -> Estimate:
-    """The pattern also shapes the weights by which it is measured, so one round leaves some."""
-    waves = lattice_waves(estimate.positions)
-    if not 0 < len(waves) < estimate.lit.sum() / 8:  # so few periods would take the field too
+class Lattice:
+    """The patterns exp(sum(sizes * exp(i waves . r))) that an estimate's frames cannot show."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        waves, positions = lattice_waves(estimate.positions), estimate.positions[:_PATCH]
+        if estimate.travel is not None:  # a wave must stay in step throughout each exposure
+            turns = estimate.travel[:_PATCH] @ waves.T / (2 * np.pi)
+            waves = waves[np.sinc(turns).mean(axis=0) > _IN_STEP]
+        self.waves = waves
+        # The pattern meets the probe on the field's pixels, after the probe's shift between them.
+        self.shift = np.angle(np.exp(2j * np.pi * positions).mean(axis=0)) / (2 * np.pi)
+        self._lags = np.exp(1j * (positions - self.shift) @ waves.T).mean(axis=0)
+        self._on_field = _phasors(waves, estimate.field.shape)
+        self._on_probe = _phasors(waves, estimate.probe.shape[1:])
+        # With so few periods in the field, its own detail would pass for a pattern.
+        self.is_separable = 0 < len(waves) < estimate.lit.sum() / 8
+
+    def on_probe(self, sizes: Array) -> Array:
+        """Return the pattern's logarithm in the window of a probe that is moved by `shift`."""
+        down, across = self._on_probe
+        return np.asarray((down.T * (sizes * self._lags).astype(down.dtype)) @ across)
+
+    def from_probe(self, values: Array) -> Array:
+        """Apply the adjoint of `on_probe`."""
+        return np.asarray(_sums(self._on_probe, values) * self._lags.conj())
+
+    def handed_to_probe(self, estimate: Estimate, sizes: Array) -> Estimate:
+        """Divide the field by a pattern, and multiply the probe by it."""
+        down, across = self._on_field
+        field = estimate.field / np.exp((down.T * sizes.astype(down.dtype)) @ across)
+        probe = shifted(estimate.probe, self.shift) * np.exp(self.on_probe(sizes))
+        return replace(estimate, field=field, probe=shifted(probe, -self.shift))
+
+    def smoothest(self, estimate: Estimate, reference: Array | float = 1.0) -> Estimate:
+        """Choose the pattern that leaves the field, over a reference, as smooth as possible.
+
+        The pattern also shapes the weights by which it is measured, so one round leaves some.
+        """
+        for _ in range(_ROUNDS * self.is_separable):
+            sizes = self._sizes_in(estimate.field * np.conj(reference), estimate.lit)
+            before, estimate = estimate, self.handed_to_probe(estimate, sizes)
+            if distance(estimate.field[before.lit], before.field[before.lit]) < _SETTLED:
+                break
         return estimate
-    for _ in range(_ROUNDS):
-        before, estimate = estimate, _less_lattice(estimate, waves)
-        if distance(estimate.field[before.lit], before.field[before.lit]) < _SETTLED:
-            break
-    return estimate
+
+    def _sizes_in(self, field: Array, lit: Array) -> Array:
+        """Fit a pattern to the steps of a field's logarithm, by weighted least squares."""
+        sums, weights = np.zeros(len(self.waves), complex), np.zeros(len(self.waves))
+        for axis in (0, 1):
+            ahead = np.roll(field, -1, axis)
+            trust = np.minimum(abs(field), abs(ahead)) ** 2 * lit
+            trust = np.minimum(trust, np.median(trust[lit])) + 1e-20
+            steps = np.log((ahead + 1e-10) / (field + 1e-10))
+            steps = trust * (steps - np.average(steps, weights=trust))
+            gains = np.exp(1j * self.waves[:, axis]) - 1
+            sums += gains.conj() * _sums(self._on_field, steps)
+            weights += squared(gains) * trust.sum()
+        return sums / weights
 
 
-def lattice_error(estimate: Estimate) -> float:
-    """Return the pattern that is left, along with as much as a sample has of its own by chance."""
-    values = estimate.field[estimate.lit]
-    left = distance(without_lattice(estimate).field[estimate.lit], values)
-    share = min(len(lattice_waves(estimate.positions)) / values.size, 1)
-    return math.hypot(left, math.sqrt(share * values.var() / squared(values).mean()))
-
-
-def _less_lattice(estimate: Estimate, waves: Array) -> Estimate:
-    field = estimate.field
-    down, across = _phasors(waves, field.shape)
-    sums, weights = np.zeros(len(waves), complex), np.zeros(len(waves))
-    for axis in (0, 1):  # least squares on the steps of the field's logarithm
-        ahead = np.roll(field, -1, axis)
-        trust = np.minimum(abs(field), abs(ahead)) ** 2 * estimate.lit
-        trust = np.minimum(trust, np.median(trust[estimate.lit])) + 1e-20
-        steps = np.log((ahead + 1e-10) / (field + 1e-10))
-        steps = trust * (steps - np.average(steps, weights=trust))
-        gains = np.exp(1j * waves[:, axis]) - 1
-        sums += gains.conj() * ((down.conj() @ steps) * across.conj()).sum(axis=1)
-        weights += squared(gains) * trust.sum()
-    sizes = (sums / weights).astype(field.dtype)
-    pattern = np.exp((down.T * sizes) @ across)
-    # The pattern meets the probe on the field's pixels, after the probe's shift between them.
-    positions = estimate.positions[:_PATCH]
-    shift = np.angle(np.exp(2j * np.pi * positions).mean(axis=0)) / (2 * np.pi)
-    sizes *= np.exp(1j * (positions - shift) @ waves.T).mean(axis=0)
-    down, across = _phasors(waves, estimate.probe.shape[1:])
-    probe = shifted(estimate.probe, shift) * np.exp((down.T * sizes) @ across)
-    return replace(estimate, field=field / pattern, probe=shifted(probe, -shift))
+def without_lattice(estimate: Estimate) -> Estimate:
+    return Lattice(estimate).smoothest(estimate)
 
 
 def _phasors(waves: Array, shape: tuple[int, ...]) -> list[Array]:
@@ -90,3 +109,9 @@ def _phasors(waves: Array, shape: tuple[int, ...]) -> list[Array]:
         np.exp(1j * np.outer(waves[:, axis], np.arange(n))).astype(np.complex64)
         for axis, n in enumerate(shape)
     ]
+
+
+def _sums(phasors: list[Array], values: Array) -> Array:
+    """Return a picture's Fourier sum at each wave."""
+    down, across = phasors
+    return np.asarray(((down.conj() @ values) * across.conj()).sum(axis=1))

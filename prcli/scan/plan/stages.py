@@ -9,6 +9,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.kernels import windows
 from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.solvers.base import ScanSolver, ScanTask, estimate_of
 from prcli.scan.solvers.descent import BatchDescent
@@ -17,7 +18,10 @@ from prcli.solvers.driver import Driver
 from prcli.solvers.task import LIMIT
 
 _ASTRAY = 1.5  # a ratio of residuals
+ROUNDS, _ROUND = 6, 40  # the most rounds of any loop, and the passes in a round of L-BFGS
+_HOPELESS = 0.15  # the unexplained variance after a whole round at which a fit is given up
 ROUGH = 0.01  # the progress at which a fit is good enough to decide on
+NEAR = 1e-3  # the progress at which a fit ends, for each mode, since each makes a pass dearer
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,11 @@ class ScanFit:
     @property
     def exposure_slopes(self) -> Array:
         return self._sums[:, windows.BY_EXPOSURE]
+
+    def slopes(self) -> Array:
+        """Return each frame's sums (see kernels.windows), with the slopes by its pointing."""
+        sweep = self.estimate.sweep(self.problem.engine, self.problem.frames)
+        return self.problem.with_likelihood(0).sweep(sweep, np.zeros_like(sweep.field))
 
     def rescaled_misfits(self, factors: Array | None = None) -> Array:
         """Return the misfits with these factors on the fitted amplitudes, or else the best ones."""
@@ -80,3 +89,12 @@ class ScanFit:
     def polished(self, driver: Driver, passes: int, progress: float, patience: int = 3) -> Self:
         """Go on while `patience` passes lower the misfit's root by the share `progress`."""
         return self.run(driver, ScanLBFGS, passes, progress=progress, patience=patience)
+
+    def converged(self, driver: Driver, progress: float) -> Self:
+        """Polish in rounds, after each of which L-BFGS renews its scales and its windows."""
+        fit = self
+        for _ in range(ROUNDS):
+            fit = fit.polished(driver, _ROUND, progress)
+            if fit.stop != LIMIT or Misfit.of(fit.problem, fit.estimate).unexplained > _HOPELESS:
+                break
+        return fit

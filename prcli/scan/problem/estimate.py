@@ -87,8 +87,12 @@ class Estimate:
     @property
     def probe_width(self) -> float:
         """The side of the square that the probe would light evenly."""
-        intensity = self.intensity.astype(float)
-        return float(intensity.sum() / max(float(np.linalg.norm(intensity)), 1e-300))
+        return _width(self.intensity)
+
+    @property
+    def field_width(self) -> float:
+        """The side of the square that would pass the lit field's light evenly."""
+        return _width(squared(self.field[self.lit]))
 
     @functools.cached_property
     def illumination(self) -> Array:
@@ -105,6 +109,12 @@ class Estimate:
     @functools.cached_property
     def lit(self) -> Array:
         return np.asarray(self.illumination >= _LIT * self.typical_light)
+
+    @property
+    def contrast(self) -> float:
+        """The field's standard deviation over its root mean square, where it is lit."""
+        values = self.field[self.lit]
+        return float(values.std() / (np.sqrt(squared(values).mean()) + 1e-30))
 
     def window_sums(self, values: Array) -> Array:
         """Sum real values of the field's shape over each window, weighted by the probe."""
@@ -141,14 +151,25 @@ class Estimate:
     def on_whole_pixels(self) -> Self:
         return replace(self, positions=np.rint(self.positions))
 
-    def cropped(self) -> Self:
-        """Keep the part of the field that the windows cover."""
+    def inside_field(self) -> Self:
+        """Move any window that reaches beyond the field back to its edge."""
+        last = np.subtract(self.field.shape, self.probe.shape[1:])
+        return replace(self, positions=self.positions.clip(0, last))
+
+    def cropped(self, margin: int = 0) -> Self:
+        """Keep the part of the field that the windows cover, and what there is of a margin."""
         corners = self.windows_of(self.corners)
-        first, last = corners.min(axis=0), corners.max(axis=0) + self.probe.shape[1:]
+        first = (corners.min(axis=0) - margin).clip(0)
+        last = corners.max(axis=0) + self.probe.shape[1:] + margin
         # A position that is halfway between pixels rounds to the even one, so it must stay even.
         first -= first % 2 * (self.positions % 1 == 0.5).any(axis=0)
         field = self.field[first[0] : last[0], first[1] : last[1]].copy()
         return replace(self, field=field, positions=self.positions - first)
+
+
+def _width(intensity: Array) -> float:
+    intensity = intensity.astype(float)
+    return float(intensity.sum() / max(float(np.linalg.norm(intensity)), 1e-300))
 
 
 def _margin(probe: Array) -> int:

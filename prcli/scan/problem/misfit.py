@@ -27,6 +27,7 @@ class Misfit:
     measured: Array
     fitted: Array
     mean: Array  # of all frames
+    by_likelihood: bool  # whether the fit is to the counts, and not to their roots
 
     @classmethod
     def of(cls, problem: ScanProblem, estimate: Estimate, count: int | None = None) -> Self:
@@ -35,7 +36,9 @@ class Misfit:
         chosen = ((np.arange(count) + 0.5) * frames / count).astype(int)
         sweep = estimate.sweep(problem.engine, problem.frames).part(chosen)
         fitted = problem.upright(np.sqrt([*problem.engine.intensities(sweep)], dtype=float))
-        return cls(chosen, problem.amplitudes(chosen), fitted, problem.mean_amplitude)
+        return cls(
+            chosen, problem.amplitudes(chosen), fitted, problem.mean_amplitude, bool(problem.offset)
+        )
 
     @functools.cached_property
     def _bright(self) -> Array:
@@ -48,20 +51,52 @@ class Misfit:
 
     @functools.cached_property
     def _excess(self) -> Array:
-        return np.where(self._bright, self.measured - self.fitted, 0)
+        """The amplitudes' misfit. For a fit to counts, it is that of the counts in like units."""
+        excess = self.measured - self.fitted
+        if self.by_likelihood:
+            excess *= (self.measured + self.fitted) / (2 * self.fitted + 1e-30)
+        return np.where(self._bright, excess, 0)
+
+    @property
+    def _by_chance(self) -> float:
+        """As much of the misfit as neighbouring pixels may share if it is only noise."""
+        return float(3 / math.sqrt(self._bright.sum()) * squared(self._excess).sum())
 
     @property
     def is_white(self) -> bool:
-        chance = 3 / math.sqrt(self._bright.sum())
-        return _shared(self._excess) <= (_WHITE + chance) * float(squared(self._excess).sum())
+        return (
+            _shared(self._excess) <= _WHITE * float(squared(self._excess).sum()) + self._by_chance
+        )
 
     @functools.cached_property
-    def unexplained(self) -> float:
-        """The share of the frames' differences from their mean that the fit lacks, noise aside."""
+    def _variation(self) -> float:
+        """The power of the frames' differences from their mean, after subtracting white noise."""
         known, means = (np.where(self._bright, each, 0) for each in (self.measured, self.mean))
         scales = (known * means).sum(axis=(1, 2)) / (squared(means).sum(axis=(1, 2)) + 1e-30)
-        varying = _shared(known - scales[:, None, None] * means)
-        return min(max(_shared(self._excess), 0) / varying, 1.0) if varying > 0 else 1.0
+        return max(_shared(known - scales[:, None, None] * means), 1e-30)
+
+    @property
+    def unexplained(self) -> float:
+        """The fraction of the variance between frames that the fit leaves, noise aside."""
+        return min(max(_shared(self._excess) - self._by_chance, 0) / self._variation, 1.0)
+
+    @property
+    def signal_to_noise(self) -> float:
+        """The variance between frames, over that of the white part of the misfit."""
+        return self._variation / (
+            float(squared(self._excess).sum()) - _shared(self._excess) + 1e-30
+        )
+
+    @property
+    def frame_contrast(self) -> float:
+        """The relative difference of a frame's amplitudes from the mean frame's, noise aside."""
+        return math.sqrt(self._variation / (squared(self.measured[self._bright]).sum() + 1e-30))
+
+    @property
+    def hidden_light(self) -> float:
+        """The share of the fitted light on pixels that measure none of it, or under a tenth."""
+        fitted, seen = squared(self.fitted).sum(axis=0), np.nansum(self.measured**2, axis=0)
+        return float(fitted[10 * seen < fitted].sum() / (fitted.sum() + 1e-30))
 
     def is_noise(self, photon: float | None) -> bool:
         """Say whether it is known to be no more than counting photons of this size leaves."""
@@ -71,10 +106,17 @@ class Misfit:
     def noise(self, detector: Detector) -> Noise | None:
         """Return the noise, if the user has named its kind or the misfit is only photon noise."""
         photon = detector.photon
-        if detector.model == "none" or (detector.model == "auto" and not self.is_white):
+        if detector.model == "none":
+            return None
+        # Where even bright pixels count a few photons, their roots' bias is most of the misfit.
+        if photon and np.median(self.fitted[self._bright]) ** 2 < _CLEAR * photon:
+            return Noise(photon, 0.0, counting=True)
+        if detector.model == "auto" and not self.is_white:
             return None
         if photon and (detector.model == "poisson" or self.is_noise(photon)):
             return Noise(photon, 0.0, counting=True, explains=True)
+        if photon and detector.model == "auto":  # a larger gain would look the same as a fault
+            return None
         known = np.isfinite(self.measured)
         pairs = Pairs(self.measured[known].astype(float) ** 2, self.fitted[known] ** 2)
         sample = FitSample(pairs, float(pairs.measured.mean()), int(known.sum()), 1, lambda: False)

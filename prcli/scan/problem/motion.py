@@ -22,7 +22,7 @@ class Drifts:
         lines = np.polynomial.legendre.legvander(times, min(_DEGREE, len(times) - 1))
         smooth = np.kron(np.linalg.qr(lines)[0][:, 1:], np.eye(2))
         y, x = (positions - positions.mean(axis=0)).T
-        gauge = np.array([[y, 0 * y], [0 * x, x], [x, y]]).T.swapaxes(0, 1).reshape(-1, 3)
+        gauge = np.array([[y, 0 * y], [0 * x, x], [x, y]]).T.reshape(-1, 3)
         imitated = np.linalg.lstsq(gauge, smooth, rcond=1e-6)[0]
         basis, parts, mixing = np.linalg.svd(smooth - gauge @ imitated, full_matrices=False)
         kept = parts > _VISIBLE
@@ -36,7 +36,7 @@ class Drifts:
         return np.asarray(self._basis @ (tilts.ravel() @ self._basis)).reshape(tilts.shape)
 
     def curvature_for(self, tilts: Array) -> Array:
-        """Return the H that makes tilts from `projected` smooth in time, if H @ position is added."""
+        """Return the H for which projected tilts plus H @ position depend on time alone."""
         down, across, mixed = self._curvatures @ (tilts.ravel() @ self._basis)
         return np.array([[down, mixed], [mixed, across]])
 

@@ -57,7 +57,7 @@ class ScanSolver(Iteration[ScanProblem]):
         self.prepare(given_start=True)
 
     def parts(self, vector: Array) -> Parts:
-        """View the field, the spectra of the probe's modes, and the real values of the other unknowns.
+        """View the field, the spectra of the probe's modes, and the other unknowns' real values.
 
         Values for each frame follow the spectra, and those of the whole scan fill the vector from
         its end. Checkpoints hold the vector, so this layout is part of their format.

@@ -7,42 +7,58 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.kernels import windows
 from prcli.scan.problem.unknowns import PROBE
-from prcli.scan.solvers.base import FIELD, ScanSolver
-from prcli.scan.solvers.curvature import Curvature, Ripples
+from prcli.scan.solvers.base import FIELD, Parts, ScanSolver
+from prcli.scan.solvers.curvature import Curvature
+from prcli.scan.solvers.ripples import Ripples
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
 _LONGEST_PROBE_STEP = 4  # times a plain one
 _DIM = 0.005  # of the typical illumination: darker pixels get no longer steps
+_RIPPLES = "ripples"
 
 
 class ScanLBFGS(ScanSolver):
+    """Its `point` ends with the ripples' grid. `field` is the point's field with the ripples."""
+
     name = "lbfgs"
     passes = 300
     patience = 5
-    carried = (*ScanSolver.carried, "misfit", *(f"search.{name}" for name in QuasiNewton.carried))
+    carried = (
+        *ScanSolver.carried,
+        *("field", "misfit"),
+        *(f"search.{name}" for name in QuasiNewton.carried),
+    )
 
     def prepare(self, given_start: bool) -> None:
         problem, start = self.problem, self.options.start
-        self._curvature, self._ripples = (
-            Curvature(problem, start, _LONGEST_PROBE_STEP),
-            Ripples(problem, start),
-        )
+        history = problem.room.history(self.field.size, len(start.probe))
+        self._curvature = Curvature(problem, start, _LONGEST_PROBE_STEP)
+        self._ripples, self._size = Ripples(problem, start), len(self.point)
+        self.point = np.pad(self.point, (0, math.ceil(math.prod(self._ripples.shape) / 2)))
+        self.now, self.field = self._parts(self.point), self.field.copy()
         self._weights = 1 / (start.illumination + _DIM * start.typical_light)
-        self._spectra, self._step = self.now[PROBE].copy(), np.zeros_like(self.field)
+        self._spectra = self.now[PROBE].copy()
         # Neighbours in turn find their part of the field in the cache.
         rows, columns = start.corners.T
         self._order = np.lexsort((columns, rows // (problem.shape[0] // 2)))
-        history = problem.room.history(self.field.size, len(start.probe))
         self.search, self.misfit = QuasiNewton(self.point, history, self._precondition), math.inf
 
     def step(self) -> float:
         search = self.search
         search.trial_gradient.fill(0)
-        at, gradient = self.parts(search.trial), self.parts(search.trial_gradient)
-        sums = self.add_gradient(at, gradient, self._order).sum(axis=0)
+        at, gradient = self._parts(search.trial), self._parts(search.trial_gradient)
+        phasors = self._ripples.phasors(at[_RIPPLES])
+        field = at[FIELD] * phasors
+        sums = self.add_gradient(at | {FIELD: field}, gradient, self._order).sum(axis=0)
+        gradient[_RIPPLES][...] = self._ripples.gradient(gradient[FIELD], field)
+        gradient[FIELD] *= np.conjugate(phasors, out=phasors)
         if search.report(self.point, float(sums[windows.LOSS]), 0.7):
-            self.misfit = float(sums[windows.MISFIT])
+            self.field[...], self.misfit = field, float(sums[windows.MISFIT])
         return float(self.problem.relative(self.misfit))
+
+    def exact_residual(self) -> float:
+        """Return that of the last pass that moved the point, since it has stayed there."""
+        return self.problem.relative(self.misfit) if self.search.begun else super().exact_residual()
 
     def objective(self, residual: float) -> float:
         return math.sqrt(max(self.search.loss, 0))
@@ -51,15 +67,19 @@ class ScanLBFGS(ScanSolver):
     def finished(self) -> bool:
         return self.search.settled
 
+    def _parts(self, vector: Array) -> Parts:
+        shape = self._ripples.shape
+        grid = vector[self._size :].view(vector.real.dtype)[: math.prod(shape)].reshape(shape)
+        return self.parts(vector[: self._size]) | {_RIPPLES: grid}
+
     def _precondition(self, vector: Array) -> None:
-        gradient, curvature = self.parts(vector), self._curvature
-        np.multiply(gradient[FIELD], self._weights, out=self._step)
-        self._ripples.add_step(gradient[FIELD], self._step)
-        gradient[FIELD][...] = self._step
+        gradient, curvature = self._parts(vector), self._curvature
+        gradient[FIELD] *= self._weights
+        gradient[_RIPPLES][...] = self._ripples.newton_step(gradient[_RIPPLES])
         curvature.scale_probe(gradient[PROBE], self._spectra, len(self.corners))
         for each in self.unknowns:
             part = gradient[each.name]
             part[...] = each.newton_step(part, curvature, self.free)
         for name, part in gradient.items():
-            if name != FIELD and name not in self.free:
+            if name not in (FIELD, _RIPPLES, *self.free):
                 part.fill(0)

@@ -1,4 +1,4 @@
-"""Fits two interleaved halves of a scan apart. Each is tested on the other's frames."""
+"""Refits parts of a scan apart: two interleaved halves, and an early part and a late one."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,95 +6,88 @@ from typing import Self
 
 import numpy as np
 
-from prcli.arrays import Array, squared
-from prcli.scan.plan.search import patch_of
-from prcli.scan.plan.stages import ScanFit
+from prcli.arrays import Array, distance, squared
+from prcli.scan.plan.lattice import Lattice
+from prcli.scan.plan.patches import cut_out, patch_of, refitted
+from prcli.scan.plan.stages import NEAR, ScanFit
 from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.unknowns import PROBE
 from prcli.scan.verdict.alignment import Match, in_place
 from prcli.solvers.driver import Driver
 
-_LEAST_FRAMES, _SHARE = 128, 0.25  # of a scan that take part
-_DESCENT, _POLISH, _PROGRESS = 3, 40, 0.02
-_RINGS = 32
+_FRAMES = (128, 256)  # the least and the most that take part; between them, a quarter of the scan
 
 
 @dataclass(frozen=True, eq=False)
 class Halves:
-    """The halves keep the probe, the positions, and the field's outline, but none of its detail."""
+    """Each half finds the field's detail for itself, and refits the probe, so they share no noise.
+
+    They do share the positions, and any fault of the model that is slow.
+    """
 
     match: Match  # of one half to the other
     carried_over: float  # the share of the fit's gain over the mean frame, on frames not seen
+    probe_difference: float
 
     @classmethod
     def of(cls, driver: Driver, fit: ScanFit) -> Self:
-        problem, positions = fit.problem.with_likelihood(0), fit.estimate.positions
-        patch = patch_of(problem, positions, max(_LEAST_FRAMES, int(_SHARE * len(positions))))
-        whole = fit.estimate.of_frames(patch).cropped()
-        start = ScanFit(problem.of_frames(patch), replace(whole, field=_outline(whole)))
-        parts, fields, unseen = _interleaved(whole.positions), [], np.zeros(len(patch))
+        count = int(np.clip(len(fit.problem.frames) // 4, *_FRAMES))
+        whole = _part(fit, patch_of(fit.problem, fit.estimate.positions, count))
+        estimate = whole.estimate
+        parts, halves = _interleaved(estimate.positions), []
+        unseen = np.zeros(len(estimate.positions))
         for own, other in (parts, parts[::-1]):
-            half = start.of_frames(own).descended(driver, _DESCENT)
-            fields.append(half.polished(driver, _POLISH, _PROGRESS).estimate.field)
-            tested = start.at(replace(whole, field=fields[-1])).of_frames(other)
-            unseen[other] = tested.rescaled_misfits()
-        seen, plain = fit.rescaled_misfits()[patch], problem.scatter[patch]
+            half = refitted(driver, whole.of_frames(own)).estimate
+            tested = whole.at(replace(estimate, field=half.field, probe=half.probe))
+            unseen[other] = tested.of_frames(other).rescaled_misfits()
+            halves.append(_in_gauge_of(half, whole))
+        seen, plain = whole.rescaled_misfits(), whole.problem.scatter
         # Frames at the rim see parts that no other frame lights.
-        inner = np.arange(len(patch)) < 0.6 * len(patch)
+        inner = np.arange(len(seen)) < 0.6 * len(seen)
         gained = max(float((plain - seen)[inner].sum()), 1e-30)
-        common = whole.lit & _inside(whole)
-        match = in_place(fields[0], fields[1], common if common.any() else whole.lit)
-        return cls(match, float((plain - unseen)[inner].sum()) / gained)
+        match = in_place(halves[0].field, halves[1].field, _well_lit(estimate))
+        return cls(match, float((plain - unseen)[inner].sum()) / gained, _probes_apart(*halves))
+
+
+@dataclass(frozen=True, eq=False)
+class Epochs:
+    """An early part of the scan and a late one, each refitted with a probe of its own.
+
+    If anything has drifted, their probes part and their fields leave that of the whole scan.
+    """
+
+    matches: list[Match]  # of each part's field to the whole scan's
+    probe_difference: float
+
+    @classmethod
+    def of(cls, driver: Driver, fit: ScanFit) -> Self:
+        frames, matches, parts = np.arange(len(fit.problem.frames)), [], []
+        count = min(max(len(frames) // 4, _FRAMES[0]), len(frames) // 2)
+        for times in (frames[:count], frames[-count:]):
+            epoch = fit.of_frames(times)
+            whole = _part(epoch, patch_of(epoch.problem, epoch.estimate.positions, _FRAMES[0] - 32))
+            part = (
+                whole.freeing(PROBE)
+                .polished(driver, 30, 5 * NEAR * len(fit.estimate.probe))
+                .estimate
+            )
+            parts.append(_in_gauge_of(part, whole.freeing(PROBE)))
+            matches.append(in_place(parts[-1].field, whole.estimate.field, _well_lit(part)))
+        return cls(matches, _probes_apart(*parts))
 
     @property
-    def difference(self) -> float:
-        """That between the halves, over what sets them apart from an empty field."""
-        match = self.match
-        values = ((match.field + match.reference) / 2)[match.common]
-        contrast = float(np.linalg.norm(values - values.mean()))
-        return float(np.linalg.norm((match.field - match.reference)[match.common])) / (
-            contrast + 1e-30
-        )
-
-    def ring_correlation(self) -> Array:
-        """Return rows of frequency (cycles a pixel), correlation and its half-bit threshold."""
-        match = self.match
-        window = _smoothed(match.common.astype(float), 2.0).real ** 4 * match.common
-        first, second = (
-            np.fft.fft2((each - np.average(each, weights=window)) * window)
-            for each in (match.field, match.reference)
-        )
-        count = int(np.clip(math.sqrt(window.sum()) / 3, 4, _RINGS))
-        rings = np.rint(2 * count * _radii(window.shape)).astype(int).ravel()
-        shared, *powers, pixels = (
-            np.bincount(rings, each.ravel(), count + 1)[1 : count + 1]
-            for each in (
-                (first * second.conj()).real,
-                squared(first),
-                squared(second),
-                0 * window + 1,
-            )
-        )
-        roots = np.sqrt(np.maximum(pixels * window.mean(), 1))  # of the independent values
-        threshold = (0.2071 + 1.9102 / roots) / (1.2071 + 0.9102 / roots)  # van Heel and Schatz
-        correlation = shared / np.sqrt(powers[0] * powers[1] + 1e-60)
-        return np.stack([np.arange(1, count + 1) / (2 * count), correlation, threshold], axis=1)
+    def move(self) -> float:
+        return math.sqrt(np.mean([each.error**2 for each in self.matches]))
 
 
-def resolution(rings: Array) -> float | None:
-    """Return the half period, in pixels, at which the correlation falls below its threshold.
+def _part(fit: ScanFit, chosen: Array) -> ScanFit:
+    """Cut some frames out of a fit, and hold all but the field and the probe."""
+    return cut_out(replace(fit, free=(PROBE,) * (PROBE in fit.free)), chosen)
 
-    A near field's dips at low frequencies and recovers, so the crossing is the one that has the
-    most rings on their proper sides.
-    """
-    frequencies, margins = rings[:, 0], rings[:, 1] - rings[:, 2]
-    tally = np.cumsum(np.sign(margins))
-    last = int(np.argmax(tally))
-    if tally[last] <= 0:
-        return None
-    if last == len(margins) - 1:
-        return 1.0
-    crossing = np.interp(0, -margins[last : last + 2], frequencies[last : last + 2])
-    return float(0.5 / crossing)
+
+def _in_gauge_of(part: Estimate, whole: ScanFit) -> Estimate:
+    """Undo any pattern that a part's own raster has let pass between its field and its probe."""
+    return Lattice(part).smoothest(part, whole.estimate.field) if whole.free else part
 
 
 def _interleaved(positions: Array) -> tuple[Array, Array]:
@@ -106,25 +99,11 @@ def _interleaved(positions: Array) -> tuple[Array, Array]:
     return np.flatnonzero(sides > 0), np.flatnonzero(sides < 0)
 
 
-def _inside(estimate: Estimate) -> Array:
-    return np.asarray(estimate.illumination >= 0.6 * estimate.typical_light)
+def _well_lit(estimate: Estimate) -> Array:
+    inside = estimate.illumination >= 0.6 * estimate.typical_light
+    return np.asarray(inside if inside.any() else estimate.lit)
 
 
-def _outline(estimate: Estimate) -> Array:
-    """Keep what is wider than the probe, which a fit takes longest to find."""
-    light = estimate.illumination / estimate.typical_light
-    width = estimate.probe_width / 4
-    weights = _smoothed(light, width).real.clip(0) + 1e-3
-    field = _smoothed(estimate.field * light, width) + 1e-3 * estimate.field[estimate.lit].mean()
-    sizes = _smoothed(abs(estimate.field) * light, width).real + 1e-3 * abs(field).max()
-    return np.asarray(sizes / weights * np.exp(1j * np.angle(field)), estimate.field.dtype)
-
-
-def _radii(shape: tuple[int, ...]) -> Array:
-    return np.asarray(np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])))
-
-
-def _smoothed(values: Array, width: float) -> Array:
-    return np.fft.ifft2(
-        np.fft.fft2(values) * np.exp(-2 * (np.pi * width * _radii(values.shape)) ** 2)
-    )
+def _probes_apart(first: Estimate, second: Estimate) -> float:
+    modes = [each.probe[0] / (np.linalg.norm(each.probe[0]) + 1e-30) for each in (first, second)]
+    return distance(*modes)

@@ -11,9 +11,10 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.operators.scan import AXES, Axes, Scan
-from prcli.scan.plan.beam import Beam
-from prcli.scan.plan.curl import Deflections
-from prcli.scan.plan.shadows import Shadows
+from prcli.scan.plan.patches import patch_of
+from prcli.scan.plan.search.beam import Beam
+from prcli.scan.plan.search.curl import Deflections
+from prcli.scan.plan.search.shadows import Shadows
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.problem import ScanProblem
@@ -23,7 +24,7 @@ from prcli.solvers.driver import Driver
 _PATCH, _HELD_OUT = 60, 6  # frames; one in so many
 _PASSES, _MORE_PASSES, _MANY_PASSES, _FINALISTS = 3, 8, 40, 3
 _CONVINCING, _NO_SIGN = 0.7, 0.98  # misfits of the held-out frames, over the mean frame's
-_AS_GOOD = 1.02  # a ratio of those scores
+_AS_GOOD, _GIVEN_LEAD = 1.02, 1.2  # ratios of those scores
 _TURN_STEP = 4.0  # degrees: a fit mends a turn of this size by moving the positions
 
 
@@ -38,17 +39,10 @@ class Trial:
     estimate: Estimate  # of the patch
     score: float
 
-
-def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
-    """Return the frames about the place where they differ most, the nearest first."""
-    centres = positions[:: len(positions) // 64 + 1]
-    distances = [np.hypot(*(positions - centre).T) for centre in centres]
-    patches = [np.argsort(each, kind="stable")[:size] for each in distances]
-    merits = [
-        np.median(problem.scatter[patch]) / (each[patch].mean() + 1e-9)  # an edge makes it wide
-        for patch, each in zip(patches, distances, strict=True)
-    ]
-    return patches[int(np.argmax(merits))]
+    @property
+    def rank(self) -> float:
+        """The score, with a lead for the user's probe: only a clearly better one may replace it."""
+        return self.score / (_GIVEN_LEAD if self.guess.defocus is None else 1)
 
 
 def _is_barely_turned(axes: Axes) -> bool:
@@ -88,15 +82,15 @@ class Search:
             return next(iter(self._trials.values()))
         finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in self._leaders()]
         stated = self._scan.stated_axes
-        return min(finalists, key=lambda t: t.score / (_AS_GOOD if t.guess.axes == stated else 1))
+        return min(finalists, key=lambda t: t.rank / (_AS_GOOD if t.guess.axes == stated else 1))
 
     @property
     def _ranked(self) -> list[Trial]:
-        return sorted(self._trials.values(), key=lambda trial: trial.score)
+        return sorted(self._trials.values(), key=lambda trial: trial.rank)
 
     def _leaders(self) -> list[Trial]:
         """Return the best few trials, first the best for each of the axes: no fit mends those."""
-        close = [each for each in self._ranked if each.score <= 1.3 * self._ranked[0].score]
+        close = [each for each in self._ranked if each.rank <= 1.3 * self._ranked[0].rank]
         best_of_axes: dict[Axes, Trial] = {}
         for trial in close:
             best_of_axes.setdefault(trial.guess.axes.unturned, trial)
@@ -204,5 +198,5 @@ class Search:
         found = fit.descended(self._driver, passes).estimate
         estimate = Estimate(found.field, found.probe, start.positions, start.exposures)
         misfit = ScanFit(self._unseen, estimate.of_frames(self._held)).rescaled_misfits().sum()
-        score = misfit / self._problem.scatter[self._unseen.frames].sum()
+        score = misfit / self._problem.scatter[self._patch[self._held]].sum()
         return Trial(guess, estimate, float(np.nan_to_num(score, nan=np.inf)))

@@ -1,0 +1,30 @@
+"""Adds the terms of the instrument to a scan's fit, one after another."""
+
+from prcli.scan.plan import motions, terms
+from prcli.scan.plan.solution import ScanRequest
+from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.problem.misfit import Misfit
+from prcli.scan.problem.unknowns import BACKGROUND, EXPOSURES, POINTING, POSITIONS, STRETCH, TRAVEL
+from prcli.solvers.driver import Driver
+from prcli.solvers.task import TOLERANCE
+
+
+def calibrated(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
+    """Fit the terms that are asked for, and those that are tried if the data support them."""
+    tried, asked = request.calibration.tried, request.calibration.asked
+    if fit.stop == TOLERANCE or driver.spent:
+        return fit
+    # Any sooner, a stretch would stand in for the first probe's wrong defocus, and be slow to go.
+    more = [STRETCH] if POSITIONS in fit.free else []
+    if EXPOSURES in tried and terms.shows_exposures(fit):
+        more.append(EXPOSURES)
+    if more:
+        fit = fit.freeing(*more).converged(driver, ROUGH)
+    if BACKGROUND in (*tried, *asked):
+        fit = terms.with_background(driver, fit, BACKGROUND in asked)
+    if POINTING in (*tried, *asked):
+        fit = motions.with_pointing(driver, fit, POINTING in asked)
+    is_noise = Misfit.of(fit.problem, fit.estimate).is_noise(request.detector.photon)
+    if TRAVEL in asked or (TRAVEL in tried and not is_noise):
+        fit = motions.with_travel(driver, fit, TRAVEL in asked)
+    return fit

@@ -1,0 +1,83 @@
+"""Fits to a compact part of a scan, whose cost does not grow with the scan."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.fourier import smoothed
+from prcli.scan.plan.stages import NEAR, ROUGH, ScanFit
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+from prcli.scan.problem.unknowns import POSITIONS
+from prcli.solvers.driver import Driver
+
+_DECIDING = 300  # frames, which show as well as any number what the probe is like
+
+
+def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
+    """Return the frames about the place where they differ most, the nearest first."""
+    centres = positions[:: len(positions) // 64 + 1]
+    distances = [np.hypot(*(positions - centre).T) for centre in centres]
+    patches = [np.argsort(each, kind="stable")[:size] for each in distances]
+    merits = [
+        np.median(problem.scatter[patch]) / (each[patch].mean() + 1e-9)  # an edge makes it wide
+        for patch, each in zip(patches, distances, strict=True)
+    ]
+    return patches[int(np.argmax(merits))]
+
+
+def cut_out(fit: ScanFit, chosen: Array) -> ScanFit:
+    """Return the fit of some frames, on the part of the field that they cover."""
+    part = fit.of_frames(chosen)
+    return part.at(part.estimate.cropped(margin=2))
+
+
+def decided_on_patch(driver: Driver, fit: ScanFit, decide: Callable[[ScanFit], ScanFit]) -> ScanFit:
+    """Make a choice about the probe or the background on a patch, and carry it to a large scan.
+
+    `decide` returns a better fit, or the one that it was given.
+    """
+    if len(fit.problem.frames) <= 2 * _DECIDING:
+        return decide(fit)
+    if driver.spent:
+        return fit
+    with driver.aside("choosing terms on a patch"):
+        part = cut_out(fit, patch_of(fit.problem, fit.estimate.positions, _DECIDING))
+        part = part.converged(driver, ROUGH)  # since fewer frames fit better by themselves
+        chosen = decide(part)
+    if chosen is part:
+        return fit
+    probe, background = chosen.estimate.probe, chosen.estimate.background
+    fit = fit.freeing(*chosen.free).at(replace(fit.estimate, probe=probe, background=background))
+    return fit.holding(POSITIONS).descended(driver, 3).freeing(*fit.free)
+
+
+def refitted(driver: Driver, fit: ScanFit) -> ScanFit:
+    """Fit the field afresh from its outline, so that it owes no detail to any other frames."""
+    start = ScanFit(fit.problem, replace(fit.estimate, field=outline(fit.estimate)))
+    return (
+        start.descended(driver, 3)
+        .freeing(*fit.free)
+        .polished(driver, 40, 3 * NEAR * len(fit.estimate.probe))
+    )
+
+
+def outline(estimate: Estimate) -> Array:
+    """Smooth the field, keeping what is wider than the probe, which a fit takes longest to find.
+
+    Where the phase turns too quickly for that, it is smoothed less. Its mean would be meaningless
+    there, and a fit that starts from it ends with vortices.
+    """
+    field, light = estimate.field, estimate.illumination / estimate.typical_light
+    sizes, phasors = abs(field), np.exp(1j * np.angle(field))
+    faint = 1e-3 * field[estimate.lit].mean()  # which takes over where there is no light
+    widest = max(estimate.probe_width / 4, 1)
+    for width in np.geomspace(1, widest, 1 + round(np.log2(widest))):
+        mean = smoothed(field * light, width) + faint
+        sizes = smoothed(abs(field) * light, width).real.clip(0) + abs(faint) + 1e-30
+        trust = 1 if width == 1 else (4 * abs(mean) / sizes - 2).clip(0, 1)
+        phasors += trust * (np.exp(1j * np.angle(mean)) - phasors)
+    sizes /= smoothed(light, widest).real.clip(0) + 1e-3
+    return np.asarray(sizes * np.exp(1j * np.angle(phasors)), field.dtype)

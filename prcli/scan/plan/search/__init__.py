@@ -1,0 +1,1 @@
+"""Finds how the positions are to be read, and a first probe."""

@@ -1,0 +1,84 @@
+"""A slowly varying phase on the field, as unknowns of their own on a coarse grid.
+
+The frames hardly show slow ripples of phase, so those need far longer steps than the rest of the
+field. A long step must turn the field's values and not add to them, or it would also change their
+amplitudes, which the frames show plainly.
+"""
+
+import numpy as np
+
+from prcli.arrays import Array, squared
+from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.problem import ScanProblem
+
+_LONGEST_STEP = 3000  # times a plain one
+_SAMPLED_FRAMES = 4
+
+
+class Ripples:
+    """The grid's values are interpolated linearly. `shape` is the grid's."""
+
+    def __init__(self, problem: ScanProblem, estimate: Estimate) -> None:
+        field = estimate.field
+        frequencies, seen = _visibility(problem, estimate)
+        extra = (seen[-1] / seen).clip(1, None) - 1
+        highest = frequencies[np.flatnonzero(extra >= min(1, extra.max()))[-1]]
+        self._cell = min(max(int(0.25 / highest), 1), min(field.shape) // 4)
+        self._field_shape = field.shape
+        self.shape = tuple(-(-n // self._cell) + 1 for n in field.shape)
+        self._rising = np.arange(self._cell, dtype=field.real.dtype) / self._cell
+        weights = self._restricted(estimate.illumination * squared(field)) + 1e-20
+        self._scale = 1 / np.sqrt(weights + 0.3 * np.vdot(weights, weights) / weights.sum())
+        radii = np.hypot(np.fft.fftfreq(self.shape[0])[:, None], np.fft.rfftfreq(self.shape[1]))
+        radii = np.maximum(radii / self._cell, 0.5 / max(field.shape))
+        gains = np.exp(np.interp(np.log(radii), np.log(frequencies), np.log(extra + 1e-3)))
+        gains *= np.maximum(frequencies[0] / radii, 1) ** 2
+        self._gains = gains.clip(0, _LONGEST_STEP).astype(weights.dtype)
+
+    def phasors(self, grid: Array) -> Array:
+        """Return the factor on each of the field's pixels."""
+        for length in self._field_shape:
+            lines = grid[:-1, None] + np.diff(grid, axis=0)[:, None] * self._rising[:, None]
+            grid = lines.reshape(-1, grid.shape[1])[:length].T
+        phasors = np.empty(grid.shape, np.result_type(grid, np.complex64))
+        phasors.real, phasors.imag = np.cos(grid), np.sin(grid)
+        return phasors
+
+    def gradient(self, by_field: Array, field: Array) -> Array:
+        """Return the gradient by the grid, given that by the field with its ripples."""
+        return self._restricted(by_field.imag * field.real - by_field.real * field.imag)
+
+    def newton_step(self, gradient: Array) -> Array:
+        """Lengthen each frequency by as much as the frames are blind to it."""
+        spectrum = np.fft.rfft2(gradient * self._scale) * self._gains
+        return np.asarray(np.fft.irfft2(spectrum, self.shape) * self._scale)
+
+    def _restricted(self, values: Array) -> Array:
+        """Apply the adjoint of the interpolation."""
+        for nodes in self.shape:
+            values = np.pad(values, [(0, (nodes - 1) * self._cell - len(values)), (0, 0)])
+            cells = values.reshape(nodes - 1, self._cell, -1)
+            upper = (cells * self._rising[:, None]).sum(axis=1)
+            values = np.pad(cells.sum(axis=1) - upper, [(0, 1), (0, 0)])
+            values[1:] += upper
+            values = values.T
+        return values
+
+
+def _visibility(problem: ScanProblem, estimate: Estimate) -> tuple[Array, Array]:
+    """Return frequencies, and the share of a ripple of phase there that changes the amplitudes."""
+    shape, corners = problem.shape, estimate.corners
+    chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLED_FRAMES + 2)[1:-1].astype(int)]
+    exits = np.stack([estimate.field[r : r + shape[0], c : c + shape[1]] for r, c in chosen])
+    exits = exits * estimate.probe[0]
+    waves = problem.to_detector(exits)
+    phasors = waves.conj() / np.maximum(abs(waves), 1e-20)
+    frequencies, seen = np.geomspace(0.25 / max(shape), 0.25, 7), []
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    for frequency in frequencies:
+        along = np.stack(np.broadcast_arrays(rows, columns) * 2) * (2 * np.pi * frequency)
+        along[2:] += np.pi / 2
+        changes = 1j * exits * np.cos(along).astype(exits.real.dtype)
+        shown = (problem.to_detector(changes) * phasors).real
+        seen.append(float(np.sum(shown**2) / (np.sum(squared(changes)) + 1e-30)))
+    return frequencies, np.maximum.accumulate(np.nan_to_num(seen) + 1e-9)

@@ -1,0 +1,154 @@
+"""What the frames and some refits say about a scan's fit. Each part is found when first needed."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prcli.arrays import Array
+from prcli.problem.terms.registry import Calibration
+from prcli.quality import thresholds
+from prcli.scan.plan import gauge, modes, terms
+from prcli.scan.plan.calibration import calibrated
+from prcli.scan.plan.lattice import Lattice
+from prcli.scan.plan.raster import choose_pattern
+from prcli.scan.plan.solution import ScanRequest
+from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.problem.misfit import Misfit
+from prcli.scan.problem.unknowns import POSITIONS, PROBE, TERMS
+from prcli.scan.verdict.alignment import Match, in_place, placed
+from prcli.scan.verdict.halves import Epochs, Halves
+from prcli.scan.verdict.resolution import resolution, ring_correlation
+from prcli.solvers.driver import Driver
+from prcli.solvers.task import STALL, TOLERANCE
+
+NOISE, MODEL, RASTER, DRIFT = "noise", "model", "raster", "drift"
+UNFITTED, UNFINISHED = "unfitted", "unfinished"
+# An error that bends across the whole scan is larger than what a part of the scan can see of it.
+_BEYOND_AN_EPOCH = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    driver: Driver
+    request: ScanRequest
+    fit: ScanFit
+
+    @functools.cached_property
+    def misfit(self) -> Misfit:
+        return Misfit.of(self.fit.problem, self.fit.estimate)
+
+    @functools.cached_property
+    def halves(self) -> Halves:
+        return Halves.of(self.driver, self.fit)
+
+    @functools.cached_property
+    def epochs(self) -> Epochs | None:
+        """None where the misfit is white noise, which leaves no room for a drift."""
+        return None if self.misfit.is_white else Epochs.of(self.driver, self.fit)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.fit.stop in (STALL, TOLERANCE)
+
+    @property
+    def _noise_error(self) -> float:
+        """The error of one half, since the halves share the positions and leave out the dim rim.
+
+        If the misfit is not noise they share more, and their whole difference counts.
+        """
+        return self.halves.match.error / (math.sqrt(2) if self.misfit.is_white else 1)
+
+    @property
+    def _slow_error(self) -> float:
+        """What the epochs' moves say of a drift, after subtracting what noise moves them by."""
+        move = self.epochs.move if self.epochs else 0.0
+        return _BEYOND_AN_EPOCH * math.sqrt(max(move**2 - self._noise_error**2, 0))
+
+    @functools.cached_property
+    def errors(self) -> dict[str, float]:
+        """The independent parts of the field's relative error, by their cause.
+
+        A wrong model counts by the misfit that it leaves, of which the field has absorbed about as
+        much again, or by the epochs' moves.
+        """
+        estimate = self.fit.estimate
+        absorbed = 2 * estimate.contrast * math.sqrt(self.misfit.unexplained)
+        has_own_probe = PROBE in self.fit.free
+        return {
+            NOISE: self._noise_error,
+            MODEL: max(absorbed, self._slow_error),
+            RASTER: choose_pattern(estimate, self.request.probe).ambiguity if has_own_probe else 0,
+            DRIFT: gauge.drift_ambiguity(estimate, self.fit.problem.frames),
+            UNFITTED: self.move_with_all_terms,
+            UNFINISHED: 0 if self.has_ended else 2 * self.shortfall,
+        }
+
+    @property
+    def error(self) -> float:
+        return math.hypot(*self.errors.values())
+
+    @property
+    def error_over_contrast(self) -> float:
+        """1 would mean that a blank image is as good. The fit's own contrast includes its error."""
+        contrast = math.sqrt(max(self.fit.estimate.contrast**2 - self.errors[NOISE] ** 2, 0))
+        return self.error / max(contrast, self.error, 1e-30)
+
+    @functools.cached_property
+    def rings(self) -> Array:
+        return ring_correlation(self.halves.match)
+
+    @property
+    def resolution(self) -> float | None:
+        """The halves' resolution or, if that is coarser, the one which the epochs' moves leave."""
+        found = resolution(self.rings)
+        if not (found and self.epochs and self._slow_error):
+            return found
+        factor, of_epochs = self._slow_error / self.epochs.move, []
+        for match in self.epochs.matches:
+            moved = match.reference + factor * (match.field - match.reference)
+            rings = ring_correlation(Match(moved, match.reference, match.common))
+            rings[:, 2] = 0.5  # the threshold against a field without error
+            of_epochs.append(resolution(rings) or found)
+        return max(found, float(np.mean(of_epochs)))
+
+    @functools.cached_property
+    def move_with_all_terms(self) -> float:
+        """How far the field moves when the terms that this run has not tried are fitted too."""
+        calibration, estimate = self.request.calibration, self.fit.estimate
+        untried = tuple(name for name in TERMS if name not in calibration.tried + calibration.asked)
+        if not untried or self.misfit.is_white:
+            return 0.0
+        driver, request = self.driver, replace(self.request, calibration=Calibration(tried=untried))
+        # Further modes may have stood in for a term, and would hide what it gains.
+        fit = ScanFit(
+            self.fit.problem.with_likelihood(0), modes.strongest(estimate, 1), self.fit.free
+        )
+        fit = fit.freeing(PROBE, *{POSITIONS} & {*untried}).descended(driver, 6)
+        fit = calibrated(driver, request, fit.converged(driver, ROUGH))
+        fit = terms.with_supported_modes(driver, fit, request.detector.photon)
+        if not terms.beyond_chance(self.fit.misfits.sum() - fit.misfits.sum(), fit, 1):
+            return 0.0
+        rival = Lattice(fit.estimate).smoothest(fit.estimate, estimate.field)
+        return placed(estimate.field, estimate.lit, rival.field).error
+
+    @functools.cached_property
+    def further(self) -> ScanFit:
+        """The fit that more passes would have reached."""
+        fit = self.fit.freeing(POSITIONS) if PROBE in self.fit.free else self.fit
+        return fit.descended(self.driver, 6).polished(self.driver, 60, 1e-4)
+
+    @functools.cached_property
+    def shortfall(self) -> float:
+        before = self.fit.estimate
+        return in_place(before.field, self.further.estimate.field, before.lit).error
+
+    @functools.cached_property
+    def odd_frames(self) -> Array:
+        """Those whose misfit is beyond the usual one by much of what there is to explain."""
+        misfits, scatter = self.fit.rescaled_misfits(), self.fit.problem.scatter
+        scatter = np.maximum(scatter, np.median(scatter))
+        allowed = 2 * np.median(misfits) + 2 * thresholds.SCAN_UNEXPLAINED * scatter
+        worst_first = np.argsort(-misfits)
+        return np.asarray(worst_first[(misfits > allowed)[worst_first]])
