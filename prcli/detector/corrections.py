@@ -122,6 +122,8 @@ def _correction(
     if source.size < math.prod(shape) or role == "flat":
         what, remedy = f"{_option(role)} {source.name}", "Give one frame of a smaller detector."
         require_memory(2 * source.size * source.dtype.itemsize, what, remedy, handles.max_memory)
+    if source.size < math.prod(shape) or role == "flat" or source.size <= _MOST_KEPT:
+        handles.count_decoded(f"{role} {source.name}", source.size * source.dtype.itemsize)
     if role == "dark":
         source = replace(source, notes=(*source.notes, f"Subtracted the dark {source.name}."))
     source = _relative_response(source) if role == "flat" else source

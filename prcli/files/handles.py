@@ -97,6 +97,10 @@ class Handles:
         """Refuse an array that is too large, in a format that cannot be read in parts."""
         remedy = "This format is decoded whole. Save the array as HDF5 or NPY, and use --crop."
         require_memory(size, f"Reading {name}", remedy, self.max_memory)
+        self.count_decoded(name, size)
+
+    def count_decoded(self, name: str, size: int) -> None:
+        """Note that an array is held whole, for the estimate of the run's memory."""
         self._decoded[name] = size
 
     @property

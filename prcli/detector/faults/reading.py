@@ -18,6 +18,7 @@ from prcli.detector.scans.sample import Sample, sample_shape
 from prcli.detector.settings import DetectorSettings
 from prcli.detector.window import Window
 from prcli.files.source import Source
+from prcli.files.views import taken
 from prcli.footprints import MASKS
 from prcli.memory import PROCESS, require_memory
 from prcli.watcher import Watcher
@@ -92,7 +93,9 @@ def read_window(
         _require_room(source, window, settings, expected, is_scan)
         if is_scan:
             watcher.turn_to("finding the beam")
-            placed = place_window(followed(source, watcher), window, layout, settings, expected)
+            some = np.linspace(0, data.shape[0] - 1, sample_shape(window.shape)[0]).round()
+            searched = followed(taken(source, 0, some.astype(int).tolist()), watcher)
+            placed = place_window(searched, window, layout, settings, expected)
             reader = FrameReader(source, placed.window)
             watcher.turn_to("reading the frames")
             sample = Sample.of(reader, replace(reader, source=followed(watched, watcher)))
