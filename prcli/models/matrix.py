@@ -9,7 +9,7 @@ from prcli.detector.frames import Frames
 from prcli.detector.layout import Expected
 from prcli.errors import InputError
 from prcli.files.reading import read_array, stored_shape
-from prcli.footprints import CALIBRATION, MATRIX
+from prcli.footprints import CALIBRATION, MATRIX_COPY
 from prcli.memory import require_memory
 from prcli.models.base import Model, Optics
 from prcli.models.memory import stack_memory
@@ -66,7 +66,7 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
 
 def _memory(settings: Settings, stored: Shape) -> int:
     entries = stored_shape([str(settings.model.matrix)])
-    of_matrix = MATRIX.plus(CALIBRATION).size(entries, settings.solver.is_double())
+    of_matrix = MATRIX_COPY.plus(CALIBRATION).size(entries, settings.solver.is_double())
     return max(of_matrix, stack_memory(settings, stored))
 
 

@@ -241,11 +241,16 @@ def as_complex(values: Array, what: str) -> Array:
 
 def near_unit(values: Array, dtype: Any, what: str) -> tuple[Array, float]:
     """Divide by a power of two, if need be, so that squares neither overflow nor underflow."""
+    scale = unit_scale(values, what)
+    return np.asarray(values if scale == 1 else values / scale, dtype), scale
+
+
+def unit_scale(values: Array, what: str) -> float:
+    """Return the power of two that `near_unit` divides by."""
     parts = values.reshape(-1).view(values.real.dtype)
     largest = max(float(parts.max()), -float(parts.min()))
     if not math.isfinite(largest):
         raise InputError(f"Some values of the {what} are NaN or infinite. Replace them with 0.")
     if largest == 0:
         raise InputError(f"All values of the {what} are zero, so nothing was measured.")
-    scale = 1.0 if 1 / 16 <= largest <= 16 else 2.0 ** round(math.log2(largest))
-    return np.asarray(values if scale == 1 else values / scale, dtype), scale
+    return 1.0 if 1 / 16 <= largest <= 16 else 2.0 ** round(math.log2(largest))

@@ -109,11 +109,12 @@ def expect_fit(
         first = footprints.PATTERN
     needed = first.plus(more).size(shape, double) + own
     if isinstance(operator, Matrix):
-        rows, columns = operator.matrix.shape
-        needed += operator.matrix.nbytes + footprints.MATRIX.size((rows, columns), double)
-        needed += footprints.GRAM.size((min(rows, columns),) * 2, double)
+        entries = operator.matrix.shape
+        needed += footprints.GRAM.size((min(entries),) * 2, double)
         if operator.turns is not None:  # a modulator's terms and faults are tried on copies of it
-            needed += more.size((rows, columns), double)
+            needed += more.size(entries, double)
+        elif more is not footprints.NOTHING:
+            needed += footprints.MATRIX_COPY.size(entries, double)
     what = "Calibrating" if more is footprints.CALIBRATION else "Solving for"
     remedy = "Allow more, or use less of them with --crop, --bin or --frames."
     plan.expect(needed, f"{what} {shape_text(operator.data_shape)} intensities", remedy)

@@ -10,7 +10,8 @@ from prcli.errors import InputError
 from prcli.footprints import FACTS, NOTHING, RESULT, SECOND_FIT, STACK_INPUTS, STACK_LEAST
 from prcli.job import Inputs
 from prcli.memory import require_memory
-from prcli.operators.base import Operator
+from prcli.operators.base import Operator, unit_scale
+from prcli.operators.matrix import Matrix
 from prcli.problem.constraints import Constraints
 from prcli.problem.terms.registry import Calibration
 from prcli.settings import Settings
@@ -56,10 +57,18 @@ def plan_memory(inputs: Inputs, requests: list[Request]) -> None:
     given = sum(each.values.nbytes for each in inputs.fields.values())
     results = (len(requests) - 1) * (RESULT.size((1, first.operator.field_size)) + FACTS)
     held = frames.intensities.nbytes + frames.decoded + 4 * given + results
+    if isinstance(first.operator, Matrix):
+        held += _matrix_bytes(first.operator.matrix, np.dtype(complex_type(first)))
     inputs.memory.hold(held, f"Holding {frames.name}", "Use less of it with --frames.")
     is_plain = settings.solver.automatic and not settings.model.smooth
     more = NOTHING if is_plain else SECOND_FIT
     expect_fit(inputs.memory, first.operator, complex_type(first), more)
+
+
+def _matrix_bytes(matrix: Array, dtype: np.dtype[Any]) -> int:
+    """Count the matrix as it was read, and the copies that scale it and convert it."""
+    is_scaled, is_converted = unit_scale(matrix, "matrix") != 1, matrix.dtype != dtype
+    return matrix.nbytes * (1 + is_scaled) + matrix.size * dtype.itemsize * is_converted
 
 
 def measurement_of(request: Request, dtype: Any, threads: int) -> Measurement:
