@@ -33,7 +33,7 @@ SCAN_UNKNOWNS = Footprint(100, 0)  # for each pixel of the field, and of the pro
 MASKS = Footprint(24, 160)
 FILTERS = Footprint(36, 260)  # and planes in the near field
 GRAM, MATRIX_COPY = Footprint(24, 0), Footprint(10, 0)  # for each entry of either
-PATTERN = Footprint(0, 340)
+PATTERN = Footprint(0, 400)
 
 # What a run may come to need on top of that. It needs only one of them at a time.
 NOTHING = Footprint(0, 0)
