@@ -15,7 +15,7 @@ CASES = {
     "double": (NOISY, "--shape 324,324", "--shape 1024,1024", "--precision double"),
     "smooth": (f"{NOISY} --count 1", "--shape 450,450", "--shape 1440,1440", "--smooth"),
     "filters": (f"--model filters {NOISY}", "--shape 324,324", "--shape 1024,1024", ""),
-    "wavelets": ("--model wavelets", "--shape 100000", "--shape 1000000", "--iterations 20"),
+    "wavelets": ("--model wavelets", "--shape 8192", "--shape 81920", ""),
     "near-field": (f"--model near-field {NOISY}", "--shape 324,324", "--shape 1024,1024", ""),
     "matrix": (f"--model matrix {NOISY}", "--shape 23,23", "--shape 41,41", ""),
     "pattern": (

@@ -45,7 +45,7 @@ SIDE_BY_SIDE = Footprint(0, 100)  # for each further start that runs on a thread
 RESULT = Footprint(0, 48)  # for each channel or shot: the field, its uncertainty and their copies
 FACTS = 40_000  # bytes, for the same: the log and the checks
 
-DASK_CLIENT = 60_000_000  # bytes
+SCAN_LIBRARIES, DASK_CLIENT = 30_000_000, 60_000_000  # bytes, of modules that other runs never load
 SCAN_PEAK = Footprint(12, 0)  # for `batch`, which plans before it knows the field's size
 SCAN_HISTORY, SCAN_MODES = 8, 6  # the steps that L-BFGS remembers; the most modes that `auto` fits
 

@@ -12,6 +12,7 @@ from prcli.detector import orientation
 from prcli.detector.frames import Frames
 from prcli.detector.origin import Origin
 from prcli.errors import InputError
+from prcli.footprints import SCAN_LIBRARIES
 from prcli.job import Inputs, Presented, Work
 from prcli.kernels.threads import available_cores
 from prcli.lengths import Lengths
@@ -53,7 +54,7 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
         raise InputError(f"A scan needs {LEAST_FRAMES} frames or more, not {scan.frames}.")
     scan.require_overlap()
     room = Room.of(inputs.memory, scan, settings, settings.solver.threads or available_cores())
-    room.hold_frames(intensities.nbytes + frames.decoded)
+    room.hold_frames(intensities.nbytes + frames.decoded + SCAN_LIBRARIES)
     _require_differences(intensities, frames)
     far_field = scan.traits.far_field
     origin = Origin(frames.origin).by_nearest_beam(intensities) if far_field else Origin()
