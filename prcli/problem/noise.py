@@ -1,5 +1,6 @@
 """How noisy the data are: from what the user says, from the values, and from a fit."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -72,18 +73,25 @@ class FitSample:
     overfit: float  # the noise's variance over the misfit that a best fit leaves
     is_structured: Callable[[], bool]  # whether neighbouring pixels share their misfit
     oversampled: bool = True  # whether they would, if it came from a fault of the model
+    is_fixed: Callable[[], bool] = lambda: False  # whether a pixel's misfit recurs in other frames
 
     @classmethod
     def of(cls, problem: Problem, moduli: Array) -> "FitSample":
         spare = max(problem.spare, 1)
+        limit = _STRUCTURED + 4 / math.sqrt(spare)
+        misfits = functools.cache(lambda: _misfits(problem, moduli[_some_frames(problem)]))
 
         def is_structured() -> bool:
-            return _neighbour_correlation(problem, moduli) > _STRUCTURED + 4 / math.sqrt(spare)
+            return _correlation(misfits()) > limit
+
+        def is_fixed() -> bool:
+            return _correlation(misfits().T) > limit
 
         mean = problem.energy / problem.count
         oversampled = problem.data.shape[1] > 2 * problem.operator.field_size
         fine = not problem.is_generic or (oversampled and problem.operator.frames > 1)
-        return cls(Pairs.of(problem, moduli), mean, spare, problem.overfit, is_structured, fine)
+        pairs = Pairs.of(problem, moduli)
+        return cls(pairs, mean, spare, problem.overfit, is_structured, fine, is_fixed)
 
 
 @dataclass(frozen=True)
@@ -136,7 +144,7 @@ class Detector:
         return replace(
             noise,
             explains=deviance < 1 and not noise.structured,
-            confounded=noise.structured or (unproven and self.model == "auto"),
+            confounded=noise.confounded or (unproven and self.model == "auto"),
             **(known if self.is_sure else {}),
         )
 
@@ -154,7 +162,7 @@ class Detector:
         if offsets[best] == _OFFSETS[-1]:
             noise = (0.0, overfit * float(squares.mean()))
         structured = sample.is_structured()
-        return Noise(*noise, structured=structured, confounded=structured)
+        return Noise(*noise, structured=structured, confounded=structured or sample.is_fixed())
 
 
 def _sampled(arranged: Array) -> Array:
@@ -210,10 +218,6 @@ def is_white(problem: Problem, field: Array) -> bool:
     of_light = _correlation(moduli[:, _middle(problem)] ** 2)
     of_misfit = _correlation(_misfits(problem, moduli))
     return of_light > _OVERSAMPLED and of_misfit / of_light + problem.overfit - 1 < _TRACE
-
-
-def _neighbour_correlation(problem: Problem, moduli: Array) -> float:
-    return _correlation(_misfits(problem, moduli[_some_frames(problem)]))
 
 
 def _some_frames(problem: Problem) -> slice:

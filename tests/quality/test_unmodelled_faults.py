@@ -133,6 +133,14 @@ def test_a_fault_is_not_reported_as_photon_noise_and_its_frames_are_named(rng):
     assert size == pytest.approx(result.estimated_error, rel=0.05)
 
 
+def test_pixels_of_unequal_gain_are_not_reported_as_photon_noise(rng):
+    def fixed_pattern(rng, masks, field):
+        return far_field(masks * field) * (1 + 0.05 * rng.normal(size=FRAME))
+
+    result, error = faulty_result(fixed_pattern, rng)
+    assert result.facts["gain"] is None and error / 2 < result.estimated_error < 2 * error
+
+
 def test_a_known_gain_gives_the_misfit_over_the_noise(rng):
     result, _ = faulty_result(turbulence, rng, gain=0.37)
     noise_alone = 0.5 / np.sqrt(3000)  # a count's root has the variance 1/4
