@@ -54,7 +54,8 @@ def margin_penalty(
     flat = weights.ravel().astype(problem.data.dtype)
     centre: Array | float = 0.0
     if rng:
-        real, imaginary = np.sqrt(spectrum / 2) * rng.standard_normal((2, *field.shape))
+        # All of a sample's contrast may lie in its phase, so each part gets the whole spectrum.
+        real, imaginary = np.sqrt(spectrum) * rng.standard_normal((2, *field.shape))
         centre = np.fft.ifftn(real + 1j * imaginary, norm="ortho").astype(field.dtype)
     return Penalty(lambda values: divisible(problem.operator).weighted(values, flat), centre)
 

@@ -25,6 +25,7 @@ from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Task
 
 _ERROR_FOR_CONTRAST = 2.5  # from simulated backgrounds, blurs and ghosts: 1 to 5
+_DRAWS = 4  # only a few slow ripples are in doubt, so one draw may be half the typical size
 _NOT_NOISE = 2  # the jackknife's error over that of noise with the same misfit
 
 
@@ -181,15 +182,20 @@ class Optimum:
         power = float(squared(self.solution.counted(self.field)).sum(dtype=float))
         error = math.sqrt(variances.sum(dtype=float) / max(power, 1e-30))
         if padding(problem.operator) and is_unmasked(problem) and descent(problem) is SmoothPhase:
-            # All refits share the prior's guess of the slow phase.
-            draw = self.driver.run(Task(PosteriorDraw, problem, self.field, limit=200))
-            error = math.hypot(error, self.solution.distance(draw.field, self.field))
+            error = math.hypot(error, self._left_to_prior())
         if error > self.scatter:
             self.scatter = error
             if variances.shape == self.field.shape and not self.solution.damping:
                 self._variances = np.where(self._variances > 0, variances, 0)
             else:
                 self._variances *= (error / self.noise_error) ** 2
+
+    def _left_to_prior(self) -> float:
+        """Return the error of a padded field's slow phase, which all refits guess alike."""
+        task = Task(PosteriorDraw, self.problem, self.field, limit=200)
+        draws = (self.driver.run(task).field for _ in range(_DRAWS))
+        distances = [self.solution.distance(draw, self.field) for draw in draws]
+        return math.hypot(*distances) / math.sqrt(_DRAWS)
 
     def deviation(self) -> Array | None:
         """Return each pixel's standard deviation, where the formula holds."""
