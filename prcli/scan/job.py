@@ -145,9 +145,8 @@ class ScanJob:
 
     def judge(self, driver: Driver, state: ScanOutcome) -> Judgement:
         numbers = np.array(self.frames.numbers)[state.kept]
-        return judge_scan(
-            Evidence(driver, state.request, state.solution.fit), state.given_positions, numbers
-        )
+        evidence = Evidence(driver, state.request, state.solution.fit, numbers)
+        return judge_scan(evidence, state.given_positions)
 
     def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
         return presented(state, judgement, self.settings, self.frames)

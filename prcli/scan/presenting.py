@@ -72,9 +72,7 @@ def _caveat(outcome: ScanOutcome) -> str:
     caveat = "No fit can check the positions' scale"
     if outcome.solution.fit.problem.far_field and not outcome.solution.twin_settled:
         caveat += " or tell the field from its twin (turned and conjugated)"
-    if outcome.estimate.pointing is not None:
-        caveat += ", and a steady drift along the slow axis looks like a curvature of the phase"
-    return f"{caveat}."
+    return f"{caveat}. A steady drift of the beam along the slow axis may pass for a curved phase."
 
 
 def _terms(outcome: ScanOutcome) -> dict[str, FittedTerm]:

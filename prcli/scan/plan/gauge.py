@@ -57,23 +57,6 @@ def smooth_in_time(estimate: Estimate, times: Array) -> Estimate:
     )
 
 
-def drift_ambiguity(estimate: Estimate, times: Array) -> float:
-    """Return the phase, in radians rms, that could stand for the drift along the scan's slow axis.
-
-    A slope of the field's phase along that axis differs from such a drift only by its bend within
-    the probe, which the frames hardly show.
-    """
-    if estimate.pointing is None:
-        return 0.0
-    places = estimate.positions - estimate.positions.mean(axis=0)
-    slow = (times - times.mean()) @ places
-    slow /= np.linalg.norm(slow) + 1e-30
-    order = np.argsort(places @ slow)
-    along, slopes = places[order] @ slow, estimate.pointing[order] @ slow
-    phase = np.cumsum(slopes * np.diff(along, prepend=along[0]))
-    return float(np.std(phase - along * (phase @ along) / (along @ along + 1e-30)))
-
-
 def normalised(estimate: Estimate) -> Estimate:
     """Give the field's clearer parts an amplitude of 1, and its lit part a mean phase of 0."""
     values = estimate.field[estimate.lit]

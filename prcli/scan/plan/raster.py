@@ -36,6 +36,7 @@ class Choice(NamedTuple):
     estimate: Estimate
     ambiguity: float = 0.0  # the relative error of the field that the choice may leave
     note: str | None = None  # on how it was made; None without a raster
+    rival: Array | None = None  # the field that the other choice gives, where nothing has decided
 
 
 def choose_pattern(estimate: Estimate, given_probe: Array | None) -> Choice:
@@ -65,8 +66,8 @@ def choose_pattern(estimate: Estimate, given_probe: Array | None) -> Choice:
     compact = lattice.handed_to_probe(smooth, sizes)
     apart = distance(compact.field[lit], values)
     if cost(main)[0] - left > _CHANCE**2 * len(sizes) / main.size:
-        return Choice(compact, apart, _BY_SPECTRUM)
-    return Choice(smooth, apart, _BY_SMOOTHNESS)
+        return Choice(compact, apart, _BY_SPECTRUM, smooth.field)
+    return Choice(smooth, apart, _BY_SMOOTHNESS, compact.field)
 
 
 def _best_pattern(lattice: Lattice, probe: Array, cost: Cost) -> tuple[Array, float]:

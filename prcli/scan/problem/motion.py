@@ -5,7 +5,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 
 _DEGREE = 4  # of the polynomial in time that a drift follows
-_VISIBLE = 0.3  # the least part of a drift that no curvature of the field's phase can imitate
+_VISIBLE = 0.03  # the least part of a drift that no curvature of the field's phase can imitate
 _REACH = 4  # steps before and after a frame that give the path's direction there
 
 
@@ -15,6 +15,7 @@ class Drifts:
     Tilts that equal H @ position, for a symmetric matrix H, give exactly the frames of a field
     whose phase has the curvature H. A solver steps only across that gauge, which spares it a long,
     flat valley. Afterwards `curvature_for` finds the H with which the tilts depend on time alone.
+    A drift that the gauge imitates wholly, as along the slow axis of a plain raster, is left out.
     """
 
     def __init__(self, times: Array, positions: Array) -> None:
@@ -27,6 +28,9 @@ class Drifts:
         basis, parts, mixing = np.linalg.svd(smooth - gauge @ imitated, full_matrices=False)
         kept = parts > _VISIBLE
         self._basis, self._curvatures = basis[:, kept], imitated @ mixing[kept].T / parts[kept]
+        bends = np.column_stack([y**2 / 2, x**2 / 2, x * y]) @ self._curvatures
+        # The field's phase, in radians rms, that errors of 1 along the visible tilts would bend.
+        self.leverage = float(np.sqrt(bends.var(axis=0).sum()))
 
     @property
     def count(self) -> int:

@@ -72,13 +72,16 @@ class Curvature:
         return self._without_trends(self._without_trends(gradient) / self.powers)
 
     @functools.cached_property
-    def _drifts(self) -> Drifts:
+    def drifts(self) -> Drifts:
         return Drifts(self._times, self._estimate.positions)
 
-    def pointing_step(self, gradient: Array) -> Array:
+    @property
+    def by_tilt(self) -> float:
         """A tilt turns each pixel's phase by its distance from the middle; half of that shows."""
-        variance = self._estimate.probe_width**2 / 12
-        return self._drifts.projected(gradient) * float(2 / (self.powers.mean() * variance))
+        return float(self.powers.mean()) * self._estimate.probe_width**2 / 12 / 2
+
+    def pointing_step(self, gradient: Array) -> Array:
+        return self.drifts.projected(gradient) / self.by_tilt
 
     def travel_step(self, gradient: Array) -> Array:
         """Lengthen or shorten the travel of all frames by one factor."""

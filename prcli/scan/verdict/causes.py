@@ -14,11 +14,15 @@ _DRIFTED = 3  # how many times further apart the epochs' probes are than the hal
 POSITIONS = "Check the positions' order and units (--position-unit), and the distances."
 UNFITTED_TERMS = "Leave out --method and --calibrate, so that the probe and all terms are fitted."
 _MORE_PASSES = "It had not ended: allow more --iterations."
+_DRIFT = (
+    "The probe of the first frames differs from that of the last, so the beam or the focus has"
+    " drifted. Reconstruct a shorter stretch of the scan with --frames."
+)
 _OF_ERRORS = {
     RASTER: "A pattern with the raster's period may be the sample's or the probe's. Give a known"
     " --probe, or scan with a step that is not the sample's period.",
-    DRIFT: "The beam drifted along the scan's slow axis, which looks like a bend of the phase."
-    " Scan faster, or along a path that returns to earlier places.",
+    DRIFT: "The beam's drift is known only roughly, and the rest looks like a bend of the phase."
+    " Take more light, or scan along a path that returns to earlier places.",
     UNFITTED: UNFITTED_TERMS,
     UNFINISHED: _MORE_PASSES,
 }
@@ -37,19 +41,31 @@ def cause_of_misfit(evidence: Evidence) -> str:
         return cause
     if misfit.unexplained > thresholds.SCAN_NO_FIT:
         return POSITIONS
-    if misfit.is_white or evidence.halves.carried_over < thresholds.SCAN_CARRIED_OVER:
+    if evidence.is_noise or evidence.halves.carried_over < thresholds.SCAN_CARRIED_OVER:
         return f"The frames may overlap too little, or be too few. {POSITIONS}"
-    epochs, halves = evidence.epochs, evidence.halves
-    if epochs and epochs.probe_difference > _DRIFTED * halves.probe_difference:
-        return (
-            "The probe of the first frames differs from that of the last, so the beam or the focus"
-            " has drifted. Reconstruct a shorter stretch of the scan with --frames."
-        )
-    if evidence.move_with_all_terms > halves.match.error:
+    if _has_drifted(evidence):
+        return _DRIFT
+    if evidence.move_with_all_terms > evidence.halves.match.error:
         return UNFITTED_TERMS
+    if evidence.share_of_odd_frames > thresholds.SCAN_ODD_FRAMES:
+        return about_odd_frames(evidence)
     return (
         "The positions fit and nothing drifts, so the sample may be thicker than the probe's depth"
         " of field, or the detector not linear. --crop deepens that field, at a coarser resolution."
+    )
+
+
+def cause_of_odd_frames(evidence: Evidence) -> str:
+    """A drift shows most in the first frames and the last."""
+    return _DRIFT if _has_drifted(evidence) else about_odd_frames(evidence)
+
+
+def about_odd_frames(evidence: Evidence) -> str:
+    numbers = evidence.numbers[evidence.odd_frames].tolist()
+    more = f" and {len(numbers) - 8:,} more" if len(numbers) > 8 else ""
+    return (
+        f"The frames that fit worst, counting from 0, are {', '.join(map(str, numbers[:8]))}{more}."
+        " Check their positions, or leave them out with --frames."
     )
 
 
@@ -64,6 +80,11 @@ def cause_of_error(evidence: Evidence) -> str:
         return cause_of_misfit(evidence)
     noise = "Noise limits it: take more light for each frame, or smaller steps."
     return _OF_ERRORS.get(largest) or _lack_of_signal(evidence) or noise
+
+
+def _has_drifted(evidence: Evidence) -> bool:
+    apart = evidence.epochs.probe_difference if evidence.epochs else 0
+    return apart > _DRIFTED * evidence.halves.probe_difference
 
 
 def _lack_of_signal(evidence: Evidence) -> str | None:

@@ -7,16 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.plans.solution import EXACT
 from prcli.problem.terms.registry import Calibration
 from prcli.quality import thresholds
-from prcli.scan.plan import gauge, modes, terms
+from prcli.scan.plan import modes, terms
 from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.lattice import Lattice
-from prcli.scan.plan.raster import choose_pattern
+from prcli.scan.plan.raster import Choice, choose_pattern
 from prcli.scan.plan.solution import ScanRequest
 from prcli.scan.plan.stages import ROUGH, ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.unknowns import POSITIONS, PROBE, TERMS
+from prcli.scan.solvers.curvature import Curvature
 from prcli.scan.verdict.alignment import Match, in_place, placed
 from prcli.scan.verdict.halves import Epochs, Halves
 from prcli.scan.verdict.resolution import resolution, ring_correlation
@@ -27,6 +29,7 @@ NOISE, MODEL, RASTER, DRIFT = "noise", "model", "raster", "drift"
 UNFITTED, UNFINISHED = "unfitted", "unfinished"
 # An error that bends across the whole scan is larger than what a part of the scan can see of it.
 _BEYOND_AN_EPOCH = 3
+_ALIKE = 0.5  # the ring correlation with a field that has no error, at the resolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +37,17 @@ class Evidence:
     driver: Driver
     request: ScanRequest
     fit: ScanFit
+    numbers: Array  # of the fitted frames, in their file
 
     @functools.cached_property
     def misfit(self) -> Misfit:
         return Misfit.of(self.fit.problem, self.fit.estimate)
+
+    @functools.cached_property
+    def is_noise(self) -> bool:
+        """Whether the misfit is white and, if the frames are counts, no more than those leave."""
+        photon = self.request.detector.photon
+        return self.misfit.is_noise(photon) if photon else self.misfit.is_white
 
     @functools.cached_property
     def halves(self) -> Halves:
@@ -45,12 +55,18 @@ class Evidence:
 
     @functools.cached_property
     def epochs(self) -> Epochs | None:
-        """None where the misfit is white noise, which leaves no room for a drift."""
-        return None if self.misfit.is_white else Epochs.of(self.driver, self.fit)
+        """None where the misfit is only noise, which leaves no room for a drift."""
+        return None if self.is_noise else Epochs.of(self.driver, self.fit)
 
     @property
     def has_ended(self) -> bool:
         return self.fit.stop in (STALL, TOLERANCE)
+
+    @functools.cached_property
+    def _raster(self) -> Choice:
+        if PROBE not in self.fit.free:
+            return Choice(self.fit.estimate)
+        return choose_pattern(self.fit.estimate, self.request.probe)
 
     @property
     def _noise_error(self) -> float:
@@ -58,13 +74,22 @@ class Evidence:
 
         If the misfit is not noise they share more, and their whole difference counts.
         """
-        return self.halves.match.error / (math.sqrt(2) if self.misfit.is_white else 1)
+        return self.halves.match.error / (math.sqrt(2) if self.is_noise else 1)
 
     @property
     def _slow_error(self) -> float:
         """What the epochs' moves say of a drift, after subtracting what noise moves them by."""
         move = self.epochs.move if self.epochs else 0.0
         return _BEYOND_AN_EPOCH * math.sqrt(max(move**2 - self._noise_error**2, 0))
+
+    @property
+    def _drift_error(self) -> float:
+        """The bend of the field's phase that goes with the standard error of a fitted pointing."""
+        if self.fit.estimate.pointing is None:
+            return 0.0
+        curvature = Curvature(self.fit.problem, self.fit.estimate, 1)
+        deviation = math.sqrt(terms.noise_of(self.fit) / curvature.by_tilt)
+        return 2 * deviation * curvature.drifts.leverage  # the field hides part of any tilt
 
     @functools.cached_property
     def errors(self) -> dict[str, float]:
@@ -75,12 +100,11 @@ class Evidence:
         """
         estimate = self.fit.estimate
         absorbed = 2 * estimate.contrast * math.sqrt(self.misfit.unexplained)
-        has_own_probe = PROBE in self.fit.free
         return {
             NOISE: self._noise_error,
             MODEL: max(absorbed, self._slow_error),
-            RASTER: choose_pattern(estimate, self.request.probe).ambiguity if has_own_probe else 0,
-            DRIFT: gauge.drift_ambiguity(estimate, self.fit.problem.frames),
+            RASTER: self._raster.ambiguity,
+            DRIFT: self._drift_error,
             UNFITTED: self.move_with_all_terms,
             UNFINISHED: 0 if self.has_ended else 2 * self.shortfall,
         }
@@ -101,15 +125,25 @@ class Evidence:
 
     @property
     def resolution(self) -> float | None:
-        """The halves' resolution or, if that is coarser, the one which the epochs' moves leave."""
-        found = resolution(self.rings)
+        """The halves' resolution or, if that is coarser, the one which the epochs' moves leave.
+
+        There is none where a raster leaves all the detail of some size in doubt.
+        """
+        found, (chosen, _, _, rival) = resolution(self.rings), self._raster
+        if rival is not None:
+            rings = ring_correlation(Match(rival, chosen.field, chosen.lit))
+            found = (
+                found
+                if rings[rings[:, 0] * (found or 0) <= 0.5, 1].min(initial=1) > _ALIKE
+                else None
+            )
         if not (found and self.epochs and self._slow_error):
             return found
         factor, of_epochs = self._slow_error / self.epochs.move, []
         for match in self.epochs.matches:
             moved = match.reference + factor * (match.field - match.reference)
             rings = ring_correlation(Match(moved, match.reference, match.common))
-            rings[:, 2] = 0.5  # the threshold against a field without error
+            rings[:, 2] = _ALIKE
             of_epochs.append(resolution(rings) or found)
         return max(found, float(np.mean(of_epochs)))
 
@@ -118,7 +152,7 @@ class Evidence:
         """How far the field moves when the terms that this run has not tried are fitted too."""
         calibration, estimate = self.request.calibration, self.fit.estimate
         untried = tuple(name for name in TERMS if name not in calibration.tried + calibration.asked)
-        if not untried or self.misfit.is_white:
+        if not untried or self.fit.residual < EXACT:
             return 0.0
         driver, request = self.driver, replace(self.request, calibration=Calibration(tried=untried))
         # Further modes may have stood in for a term, and would hide what it gains.
@@ -152,3 +186,7 @@ class Evidence:
         allowed = 2 * np.median(misfits) + 2 * thresholds.SCAN_UNEXPLAINED * scatter
         worst_first = np.argsort(-misfits)
         return np.asarray(worst_first[(misfits > allowed)[worst_first]])
+
+    @property
+    def share_of_odd_frames(self) -> float:
+        return len(self.odd_frames) / len(self.numbers)

@@ -7,20 +7,18 @@ from prcli.arrays import Array
 from prcli.quality import thresholds
 from prcli.quality.checks import Check, Judgement, at_least, at_most, percent
 from prcli.result import FAILED, RECOVERED
-from prcli.scan.verdict import overlap
-from prcli.scan.verdict.causes import UNFITTED_TERMS, cause_of_error, cause_of_misfit, cause_of_tear
+from prcli.scan.verdict import causes, overlap
 from prcli.scan.verdict.evidence import NOISE, Evidence
 from prcli.solvers.task import AS_GIVEN
 
 
-def judge_scan(evidence: Evidence, given: Array, numbers: Array) -> Judgement:
-    """`given` has the positions that the fit started from, and `numbers` names the frames."""
+def judge_scan(evidence: Evidence, given: Array) -> Judgement:
+    """`given` has the positions that the fit started from."""
     with evidence.driver.aside("checking"):
         of_picture = Judgement.of(_checks_of_picture(evidence, given))
         if of_picture.verdict != RECOVERED:  # without a picture, no error can be estimated
             return of_picture
-        odd_frames = _about_odd_frames(numbers[evidence.odd_frames].tolist())
-        judgement = Judgement.of(_checks_of_accuracy(evidence, odd_frames))
+        judgement = Judgement.of(_checks_of_accuracy(evidence))
         judgement = replace(
             judgement,
             checks=of_picture.checks + judgement.checks,
@@ -34,7 +32,7 @@ def judge_scan(evidence: Evidence, given: Array, numbers: Array) -> Judgement:
         judgement,
         reason="Two halves of the scan give one field, and each predicts the other's frames.",
         facts=judgement.facts | {"resolution_pixels": evidence.resolution},
-        warnings=(odd_frames,) if odd_frames else (),
+        warnings=(causes.about_odd_frames(evidence),) if len(evidence.odd_frames) else (),
     )
 
 
@@ -43,7 +41,7 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
     fit, unexplained = evidence.fit, evidence.misfit.unexplained
 
     def explained(check: Check) -> Check:
-        return _with_cause(check, cause_of_misfit, evidence)
+        return _with_cause(check, causes.cause_of_misfit, evidence)
 
     reason = f"{unexplained:.0%} of the frames' variation is unexplained."
     yield explained(at_most("unexplained", unexplained, thresholds.SCAN_NO_FIT, reason, FAILED))
@@ -55,7 +53,9 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
     tear = overlap.tear(fit.estimate, given)
     reason = "To fit, parts of the scan have moved far apart."
     yield _with_cause(
-        at_most("torn_positions", tear, thresholds.SCAN_TEAR, reason), cause_of_tear, evidence
+        at_most("torn_positions", tear, thresholds.SCAN_TEAR, reason),
+        causes.cause_of_tear,
+        evidence,
     )
     yield at_least(
         "joined_frames",
@@ -79,44 +79,36 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
     yield explained(at_least("held_out_frames", carried_over, thresholds.SCAN_CARRIED_OVER, reason))
 
 
-def _checks_of_accuracy(evidence: Evidence, about_odd_frames: str) -> Iterator[Check]:
+def _checks_of_accuracy(evidence: Evidence) -> Iterator[Check]:
     misfit, error, share = evidence.misfit, evidence.error, evidence.error_over_contrast
-    odd = len(evidence.odd_frames) / len(evidence.fit.problem.frames)
-    yield at_most("odd_frames", odd, thresholds.SCAN_ODD_FRAMES, about_odd_frames)
     if not evidence.has_ended:
         reason = f"More passes move the field by {percent(evidence.shortfall)}."
         check = at_most("shortfall", evidence.shortfall, thresholds.STOPPED_SHORT, reason)
-        yield _with_cause(check, cause_of_misfit, evidence)
+        yield _with_cause(check, causes.cause_of_misfit, evidence)
     yield at_most(
         "hidden_terms",
         move := evidence.move_with_all_terms,
         max(2 * evidence.errors[NOISE], thresholds.STOPPED_SHORT),
-        f"Fitting the instrument would move the field by {percent(move)}. {UNFITTED_TERMS}",
+        f"Fitting the instrument would move the field by {percent(move)}. {causes.UNFITTED_TERMS}",
     )
     reason = f"There is a picture, but {misfit.unexplained:.0%} of the frames' variation is"
     check = at_most(
         "misfit", misfit.unexplained, thresholds.SCAN_UNEXPLAINED, f"{reason} unexplained."
     )
-    yield _with_cause(check, cause_of_misfit, evidence)
+    yield _with_cause(check, causes.cause_of_misfit, evidence)
+    reason = "Some frames fit far worse than the rest."
+    check = at_most("odd_frames", evidence.share_of_odd_frames, thresholds.SCAN_ODD_FRAMES, reason)
+    yield _with_cause(check, causes.cause_of_odd_frames, evidence)
     reason = f"It fits, but the field's error may be {percent(error)}."
-    limit = thresholds.LARGEST_ERROR if misfit.is_white else thresholds.SCAN_SURE_ERROR
-    yield _with_cause(at_most("estimated_error", error, limit, reason), cause_of_error, evidence)
+    limit = thresholds.LARGEST_ERROR if evidence.is_noise else thresholds.SCAN_SURE_ERROR
+    yield _with_cause(
+        at_most("estimated_error", error, limit, reason), causes.cause_of_error, evidence
+    )
     reason = f"The field may be little better than a blank image: its error is {share:.0%} of its"
     check = at_most("error_over_contrast", share, thresholds.SCAN_BLANK, f"{reason} contrast.")
-    yield _with_cause(check, cause_of_error, evidence)
+    yield _with_cause(check, causes.cause_of_error, evidence)
 
 
 def _with_cause(check: Check, cause: Callable[[Evidence], str], evidence: Evidence) -> Check:
     """Add the cause to a check that has failed. Finding it may take further refits."""
     return check if check.passed else check._replace(reason=f"{check.reason} {cause(evidence)}")
-
-
-def _about_odd_frames(numbers: list[int]) -> str:
-    if not numbers:
-        return ""
-    more = f" and {len(numbers) - 8:,} more" if len(numbers) > 8 else ""
-    return (
-        "These frames, counting from 0, fit far worse than the rest:"
-        f" {', '.join(map(str, numbers[:8]))}{more}."
-        " Check their positions, or leave them out with --frames."
-    )
