@@ -38,14 +38,17 @@ class Scores:
         self._slopes = _tamed(slopes.real)
         self.faded = lost_contrast(self._few, estimate.field) > 0
 
-    def of(self, start: Term) -> float:
-        """Say how far beyond chance the misfit lies along what the term can change."""
+    def of(self, start: Term, may_be_noise: bool = True) -> float:
+        """Say how far beyond chance the misfit lies along what the term can change.
+
+        A fit to noise flatters the terms that lower the contrast, so they must then score more.
+        """
         if not (size := start.size(self._stated)):
             return 0.0
         term = type(start)(self._stated, np.zeros(size), start.variant)
         products = self._slopes * _tamed(self._change(term))
         score = float(products.sum(dtype=float) ** 2 / max(np.vdot(products, products), 1e-30))
-        flattered = term.lowers_contrast and not self.faded
+        flattered = may_be_noise and term.lowers_contrast and not self.faded
         return score - 2 * size - (OVERFIT * self._few.count if flattered else 0)
 
     def _change(self, term: Term) -> Array:

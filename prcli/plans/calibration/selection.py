@@ -114,7 +114,7 @@ class Selection:
         scorer = self._scores()
         if self._noise.quiet and not scorer.faded:
             return {}
-        return {start: scorer.of(start) for start in starts}
+        return {start: scorer.of(start, not self._noise.structured) for start in starts}
 
     def _try_together(self, scores: dict[Term, float]) -> set[str]:
         """Fit the likely terms at once, and return the names that need no further trial.
