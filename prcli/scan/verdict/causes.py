@@ -9,7 +9,6 @@ from prcli.solvers.task import AS_GIVEN
 
 _BLANK = 0.02  # the relative difference between frames, noise aside, that a blank sample leaves
 _HIDDEN = 0.1  # the share of the fitted light that a beamstop takes
-_DRIFTED = 3  # how many times further apart the epochs' probes are than the halves'
 
 POSITIONS = "Check the positions' order and units (--position-unit), and the distances."
 UNFITTED_TERMS = "Leave out --method and --calibrate, so that the probe and all terms are fitted."
@@ -43,7 +42,7 @@ def cause_of_misfit(evidence: Evidence) -> str:
         return POSITIONS
     if evidence.is_noise or evidence.halves.carried_over < thresholds.SCAN_CARRIED_OVER:
         return f"The frames may overlap too little, or be too few. {POSITIONS}"
-    if _has_drifted(evidence):
+    if evidence.has_drifted:
         return _DRIFT
     if evidence.move_with_all_terms > evidence.halves.match.error:
         return UNFITTED_TERMS
@@ -57,7 +56,7 @@ def cause_of_misfit(evidence: Evidence) -> str:
 
 def cause_of_odd_frames(evidence: Evidence) -> str:
     """A drift shows most in the first frames and the last."""
-    return _DRIFT if _has_drifted(evidence) else about_odd_frames(evidence)
+    return _DRIFT if evidence.has_drifted else about_odd_frames(evidence)
 
 
 def about_odd_frames(evidence: Evidence) -> str:
@@ -80,11 +79,6 @@ def cause_of_error(evidence: Evidence) -> str:
         return cause_of_misfit(evidence)
     noise = "Noise limits it: take more light for each frame, or smaller steps."
     return _OF_ERRORS.get(largest) or _lack_of_signal(evidence) or noise
-
-
-def _has_drifted(evidence: Evidence) -> bool:
-    apart = evidence.epochs.probe_difference if evidence.epochs else 0
-    return apart > _DRIFTED * evidence.halves.probe_difference
 
 
 def _lack_of_signal(evidence: Evidence) -> str | None:

@@ -29,6 +29,8 @@ NOISE, MODEL, RASTER, DRIFT = "noise", "model", "raster", "drift"
 UNFITTED, UNFINISHED = "unfitted", "unfinished"
 # An error that bends across the whole scan is larger than what a part of the scan can see of it.
 _BEYOND_AN_EPOCH = 3
+_ABSORBED = 2.5  # how much more of a model's error ends in the field than in the misfit
+_DRIFTED = 3  # the ratio of the probes' differences from which a drift is plain
 _ALIKE = 0.5  # the ring correlation with a field that has no error, at the resolution
 
 
@@ -77,10 +79,21 @@ class Evidence:
         return self.halves.match.error / (math.sqrt(2) if self.is_noise else 1)
 
     @property
+    def _drift_ratio(self) -> float:
+        """How many times further apart the epochs' probes are than those of the halves."""
+        apart = self.epochs.probe_difference if self.epochs else 0.0
+        return apart / (self.halves.probe_difference + 1e-30)
+
+    @property
+    def has_drifted(self) -> bool:
+        return self._drift_ratio > _DRIFTED
+
+    @property
     def _slow_error(self) -> float:
-        """What the epochs' moves say of a drift, after subtracting what noise moves them by."""
-        move = self.epochs.move if self.epochs else 0.0
-        return _BEYOND_AN_EPOCH * math.sqrt(max(move**2 - self._noise_error**2, 0))
+        """What the epochs' moves say of a drift, as far as their probes differ beyond noise."""
+        if not self.epochs or self._drift_ratio <= 1:
+            return 0.0
+        return _BEYOND_AN_EPOCH * self.epochs.move * math.sqrt(1 - self._drift_ratio**-2)
 
     @property
     def _drift_error(self) -> float:
@@ -95,11 +108,10 @@ class Evidence:
     def errors(self) -> dict[str, float]:
         """The independent parts of the field's relative error, by their cause.
 
-        A wrong model counts by the misfit that it leaves, of which the field has absorbed about as
-        much again, or by the epochs' moves.
+        A wrong model counts by the misfit that it leaves, or by the epochs' moves.
         """
         estimate = self.fit.estimate
-        absorbed = 2 * estimate.contrast * math.sqrt(self.misfit.unexplained)
+        absorbed = _ABSORBED * estimate.contrast * math.sqrt(self.misfit.unexplained)
         return {
             NOISE: self._noise_error,
             MODEL: max(absorbed, self._slow_error),
@@ -125,27 +137,18 @@ class Evidence:
 
     @property
     def resolution(self) -> float | None:
-        """The halves' resolution or, if that is coarser, the one which the epochs' moves leave.
+        """The half period that the halves' ring correlation shows.
 
-        There is none where a raster leaves all the detail of some size in doubt.
+        There is none where an error that they share may spoil it: a drift of the probe, or a raster
+        that leaves all the detail of some size in doubt.
         """
         found, (chosen, _, _, rival) = resolution(self.rings), self._raster
-        if rival is not None:
-            rings = ring_correlation(Match(rival, chosen.field, chosen.lit))
-            found = (
-                found
-                if rings[rings[:, 0] * (found or 0) <= 0.5, 1].min(initial=1) > _ALIKE
-                else None
-            )
-        if not (found and self.epochs and self._slow_error):
+        if not found or self.has_drifted:
+            return None
+        if rival is None:
             return found
-        factor, of_epochs = self._slow_error / self.epochs.move, []
-        for match in self.epochs.matches:
-            moved = match.reference + factor * (match.field - match.reference)
-            rings = ring_correlation(Match(moved, match.reference, match.common))
-            rings[:, 2] = _ALIKE
-            of_epochs.append(resolution(rings) or found)
-        return max(found, float(np.mean(of_epochs)))
+        frequencies, correlation, _ = ring_correlation(Match(rival, chosen.field, chosen.lit)).T
+        return found if all(correlation[2 * frequencies * found <= 1] > _ALIKE) else None
 
     @functools.cached_property
     def move_with_all_terms(self) -> float:

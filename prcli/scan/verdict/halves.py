@@ -16,6 +16,7 @@ from prcli.scan.verdict.alignment import Match, in_place
 from prcli.solvers.driver import Driver
 
 _FRAMES = (128, 256)  # the least and the most that take part; between them, a quarter of the scan
+_EPOCH = 96  # frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,28 +57,24 @@ class Epochs:
     If anything has drifted, their probes part and their fields leave that of the whole scan.
     """
 
-    matches: list[Match]  # of each part's field to the whole scan's
+    move: float  # the relative difference of their fields from the whole scan's
     probe_difference: float
 
     @classmethod
     def of(cls, driver: Driver, fit: ScanFit) -> Self:
-        frames, matches, parts = np.arange(len(fit.problem.frames)), [], []
+        frames, moves, parts = np.arange(len(fit.problem.frames)), [], []
         count = min(max(len(frames) // 4, _FRAMES[0]), len(frames) // 2)
         for times in (frames[:count], frames[-count:]):
             epoch = fit.of_frames(times)
-            whole = _part(epoch, patch_of(epoch.problem, epoch.estimate.positions, _FRAMES[0] - 32))
+            whole = _part(epoch, patch_of(epoch.problem, epoch.estimate.positions, _EPOCH))
             part = (
                 whole.freeing(PROBE)
                 .polished(driver, 30, 5 * NEAR * len(fit.estimate.probe))
                 .estimate
             )
             parts.append(_in_gauge_of(part, whole.freeing(PROBE)))
-            matches.append(in_place(parts[-1].field, whole.estimate.field, _well_lit(part)))
-        return cls(matches, _probes_apart(*parts))
-
-    @property
-    def move(self) -> float:
-        return math.sqrt(np.mean([each.error**2 for each in self.matches]))
+            moves.append(in_place(parts[-1].field, whole.estimate.field, _well_lit(part)).error)
+        return cls(math.hypot(*moves) / math.sqrt(2), _probes_apart(*parts))
 
 
 def _part(fit: ScanFit, chosen: Array) -> ScanFit:
