@@ -31,10 +31,8 @@ def with_pointing(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
     drifts = Drifts(fit.problem.frames, fit.estimate.positions)
     if not asked:
         slopes = trial.slopes()[:, windows.BY_POINTING]
-        if (
-            np.sum(drifts.projected(slopes) ** 2)
-            <= CHANCE * drifts.count * slopes.var(axis=0).mean()
-        ):
+        smooth, scatter = np.sum(drifts.projected(slopes) ** 2), slopes.var(axis=0).mean()
+        if smooth <= CHANCE * drifts.count * scatter:
             return fit
     trial = trial.converged(driver, ROUGH / 3)
     steady = trial.holding(POINTING).at(replace(trial.estimate, pointing=None))

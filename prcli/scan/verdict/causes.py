@@ -50,7 +50,8 @@ def cause_of_misfit(evidence: Evidence) -> str:
         return about_odd_frames(evidence)
     return (
         "The positions fit and nothing drifts, so the sample may be thicker than the probe's depth"
-        " of field, or the detector not linear. --crop deepens that field, at a coarser resolution."
+        " of field: use a thinner one, or a beam with a smaller aperture. Or the detector may not"
+        " be linear: dim the beam, or leave its brightest values out with --saturation."
     )
 
 
