@@ -1,7 +1,6 @@
 """Ptychographic scans: accuracy, the cost of a pass, its growth, and the race with cdtools."""
 
 import argparse
-import os
 import sys
 import tempfile
 import time
@@ -106,30 +105,17 @@ def peer(arguments):
             output = "-o", Path(folder, "result.h5"), "--json", "--threads", threads
             command = PRCLI, "reconstruct", *options, *output, "--overwrite"
             run(*command, "--iterations", 8, "--probe-modes", 1, **limits)  # compiles the loops
-            before = sum(os.times()[2:4])
             own = run(*command, **limits)
-            used = sum(os.times()[2:4]) - before
+            log = prcli.load(Path(folder, "result.h5")).history
         script = Path(__file__).with_name("scan_peer.py")
         other = run(arguments.python, "-P", script, path, threads, **limits).json
-        rows += [
-            (
-                Path(path).name,
-                "prcli",
-                f"{own.json['corrected_residual']:.4f}",
-                f"{own.seconds:.1f}",
-                f"{used:.1f}",
-            ),
-            (
-                "",
-                "cdtools",
-                f"{other['residual']:.4f}",
-                f"{other['seconds']:.1f}",
-                f"{other['processor']:.1f}",
-            ),
-        ]
+        reached = log["seconds"][log["residual"] <= other["residual"]].min(initial=np.inf)
+        residuals = (f"{each:.4f}" for each in (other["residual"], own.json["corrected_residual"]))
+        seconds = (f"{each:.1f}" for each in (other["seconds"], reached, own.seconds))
+        rows.append((Path(path).name, *residuals, *seconds))
     if rows:
-        header = "scan", "program", "residual", "seconds", "processor seconds"
-        print_table(f"Our whole command and cdtools' solver, on {threads} thread(s)", header, rows)
+        header = "scan", "cdtools' residual", "ours", "cdtools, s", "as low, s", "whole command, s"
+        print_table(f"Our solver and cdtools', on {threads} thread(s)", header, rows)
 
 
 def main():
