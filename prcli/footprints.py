@@ -57,9 +57,13 @@ def scan_fit(
     history: int,
     threads: int,
     double: bool,
+    instants: int = 1,
 ) -> int:
-    """Return the bytes that a scan's fit takes beside its frames."""
+    """Return the bytes that a scan's fit takes beside its frames.
+
+    A fly scan's frame is the mean over several `instants`, and the waves of each are kept.
+    """
     frames, window = data_shape[0], math.prod(data_shape[1:])
     vectors = (field_pixels + modes * window) * (2 * history + 20)
-    work = window * (100 + threads * (6 + 3 * modes))
+    work = window * (100 + threads * (4 + instants * (2 + 3 * modes)))
     return (vectors + work) * (16 if double else 8) + 2000 * frames

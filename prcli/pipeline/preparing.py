@@ -92,12 +92,7 @@ def clean(setup: Setup, stored: Stored, watcher: Watcher | None = None) -> Frame
 
 
 def build(setup: Setup, frames: Frames, watcher: Watcher | None = None) -> Work:
-    """Build the operator, and have its model make the jobs. A scan's files must still be open."""
-    if setup.settings.solver.scheduler and not frames.reader:
-        raise InputError(
-            f"--scheduler spreads the frames of one scan, but {frames.name} is not a scan. Leave it"
-            " out, or spread many reconstructions with prcli batch --scheduler."
-        )
+    """Build the operator, and have its model make the jobs. The files must still be open."""
     if gain := setup.settings.solver.gain:
         require_possible_gain(frames.intensities, gain, frames.name)
     operator = _operator(setup, frames, frames.shape)

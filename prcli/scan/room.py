@@ -70,13 +70,16 @@ class Room:
         self.hold_frames(count * frame_bytes)
         return count
 
-    def history(self, field_pixels: int, modes: int) -> int:
+    def history(self, field_pixels: int, modes: int, instants: int) -> int:
         """Return how many steps L-BFGS may remember, and revise the estimate of the peak."""
         steps = SCAN_HISTORY
-        if not self.plan.allows(self._fit(field_pixels, modes, steps)):
-            while steps > _LEAST_HISTORY and self._fit(field_pixels, modes, steps) > self.plan.free:
+        if not self.plan.allows(self._fit(field_pixels, modes, steps, instants)):
+            while (
+                steps > _LEAST_HISTORY
+                and self._fit(field_pixels, modes, steps, instants) > self.plan.free
+            ):
                 steps -= 1
-        self._expect(field_pixels, modes, steps)
+        self._expect(field_pixels, modes, steps, instants)
         if steps < SCAN_HISTORY:
             self.plan.note(
                 "history",
@@ -93,9 +96,11 @@ class Room:
         """Return the bytes of the block in use and of the one that is read ahead."""
         return min(2 * block_length(self.data_shape[1:]), self.data_shape[0]) * frame_bytes
 
-    def _fit(self, field_pixels: int, modes: int, history: int) -> int:
-        return scan_fit(self.data_shape, field_pixels, modes, history, self.threads, self.double)
+    def _fit(self, field_pixels: int, modes: int, history: int, instants: int = 1) -> int:
+        return scan_fit(
+            self.data_shape, field_pixels, modes, history, self.threads, self.double, instants
+        )
 
-    def _expect(self, field_pixels: int, modes: int, history: int) -> None:
+    def _expect(self, field_pixels: int, modes: int, history: int, instants: int = 1) -> None:
         what = f"Fitting a field of {field_pixels:,} pixels and a probe of {modes} mode(s)"
-        self.plan.expect(self._fit(field_pixels, modes, history), what, _SMALLER)
+        self.plan.expect(self._fit(field_pixels, modes, history, instants), what, _SMALLER)

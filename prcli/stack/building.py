@@ -22,6 +22,11 @@ from prcli.stack.request import Request
 
 def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
     settings, frames, channels = inputs.settings, inputs.frames, inputs.frames.channels
+    if settings.solver.scheduler:
+        raise InputError(
+            f"--scheduler spreads the frames of one scan, but {frames.name} is not a scan. Leave it"
+            " out, or spread many reconstructions with prcli batch --scheduler."
+        )
     model, support = settings.model, _field(inputs, "support", operator, (0, 1))
     real = model.real or model.nonnegative
     constraints = Constraints(real, model.nonnegative, support, model.sparsity, model.basis)

@@ -31,7 +31,7 @@ class ScanLBFGS(ScanSolver):
 
     def prepare(self, given_start: bool) -> None:
         problem, start = self.problem, self.options.start
-        history = problem.room.history(self.field.size, len(start.probe))
+        history = problem.room.history(self.field.size, len(start.probe), start.instants)
         self._curvature = Curvature(problem, start, _LONGEST_PROBE_STEP)
         self._ripples, self._size = Ripples(problem, start), len(self.point)
         self.point = np.pad(self.point, (0, math.ceil(math.prod(self._ripples.shape) / 2)))
