@@ -94,7 +94,7 @@ def test_the_travel_follows_a_path_that_goes_to_and_fro_at_an_angle(rng):
     assert result.verdict == "recovered" and match.error < 0.04
     travel = result.facts["calibration"]["travel"]
     assert (travel["pixels"], travel["share_of_step"]) == pytest.approx((4.5, 0.9), rel=0.06)
-    assert result.facts["mode_shares"] == [1]
+    assert result.facts["mode_shares"] == [1] and result.facts["hot_pixels"] < 5
 
 
 def test_the_path_ignores_turns_and_the_way_back_and_follows_a_spiral():

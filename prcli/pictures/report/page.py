@@ -24,7 +24,8 @@ from prcli.pictures.report.scan import scan_panels
 from prcli.pictures.report.style import GREY, STYLE, VERDICT_INKS, WIDTH, Panel
 from prcli.result import Result
 
-_PAGE_DPI, _FIGURE_DPI, _HEADING = 160, 130, 1.15
+_PAGE_DPI, _FIGURE_DPI = 160, 130
+_LINE, _LETTERS = 0.17, 140  # a line of the heading: its height in inches, and its length
 
 
 @dataclass(frozen=True)
@@ -62,16 +63,21 @@ def figure(result: Result, name: str) -> bytes:
     """Return all the drawings as one PNG, under the verdict."""
     with _drawing():
         panels = _panels(result)
-        heights = [_HEADING, *(panel.height for panel in panels)]
+        account = textwrap.wrap(_account(result), _LETTERS)
+        # Spaces that do not break keep each label with its value.
+        pairs = (f"{label}: {value}".replace(" ", "\xa0") for label, value in headline(result))
+        numbers = textwrap.wrap("    ".join(pairs), _LETTERS)
+        heading = _LINE * (len(account) + len(numbers) + 3.5)
+        heights = [heading, *(panel.height for panel in panels)]
         whole = Figure((WIDTH, sum(heights)), layout="constrained")
         top, *parts = whole.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-        numbers = "    ".join(f"{label}: {value}" for label, value in headline(result))
         ink = VERDICT_INKS.get(result.verdict, GREY)
-        for y, text, style in (
-            (0.9, f"{result.verdict.capitalize()}: {name}", {"size": 15, "color": ink}),
-            (0.6, textwrap.fill(_account(result), 140), {"size": 9.5}),
-            (0.25, numbers, {"color": GREY}),
+        for line, text, style in (
+            (0.5, f"{result.verdict.capitalize()}: {name}", {"size": 15, "color": ink}),
+            (2.5, "\n".join(account), {"size": 9.5}),
+            (3 + len(account), "\n".join(numbers).replace("\xa0", " "), {"color": GREY}),
         ):
+            y = 1 - line * _LINE / heading
             top.text(0.01, y, _printable(text), va="top", parse_math=False, **style)
         for panel, part in zip(panels, parts, strict=True):
             panel.draw(part)

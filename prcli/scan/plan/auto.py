@@ -15,11 +15,7 @@ from prcli.scan.plan.solution import ScanRequest, ScanSolution
 from prcli.scan.plan.stages import NEAR, ROUGH, ROUNDS, ScanFit
 from prcli.scan.problem.estimate import Estimate
 from prcli.scan.problem.misfit import LEAST_OFFSET, Misfit
-from prcli.scan.problem.unknowns import (
-    EXPOSURES,
-    POSITIONS,
-    PROBE,
-)
+from prcli.scan.problem.unknowns import EXPOSURES, POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
 
 _CLOSE = 2e-4  # the same, where only noise is left
@@ -32,7 +28,7 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
     """Yield the best solution after each step, so that an interrupted run has one."""
     start = _start(driver, request)
     yield start
-    for step in (_first_fit, calibrated, _with_modes):
+    for step in (_first_fit, _with_terms, _with_modes):
         yield (start := replace(start, fit=step(driver, request, start.fit)))
     if POSITIONS in request.calibration.tried and not driver.spent:
         start = _with_given_positions(driver, request.scan, start)
@@ -91,6 +87,13 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
             break
         fit = fit.descended(driver, 6).converged(driver, ROUGH)
     return fit
+
+
+def _with_terms(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
+    """A probe that moved has lit pixels which were taken for hits, so those are judged again."""
+    fit = calibrated(driver, request, fit)
+    has_moved = {POINTING, TRAVEL} & {*fit.free}
+    return without_hits(driver, fit, request.detector) if has_moved else fit
 
 
 def _with_modes(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
