@@ -36,7 +36,7 @@ class Choice(NamedTuple):
     estimate: Estimate
     ambiguity: float = 0.0  # the relative error of the field that the choice may leave
     note: str | None = None  # on how it was made; None without a raster
-    rival: Array | None = None  # the field that the other choice gives, where nothing has decided
+    rival: Array | None = None  # the field of the most compact probe, if that was not convincing
 
 
 def choose_pattern(estimate: Estimate, given_probe: Array | None) -> Choice:
@@ -66,7 +66,7 @@ def choose_pattern(estimate: Estimate, given_probe: Array | None) -> Choice:
     compact = lattice.handed_to_probe(smooth, sizes)
     apart = distance(compact.field[lit], values)
     if cost(main)[0] - left > _CHANCE**2 * len(sizes) / main.size:
-        return Choice(compact, apart, _BY_SPECTRUM, smooth.field)
+        return Choice(compact, apart, _BY_SPECTRUM)
     return Choice(smooth, apart, _BY_SMOOTHNESS, compact.field)
 
 
