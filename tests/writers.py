@@ -259,7 +259,8 @@ def _packed(writer, module, suffix):
 
 
 def _picture(path, frame):
-    Image.fromarray(frame).save(path)
+    is_wide_pgm = path.endswith(".pgm") and frame.itemsize == 2  # older Pillows write it from int32
+    Image.fromarray(frame.astype(np.int32) if is_wide_pgm else frame).save(path)
 
 
 GREY = {"photometric": "minisblack"}
