@@ -24,7 +24,7 @@ from prcli.solvers.driver import Driver
 _PATCH, _HELD_OUT = 60, 6  # frames; one in so many
 _PASSES, _MORE_PASSES, _MANY_PASSES, _FINALISTS = 3, 8, 40, 3
 _CONVINCING, _NO_SIGN = 0.7, 0.98  # misfits of the held-out frames, over the mean frame's
-_AS_GOOD, _GIVEN_LEAD = 1.02, 1.2  # ratios of those scores
+_AS_GOOD, _LEAD = 1.02, 1.2  # ratios of those scores
 _TURN_STEP = 4.0  # degrees: a fit mends a turn of this size by moving the positions
 
 
@@ -41,8 +41,12 @@ class Trial:
 
     @property
     def rank(self) -> float:
-        """The score, with a lead for the user's probe: only a clearly better one may replace it."""
-        return self.score / (_GIVEN_LEAD if self.guess.defocus is None else 1)
+        """The score, with a lead for the user's probe and for axes that are not turned.
+
+        Errors in a small patch's positions can favour a slight turn, so it must be clearly better.
+        """
+        leads = (self.guess.defocus is None) + (not self.guess.axes.degrees)
+        return self.score / _LEAD**leads
 
 
 def _is_barely_turned(axes: Axes) -> bool:
