@@ -21,7 +21,7 @@ from benchmarks.measure import PRCLI, print_table, run, timed
 from prcli.pipeline.preparing import build, clean, read
 from prcli.pipeline.setup import Setup
 from prcli.scan.frames.team import Team
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.unknowns import POSITIONS, PROBE
 from prcli.scan.solvers.descent import BatchDescent
 from prcli.scan.solvers.lbfgs import ScanLBFGS
@@ -127,7 +127,7 @@ def traffic(arguments):
             work = build(setup, clean(setup, stored))
         problem, rng = work.jobs[0].packed.problem, np.random.default_rng(0)
         probe = aberrated_probe("defocused", problem.shape, rng)[None].astype(np.complex64)
-        start = Estimate.flat(probe, work.jobs[0].scan.positions)
+        start = ScanEstimate.flat(probe, work.jobs[0].scan.positions)
         for kind in (ScanLBFGS, BatchDescent):
             solver = kind(problem, None, kind.Options(start, (PROBE, POSITIONS), 3), rng)
             solver.step()

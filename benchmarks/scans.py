@@ -12,7 +12,7 @@ import numpy as np
 import prcli
 from benchmarks.measure import PRCLI, fft_pair, print_table, run, simulated
 from prcli.pictures.unwrapping import unwrapped
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import PROBE, TERMS
 from prcli.scan.solvers.lbfgs import ScanLBFGS
@@ -60,7 +60,7 @@ def _solver(frames, modes):
     counts = np.broadcast_to(rng.poisson(30, (SIDE, SIDE)), (frames, SIDE, SIDE))
     problem = ScanProblem.of(counts, None, np.complex64, 1, centred=False)
     probe = rng.normal(size=(modes, SIDE, SIDE)).astype(np.complex64)
-    start = Estimate.flat(probe, spiral(frames, STEP))
+    start = ScanEstimate.flat(probe, spiral(frames, STEP))
     return ScanLBFGS(problem, None, ScanLBFGS.Options(start, (PROBE, *TERMS)), rng)
 
 

@@ -112,7 +112,7 @@ def _run(
 
     from prcli.cli.progress import showing_progress
     from prcli.commands.batch.order import Order
-    from prcli.commands.batch.planning import Placement, run_batch
+    from prcli.commands.batch.planning import Allocation, run_batch
 
     order = Order(
         settings,
@@ -123,7 +123,7 @@ def _run(
         options["overwrite"],
         resume=options["resume"] or not options["overwrite"],
     )
-    placement = Placement(*(options[name] for name in ("jobs", "scheduler", "slurm", "shard")))
+    placement = Allocation(*(options[name] for name in ("jobs", "scheduler", "slurm", "shard")))
     with showing_progress() as watcher:
         return run_batch(scans, order, placement, watcher, signals)
 

@@ -13,7 +13,7 @@ from prcli.commands.signals import Signals
 from prcli.solvers.registry import parse_chain
 
 if TYPE_CHECKING:
-    from prcli.commands.sweep.summary import Row
+    from prcli.commands.sweep.summary import SweepRow
 
 
 def _list_of(kind: Any) -> Callable[[Any, Any, str | None], tuple[Any, ...]]:
@@ -113,7 +113,7 @@ def command(
     console.print_facts([("wrote", f"{csv}, {plot}")])
 
 
-def _show(rows: Sequence["Row"]) -> None:
+def _show(rows: Sequence["SweepRow"]) -> None:
     names = ["count", "photons", "method", "error", "estimated_error", "seconds"]
     if any(row.unrefined_error is not None for row in rows):
         names.insert(4, "unrefined_error")
@@ -131,7 +131,7 @@ def _share(share: float | None) -> str:
     return "-" if share is None else f"{share:.0%}"
 
 
-def _advice(rows: Sequence["Row"], least: "Row | None", max_error: float) -> str:
+def _advice(rows: Sequence["SweepRow"], least: "SweepRow | None", max_error: float) -> str:
     if least is None:
         best = min((row.error for row in rows if row.error is not None), default=None)
         reached = "" if best is None else f" The lowest is {best:.2g}."

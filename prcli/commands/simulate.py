@@ -181,8 +181,8 @@ def _measure(
     return channels, intensities.astype(np.float32 if in_range else np.float64)
 
 
-def _camera(asked: Simulation) -> noise.Camera:
-    return noise.Camera(asked.bits, asked.read_noise, asked.full_well)
+def _camera(asked: Simulation) -> noise.Sensor:
+    return noise.Sensor(asked.bits, asked.read_noise, asked.full_well)
 
 
 def _measure_in_beam(

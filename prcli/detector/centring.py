@@ -27,7 +27,7 @@ def plain_window(
 
 
 @dataclass(frozen=True)
-class Placement:
+class BeamWindow:
     """A window about the beam, where zero frequency is in it, and how that was decided."""
 
     window: Window
@@ -51,9 +51,9 @@ class _Centre:
 
 def place_window(
     source: Source, window: Window, layout: Layout, settings: DetectorSettings, expected: Expected
-) -> Placement:
+) -> BeamWindow:
     if expected.kind == "vector":
-        return Placement(window)
+        return BeamWindow(window)
     ndim = layout.pattern_ndim
     frame, lengths, bins = source.shape[-ndim:], window.lengths[-ndim:], window.bins[-ndim:]
     cropping = lengths != frame
@@ -63,7 +63,7 @@ def place_window(
         notes.append(f"Cropped to {shape_text(lengths)} about {_text(pixel)}.")
     if max(bins) > 1:
         notes.append(f"Summed bins of {shape_text(bins)} pixels.")
-    placed = Placement(window, None, tuple(notes), centre.warnings, centre.guesses)
+    placed = BeamWindow(window, None, tuple(notes), centre.warnings, centre.guesses)
     if pixel is None:
         return placed
     placed = replace(placed, centre_guessed=bool(centre.guesses))

@@ -15,7 +15,7 @@ from prcli.detector.centring import plain_window
 from prcli.detector.channels import chosen_channel
 from prcli.detector.cleaning import Corrections, cleaned
 from prcli.detector.corrections import open_corrections
-from prcli.detector.faults.reading import Findings, read_window
+from prcli.detector.faults.reading import PixelFindings, read_window
 from prcli.detector.layout import (
     Expected,
     Layout,
@@ -194,7 +194,7 @@ def _choose(
 
 
 def _reopened(
-    inputs: Sequence[str], settings: DetectorSettings, expected: Expected, findings: Findings
+    inputs: Sequence[str], settings: DetectorSettings, expected: Expected, findings: PixelFindings
 ) -> FrameReader:
     """Open a scan again, and take over what the first reading found instead of searching anew."""
     handles = Handles(settings.max_memory)

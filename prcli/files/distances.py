@@ -8,7 +8,7 @@ import numpy as np
 from prcli.errors import InputError
 from prcli.files.columns import Column, listed
 from prcli.files.handles import Handles
-from prcli.files.reading import Loaded, Table, read_table
+from prcli.files.reading import Columns, Loaded, read_table
 from prcli.files.units import METRES, spelt
 
 _HEADINGS = {"z", "dz", "distance", "distances", "defocus"}
@@ -34,7 +34,7 @@ def read_distances(spec: str, max_memory: int | None = None) -> Loaded:
     return Loaded(column.values * METRES[unit], table.name, column.files, notes=table.notes)
 
 
-def _distance_column(table: Table) -> Column:
+def _distance_column(table: Columns) -> Column:
     """Choose the column by its heading, or as the only one beside labels of the rows."""
     columns = [each for each in table.columns if not each.is_index]
     if columns and len(columns[0].values) == 1 and not columns[0].name:  # all on one line

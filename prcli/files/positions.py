@@ -13,7 +13,7 @@ from prcli.files.choosing import Catalogue, named_for
 from prcli.files.columns import Column, Positions, array_columns, listed, paired
 from prcli.files.formats.registry import hdf5_positions, hdf5_positions_beside, stored_arrays
 from prcli.files.handles import Handles
-from prcli.files.reading import Table, read_table
+from prcli.files.reading import Columns, read_table
 from prcli.files.spec import split_spec
 from prcli.operators.strays import stray_positions
 
@@ -98,7 +98,9 @@ def _of_two_motors(specs: Sequence[str], handles: Handles) -> Positions:
     return paired(motors, " and ".join(specs))
 
 
-def _of_motors(arrays: Catalogue, names: Sequence[str] | None, trigger: str | None) -> Table | None:
+def _of_motors(
+    arrays: Catalogue, names: Sequence[str] | None, trigger: str | None
+) -> Columns | None:
     """Make a table of the datasets that are named, or else of the only pair like x and y."""
     moving = [name for name, shape in arrays.shapes.items() if np.prod(shape) > 1]
     if names and not all(map(str.isdecimal, names)):
@@ -126,7 +128,7 @@ def _of_motors(arrays: Catalogue, names: Sequence[str] | None, trigger: str | No
     if trigger:
         source = arrays.open(_dataset_named(trigger, moving, arrays))
         columns.append(replace(array_columns(source, is_table=False)[0], name=trigger))
-    return Table(columns, f"{arrays.path}::{' and '.join(chosen)}", notes)
+    return Columns(columns, f"{arrays.path}::{' and '.join(chosen)}", notes)
 
 
 def _may_be_table(shape: Shape) -> bool:
@@ -167,7 +169,7 @@ def _x_and_y(names: list[str]) -> list[tuple[int, int]]:
     return pairs
 
 
-def _of_table(table: Table, names: Sequence[str] | None, trigger: str | None) -> Positions:
+def _of_table(table: Columns, names: Sequence[str] | None, trigger: str | None) -> Positions:
     columns, notes = table.columns, list(table.notes)
     counter = _column_named(trigger, table) if trigger else None
     if names:
@@ -187,7 +189,7 @@ def _of_table(table: Table, names: Sequence[str] | None, trigger: str | None) ->
     return replace(positions, notes=tuple(notes))
 
 
-def _column_named(name: str, table: Table) -> Column:
+def _column_named(name: str, table: Columns) -> Column:
     """Find a column by its heading, with or without the unit, or else by its number."""
     wanted = name.strip().lower()
     found = [each for each in table.columns if each.name.lower() == wanted]
@@ -208,7 +210,7 @@ def _column_named(name: str, table: Table) -> Column:
     )
 
 
-def _position_columns(table: Table, counter: Column | None) -> list[Column]:
+def _position_columns(table: Columns, counter: Column | None) -> list[Column]:
     """Choose two columns by their headings, or as the only two that can be positions."""
     columns = [each for each in table.columns if each is not counter and not each.is_index]
     rows, across = ([c for c in columns if words & {*c.words}] for words in (_ROW, _COLUMN))

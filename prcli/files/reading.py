@@ -43,7 +43,7 @@ class Loaded:
 
 
 @dataclass(frozen=True)
-class Table:
+class Columns:
     """The columns of a table of text or of an array."""
 
     columns: list[Column]
@@ -52,18 +52,18 @@ class Table:
     column_major: bool = False  # whether it is a list of MATLAB's
 
 
-def read_table(spec: str, role: str, handles: Handles, is_one_motor: bool = False) -> Table:
+def read_table(spec: str, role: str, handles: Handles, is_one_motor: bool = False) -> Columns:
     """Read positions or distances. An array for one motor may have any shape."""
     path, dataset = split_spec(spec)
     has_pairs = role == "positions" and not is_one_motor
     if not _is_folder(path) and not dataset and (found := text_columns(path, has_pairs, handles)):
-        return Table(found[0], str(path), found[1])
+        return Columns(found[0], str(path), found[1])
     source = open_source([spec], role, handles)
     what, remedy = f"{source.name} ({shape_text(source.shape)})", f"Name the {role} alone."
     require_memory(source.size * np.dtype(float).itemsize, what, remedy, handles.max_memory)
     columns = array_columns(source, is_table=not is_one_motor)
     notes = (*source.notes, *source.warnings)
-    return Table(columns, source.name, notes, source.frames_last and source.ndim == 2)
+    return Columns(columns, source.name, notes, source.frames_last and source.ndim == 2)
 
 
 def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:

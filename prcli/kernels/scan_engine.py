@@ -42,7 +42,7 @@ def instant_times(count: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class ScanPass:
     """The frames to visit, and the model there. Arrays from `frames` on have a row for each.
 
     In a fly scan a frame is the mean over several instants, and each has a window of its own. That
@@ -60,7 +60,7 @@ class Sweep:
     travel: Array | None = None  # in pixels, from the start of the exposure to its end
     hops: Array | None = None  # (frames, instants, 2) whole pixels, given with the travel
 
-    def part(self, rows: Array | slice) -> "Sweep":
+    def part(self, rows: Array | slice) -> "ScanPass":
         """Return the sweep over some of these frames."""
         names = ["frames", "corners", "exposures", "pointing", "travel", "hops"]
         names += ["shifts"] * (self.shifts.ndim > 1)
@@ -110,7 +110,11 @@ class ScanEngine:
         self._spaces: dict[tuple[int, int], Space] = {}
 
     def sweep(
-        self, stack: Stack, at: Sweep, by_field: Array | None = None, by_probe: Array | None = None
+        self,
+        stack: Stack,
+        at: ScanPass,
+        by_field: Array | None = None,
+        by_probe: Array | None = None,
     ) -> Array:
         """Return each frame's sums (see kernels.windows), and add to the gradients that are given.
 
@@ -156,7 +160,7 @@ class ScanEngine:
         sums[..., windows.BY_TRAVEL] = times * sums[..., windows.BY_POSITION]
         return np.asarray(sums.sum(axis=0))
 
-    def intensities(self, at: Sweep) -> Iterator[Array]:
+    def intensities(self, at: ScanPass) -> Iterator[Array]:
         """Yield each frame's fitted intensities, arranged as a stack's frames are."""
         instants = self._instants(at, np.empty((at.instants, 0)), None)
         exposures = self._exposures(at).astype(real_type(self.dtype))
@@ -185,7 +189,7 @@ class ScanEngine:
             np.multiply(space.upright[0], 1 / space.gain, out=probe)
         return probes
 
-    def _exposures(self, at: Sweep) -> Array:
+    def _exposures(self, at: ScanPass) -> Array:
         """Share the exposure among the instants, and divide out the transforms' gain."""
         gain = self._space(0, 1).gain ** (4 if self._response is None else 6)
         return at.exposures / (at.instants * gain)
@@ -196,7 +200,7 @@ class ScanEngine:
             self._spaces[thread, count] = Space(count, self.shape, self.dtype, near)
         return self._spaces[thread, count]
 
-    def _instants(self, at: Sweep, sums: Array, probes: Array | None) -> list[_Chunk]:
+    def _instants(self, at: ScanPass, sums: Array, probes: Array | None) -> list[_Chunk]:
         tilts = None if at.pointing is None else self._ramps(-at.pointing, self._pixels)
         return [
             _Chunk(number, corners, self._ramps(shifts, self._radians), tilts, sums[number], probes)
@@ -213,7 +217,7 @@ class ScanEngine:
             ramps.append(ramp)
         return ramps[0], ramps[1]
 
-    def _lit(self, space: Space, at: Sweep, chunk: _Chunk) -> tuple[Array, Array]:
+    def _lit(self, space: Space, at: ScanPass, chunk: _Chunk) -> tuple[Array, Array]:
         """Return the array that holds a chunk's windows, and their corners in it.
 
         The probe's tilt is given to the windows, where it costs the same for any number of modes.
@@ -223,7 +227,7 @@ class ScanEngine:
         tilted = space.waves(chunk.instant, 0).tilted
         return tilted.reshape(-1, self.shape[1]), space.stacked_corners
 
-    def _forward(self, space: Space, at: Sweep, chunks: list[_Chunk]) -> None:
+    def _forward(self, space: Space, at: ScanPass, chunks: list[_Chunk]) -> None:
         space.powers.fill(0)
         for chunk in chunks:
             waves = space.waves(chunk.instant, len(at.spectra))
@@ -241,7 +245,7 @@ class ScanEngine:
                     space.inverse(waves.spectra[mode], waves.at_detector[mode])
                 add_power(waves.at_detector[mode].reshape(-1), space.powers.reshape(-1))
 
-    def _backward(self, space: Space, at: Sweep, chunk: _Chunk, to_probe: bool) -> Array:
+    def _backward(self, space: Space, at: ScanPass, chunk: _Chunk, to_probe: bool) -> Array:
         """Return the gradient by each window.
 
         That by each mode is left in its `spectra` or, if the frames share it, in its `probes`.
@@ -267,7 +271,7 @@ class ScanEngine:
             windows.tilt_back(waves.by_window, waves.tilted, *chunk.tilts, self._pixels, chunk.sums)
         return waves.by_window
 
-    def _gather(self, space: Space, at: Sweep, chunk: _Chunk, totals: Array) -> None:
+    def _gather(self, space: Space, at: ScanPass, chunk: _Chunk, totals: Array) -> None:
         waves = space.waves(chunk.instant, 0)
         for mode, (spectrum, total) in enumerate(zip(at.spectra, totals, strict=True)):
             if chunk.probes is None:

@@ -13,7 +13,7 @@ _MARKERS = "os^vD<>p"
 _MOST_MARKED = 25  # points of a curve
 
 
-class Panel(Protocol):
+class CurvePanel(Protocol):
     @property
     def title(self) -> str: ...
     @property
@@ -29,7 +29,7 @@ class Panel(Protocol):
 
 
 def write_panels(
-    path: Path, panels: Sequence[Panel], one_scale: bool = False, level: float | None = None
+    path: Path, panels: Sequence[CurvePanel], one_scale: bool = False, level: float | None = None
 ) -> None:
     """Write a PNG file, in which a label has one colour throughout.
 
@@ -62,7 +62,7 @@ def write_panels(
     figure.savefig(path, format="png", dpi=110)
 
 
-def _are_counts(panel: Panel) -> bool:
+def _are_counts(panel: CurvePanel) -> bool:
     return all(isinstance(place, int) for x, _ in panel.curves.values() for place in x)
 
 
@@ -74,7 +74,7 @@ def _numbers(cells: Sequence[Any]) -> list[float]:
     return [math.nan if cell is None or isinstance(cell, str) else float(cell) for cell in cells]
 
 
-def _draw_curves(axes: Any, panel: Panel, labels: list[str]) -> None:
+def _draw_curves(axes: Any, panel: CurvePanel, labels: list[str]) -> None:
     for label, (x, y) in panel.curves.items():
         number = labels.index(_subject(label))
         marker = _MARKERS[number % len(_MARKERS)] if len(x) <= _MOST_MARKED else None
@@ -85,7 +85,7 @@ def _draw_curves(axes: Any, panel: Panel, labels: list[str]) -> None:
         axes.plot(x, _numbers(y), line, label=label, **style)
 
 
-def _draw_bars(axes: Any, panel: Panel, labels: list[str]) -> None:
+def _draw_bars(axes: Any, panel: CurvePanel, labels: list[str]) -> None:
     width = 0.8 / len(panel.curves)
     for place, (label, (x, y)) in enumerate(panel.curves.items()):
         middles = np.arange(len(x)) - 0.4 + (place + 0.5) * width

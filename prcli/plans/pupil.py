@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.plans.calibration.estimate import Estimate
+from prcli.plans.calibration.estimate import CalibratedField
 from prcli.problem.prediction import corrected
 from prcli.problem.problem import Problem
 from prcli.problem.terms.background import Background
@@ -37,7 +37,7 @@ def with_background(driver: Driver, problem: Problem) -> Problem:
     if amplitudes.max() ** 2 < _POINT * level:
         return problem
     with driver.aside("fitting the background"):
-        first = Estimate(_fit(driver, problem, level, None).field, (_term(problem, level),))
+        first = CalibratedField(_fit(driver, problem, level, None).field, (_term(problem, level),))
         joint, fit = first.refitted(driver, problem, LBFGS.Options(), 1e-4)
         # Beads in an even beam look the same, but their background is part of the field.
         if fit.residual > _BETTER * _fit(driver, problem, 0, None).residual:

@@ -16,7 +16,7 @@ from prcli.operators.base import Operator, Respond
 from prcli.problem.modulation import Modulation
 from prcli.problem.problem import Problem
 from prcli.problem.readout import Readout, intensities_of
-from prcli.problem.terms.base import Effect, Geometry, Stage, Term
+from prcli.problem.terms.base import Effect, GeometricTerm, Stage, Term
 from prcli.problem.terms.registry import TERMS, find_term
 
 # Gives gradients of a loss by the recorded intensities of a group of frames.
@@ -77,7 +77,7 @@ class Instrument:
     def _moved(self, terms: Sequence[Term]) -> Operator:
         operator = self._unmoved
         for term in terms:
-            operator = cast(Geometry, term).moved(operator)
+            operator = cast(GeometricTerm, term).moved(operator)
         return operator
 
     def predicted(self, field: Array) -> Array:
@@ -153,17 +153,19 @@ class Instrument:
         return np.array(rows)
 
     @functools.cached_property
-    def _nudged(self) -> dict[Geometry, list[Operator]]:
+    def _nudged(self) -> dict[GeometricTerm, list[Operator]]:
         """For each free geometry, the operators after a small step along each direction."""
-        terms, nudged = self._of(Stage.GEOMETRY), dict[Geometry, list[Operator]]()
-        for term in (cast(Geometry, term) for term in terms if not term.held):
+        terms, nudged = self._of(Stage.GEOMETRY), dict[GeometricTerm, list[Operator]]()
+        for term in (cast(GeometricTerm, term) for term in terms if not term.held):
             steps = (replace(term, values=term.values + _STEP * way) for way in term.directions())
             nudged[term] = [
                 self._moved([step if each is term else each for each in terms]) for step in steps
             ]
         return nudged
 
-    def _rates(self, field: Array, group: slice, intensities: Array) -> dict[Geometry, list[Array]]:
+    def _rates(
+        self, field: Array, group: slice, intensities: Array
+    ) -> dict[GeometricTerm, list[Array]]:
         """Return how fast these frames' intensities change along each of those directions."""
         return {
             term: [(each.moduli(field, group) ** 2 - intensities) / _STEP for each in operators]

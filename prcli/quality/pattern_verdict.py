@@ -20,7 +20,7 @@ from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 from prcli.problem.resampling import misfits_with_random_signs, with_amplitudes
 from prcli.problem.shapes import core_of, overlap, shape_of
-from prcli.quality import thresholds as limits
+from prcli.quality import pattern_thresholds as pattern_limits
 from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, stopped_short
 from prcli.quality.transfer import resolution, transfer_function
 from prcli.result import FAILED, RECOVERED
@@ -60,7 +60,7 @@ def _on_support(problem: Problem, field: Array) -> Problem:
 def _oversampled(pattern: Pattern, fit: Fit) -> bool:
     if pattern.problem.constraints.support is not None:
         return pattern.problem.spare > 0
-    return pattern.looks_oversampled and core_of(fit.field).mean() < limits.CROWDED
+    return pattern.looks_oversampled and core_of(fit.field).mean() < pattern_limits.CROWDED
 
 
 def _undersampled(pattern: Pattern) -> str:
@@ -83,7 +83,7 @@ def _fits(pattern: Pattern, fit: Fit, noise: Noise) -> Iterator[Check]:
         reason = "The residual is too large to be taken for noise."
         if pattern.problem.constraints.real:
             reason += " Unless the field has no phase at all, leave out --real and --nonnegative."
-        yield at_most("misfit", residual, limits.PATTERN_RESIDUAL, reason, FAILED)
+        yield at_most("misfit", residual, pattern_limits.PATTERN_RESIDUAL, reason, FAILED)
 
 
 def _unique(pattern: Pattern, fit: Fit) -> Iterator[Check]:
@@ -120,7 +120,7 @@ def _with_shape(judgement: Judgement, solution: PatternSolution) -> Judgement:
         alike, reason = search.of_one_shape, reason[0].lower() + reason[1:]
         count = sum(start.own_support for start in alike)
         share = np.mean([start in alike for start in search.good])
-        agreed = count >= limits.SAME_SHAPES and share >= limits.SHAPE_SHARE
+        agreed = count >= pattern_limits.SAME_SHAPES and share >= pattern_limits.SHAPE_SHARE
         settled = bool(agreed and _is_sharp(solution.found.field))
         if settled:
             reason = f"Independent starts show this shape, but not its values: {reason}"
@@ -133,12 +133,12 @@ def _with_shape(judgement: Judgement, solution: PatternSolution) -> Judgement:
 def _is_sharp(field: Array) -> bool:
     """Starts may agree on the focus of a curved wave, which is a bright spot in a wide halo."""
     inside = abs(field[shape_of(field)]).sum() / abs(field).sum()
-    return bool(inside >= limits.INSIDE_SHAPE and _tail(field) >= limits.LEAST_TAIL)
+    return bool(inside >= pattern_limits.INSIDE_SHAPE and _tail(field) >= pattern_limits.LEAST_TAIL)
 
 
 def _starts_agree(solution: PatternSolution) -> Iterator[Check]:
     search = solution.search
-    as_good = max(limits.AS_GOOD_SCORE * search.starts[0].score, EXACT)
+    as_good = max(pattern_limits.AS_GOOD_SCORE * search.starts[0].score, EXACT)
     apart = max((start.apart for start in search.starts if start.score < as_good), default=0)
     yield at_most(
         "rival", apart, search.same_field, f"A field that differs by {apart:.2g} fits as well."
@@ -146,20 +146,20 @@ def _starts_agree(solution: PatternSolution) -> Iterator[Check]:
     reason = f"Fewer than {search.needed} of {search.tried} starts reach one field."
     yield at_least("starts_agreeing", len(search.agreeing), search.needed, reason)
     reason = "The object has no sharp edge, so a defocused copy of it fits as well."
-    yield at_least("edges", _tail(solution.found.field), limits.LEAST_TAIL, reason)
+    yield at_least("edges", _tail(solution.found.field), pattern_limits.LEAST_TAIL, reason)
 
 
 def _close_enough(solution: PatternSolution, whole: Pattern, error: float) -> Iterator[Check]:
     reason = f"Starts agree only to an error of about {error:.2g}."
-    yield at_most("error", error, limits.PATTERN_ERROR, reason)
+    yield at_most("error", error, pattern_limits.PATTERN_ERROR, reason)
     # Starts may share a false minimum, which fits almost as well and lies far from the truth.
     fit = solution.fit
     if is_systematic(whole, fit):
         reason = "The misfit is not noise, and the starts agree only roughly."
-        yield at_most("spread", solution.search.spread, limits.CLOSE_AGREEMENT, reason)
-    if fit.residual > limits.ROUGH_FOR_A_ROD:
+        yield at_most("spread", solution.search.spread, pattern_limits.CLOSE_AGREEMENT, reason)
+    if fit.residual > pattern_limits.ROUGH_FOR_A_ROD:
         reason = "So thin an object has near twins, which the noise hides."
-        yield at_most("elongation", _elongation(solution.found.field), limits.ROD, reason)
+        yield at_most("elongation", _elongation(solution.found.field), pattern_limits.ROD, reason)
 
 
 def _elongation(field: Array) -> float:
@@ -181,7 +181,7 @@ def _tail(field: Array) -> float:
         offsets = frequencies - np.average(frequencies, weights=profile)
         variance = max(np.average(offsets**2, weights=profile), 1e-12)
         radii += np.expand_dims(offsets**2 / variance, others)
-    tail = radii > limits.TAIL**2
+    tail = radii > pattern_limits.TAIL**2
     return 1.0 if tail.mean() < 0.5 else float(powers[tail].sum() / max(powers.sum(), 1e-30))
 
 
@@ -237,15 +237,17 @@ def _against_a_search(
             reason = "Independent starts reach another shape: use --method auto."
             judgement = replace(judgement, reason=reason)
     apart = distance(placed, found.fit.field)
-    if apart > limits.PATTERN_ERROR and fit.residual > max(2 * found.fit.residual, EXACT):
+    if apart > pattern_limits.PATTERN_ERROR and fit.residual > max(2 * found.fit.residual, EXACT):
         reason = stopped_short(fit, found.fit.residual)
         return judgement.overruled(
-            at_most("shortfall", apart, limits.PATTERN_ERROR, reason, FAILED)
+            at_most("shortfall", apart, pattern_limits.PATTERN_ERROR, reason, FAILED)
         )
     if judgement.estimated_error is None:
         return judgement
     error = math.hypot(judgement.estimated_error, apart)
-    if judgement.verdict == RECOVERED and error > limits.PATTERN_ERROR:
+    if judgement.verdict == RECOVERED and error > pattern_limits.PATTERN_ERROR:
         reason = f"It fits, but lies {apart:.2g} from the field that independent starts reach."
-        judgement = judgement.overruled(at_most("shortfall", error, limits.PATTERN_ERROR, reason))
+        judgement = judgement.overruled(
+            at_most("shortfall", error, pattern_limits.PATTERN_ERROR, reason)
+        )
     return replace(judgement, estimated_error=error)

@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.operators.scan import detector_waves
 from prcli.scan.frames.survey import Survey, unlikeness
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 
 _NEIGHBOURS = 8
@@ -37,7 +37,7 @@ class LostFrames:
         if len(usable := np.flatnonzero(~self.lost)) > 1:
             self.lost[usable] = _are_garbage(self._unlikeness[usable], positions[usable])
 
-    def explained_by(self, problem: ScanProblem, estimate: Estimate, positions: Array) -> Array:
+    def explained_by(self, problem: ScanProblem, estimate: ScanEstimate, positions: Array) -> Array:
         """Mark the suspects that a fit to the others predicts far better than the typical frame.
 
         The problem has all frames, and `positions` are theirs in the estimate's field.

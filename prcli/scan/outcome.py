@@ -8,7 +8,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.operators.scan import Scan
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class ScanOutcome:
     kept: Array  # those of them that are fitted
 
     @functools.cached_property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ScanEstimate:
         """The fit, on the part of the field that the windows cover."""
         return self.solution.fit.estimate.cropped()
 

@@ -38,7 +38,7 @@ def _white(values: Array, level: float, rng: np.random.Generator) -> Array:
     return np.asarray(noise * (level * np.linalg.norm(values) / np.linalg.norm(noise)))
 
 
-class Camera(NamedTuple):
+class Sensor(NamedTuple):
     """A sensor whose pixels fill up, and a converter to whole numbers. Units are electrons."""
 
     bits: int | None = None

@@ -28,7 +28,7 @@ _ASIDE = 1e-5  # the tolerance of stages that only gather evidence
 _TURN_SECONDS = 0.1  # how long stages that run side by side go between reports
 
 
-class Row(NamedTuple):
+class LogRow(NamedTuple):
     seconds: float
     stage: int
     method: str
@@ -59,7 +59,7 @@ class Driver:
         self.records = records or StageRecords()
         self.memory = memory or MemoryPlan()  # a plan revises it before it allocates
         self.best: dict[Shape, Fit] = {}  # for an interrupted run; a plan may use coarser grids too
-        self.rows: list[Row] = []
+        self.rows: list[LogRow] = []
         self.stages: list[dict[str, Any]] = []
         self.purpose: str | None = None
         self.enlarge: Callable[[Array], Array] | None = None  # from a plan's coarser grid
@@ -192,7 +192,7 @@ class _Stage:
         self.rng = driver.rng()
         self.limit = min(task.solver.passes if task.limit is None else task.limit, allowance)
         self.tolerance = max(_ASIDE if driver.purpose else driver.tolerance, task.tolerance)
-        self.rows: list[Row] = []
+        self.rows: list[LogRow] = []
         self.mark, self.idle = math.inf, 0  # the objective when it last fell, and passes since
         self._verified = math.inf  # the exact residual, when it was last needed
         self.solver: Iteration[Any] | None = None
@@ -226,7 +226,7 @@ class _Stage:
     def _recall(self, record: Record) -> None:
         self.driver.advance_clock(record["seconds"])
         self.rows = [
-            Row(seconds, self.number, self.task.solver.name, residual, tuple(errors))
+            LogRow(seconds, self.number, self.task.solver.name, residual, tuple(errors))
             for seconds, residual, *errors in record["log"].tolist()
         ]
         if "fit" in record:
@@ -299,12 +299,12 @@ class _Stage:
             return STALL
         return LIMIT if len(self.rows) + 1 > self.limit else None
 
-    def _row(self, solver: Iteration[Any], residual: float) -> Row:
+    def _row(self, solver: Iteration[Any], residual: float) -> LogRow:
         driver = self.driver
         errors: tuple[float, ...] = ()
         if driver.score and not driver.purpose:
             errors = driver.score(driver.on_full_grid(solver.scored))
-        return Row(driver.seconds, self.number, solver.name, residual, errors)
+        return LogRow(driver.seconds, self.number, solver.name, residual, errors)
 
     def _end(self, solver: Iteration[Any], stop: str) -> Fit:
         fit = Fit(solver.name, solver.field, math.inf, NON_FINITE, len(self.rows), {})

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from prcli import CodedDiffraction, MaskedNearField, Matrix, NearField
 from prcli.kernels.detector import amplitude_gradient
 from prcli.operators import frames
-from prcli.plans.calibration.estimate import Estimate
+from prcli.plans.calibration.estimate import CalibratedField
 from prcli.plans.calibration.scores import Scores
 from prcli.problem import readout
 from prcli.problem.prediction import Instrument, possible_terms, with_values
@@ -113,5 +113,5 @@ def test_a_cameras_score_needs_no_resampling(kind, name, rng):
     problem, field = Problem.of(operator, rng.random(operator.data_shape)), normal(rng, 7, 10)
     term = find_term(name).starts(problem)[0]
     moved = Instrument(operator, with_values([term], np.array([1e-3]))).predicted(field)
-    change = Scores(problem, problem, Estimate(field, ()), LBFGS.Options())._change(term)
+    change = Scores(problem, problem, CalibratedField(field, ()), LBFGS.Options())._change(term)
     assert np.corrcoef(change.ravel(), (moved - operator.moduli(field)).ravel())[0, 1] > 0.98

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 import prcli
 from prcli.operators.scan import AXES
 from prcli.scan.plan.lattice import without_lattice
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.verdict import overlap
 from prcli.scan.verdict.alignment import placed
 from prcli.scan.verdict.resolution import resolution
@@ -117,7 +117,7 @@ def test_a_raster_leaves_no_pattern_in_the_field(rng):
     )
     positions = np.indices((12, 11)).reshape(2, -1).T * (5.0, 6.0)
     probe = simulated.aberrated_probe("defocused", FRAME, rng)[None]
-    mixed = Estimate(field * pattern, probe / pattern[:32, :35], positions, np.ones(132))
+    mixed = ScanEstimate(field * pattern, probe / pattern[:32, :35], positions, np.ones(132))
     clean = without_lattice(mixed)
     assert abs(clean.field - field)[mixed.lit].max() < 0.03
     assert np.allclose(
@@ -147,7 +147,7 @@ def test_a_zone_plate_on_a_raster_of_whole_pixels(rng, step):
 
 def test_a_scan_that_falls_into_parts_shows_but_a_stretched_one_does_not():
     given = simulated.spiral(200, 3) + 60
-    whole = Estimate(np.ones((200, 200)), np.ones((1, 12, 12)), 1.1 * given, np.ones(200))
+    whole = ScanEstimate(np.ones((200, 200)), np.ones((1, 12, 12)), 1.1 * given, np.ones(200))
     torn = replace(whole, positions=given + 14 * (given[:, :1] > 60) * (1, 0))
     assert overlap.tear(whole, given) == 0 and overlap.joined_share(whole) == 1
     assert overlap.tear(torn, given) > 0.6 and overlap.joined_share(torn) < 0.6

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 import prcli
 from prcli.scan.plan import gauge
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts, path_steps
 from prcli.scan.verdict.alignment import placed
 from prcli.scan.verdict.resolution import resolution, ring_correlation
@@ -111,7 +111,7 @@ def test_a_curvature_of_the_phase_gives_the_frames_of_a_tilt_that_follows_the_po
     wanted = np.outer(times - times.mean(), [0, 1e-3])
     shown = Drifts(times, positions).projected(wanted)
     probe = np.fft.fftshift(np.fft.ifft2(beam()))[None]
-    before = Estimate(sample(rng), probe, positions, np.ones(110), pointing=shown)
+    before = ScanEstimate(sample(rng), probe, positions, np.ones(110), pointing=shown)
     after = gauge.smooth_in_time(before, times)
     assert abs(shown - wanted).max() > 0.02 and np.allclose(after.pointing, wanted, atol=8e-3)
 

@@ -8,7 +8,7 @@ import pytest
 from prcli.kernels import windows
 from prcli.kernels.scan_engine import instant_times
 from prcli.operators.scan import Scan
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import PROBE, TERMS
 from prcli.scan.solvers.descent import BatchDescent
@@ -26,7 +26,9 @@ def case(rng, shape, optics, frames=70, threads=1, dtype=complex):
     data = rng.poisson(1.0, scan.data_shape).astype(float)
     data[rng.random(data.shape) < 0.05] = np.nan
     field, exposures = complex_normal(rng, scan.field_shape), rng.uniform(0.8, 1.2, frames)
-    estimate = Estimate(field.astype(dtype), scan.probe.astype(dtype), scan.positions, exposures)
+    estimate = ScanEstimate(
+        field.astype(dtype), scan.probe.astype(dtype), scan.positions, exposures
+    )
     problem = ScanProblem.of(data, scan.response, dtype, threads, centred=False)
     return scan, data, problem, replace(estimate, background=0.3)
 

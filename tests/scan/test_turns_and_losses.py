@@ -12,7 +12,7 @@ from prcli.scan.frames.survey import Survey
 from prcli.scan.lost_frames import LostFrames, typical_amplitudes
 from prcli.scan.plan.search.curl import Deflections
 from prcli.scan.plan.search.shadows import Shadows
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.faulty_pixels import faulty_pixels
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.verdict.alignment import placed
@@ -118,7 +118,7 @@ def test_a_fit_clears_the_frame_of_a_lone_particle_and_no_garbage(rng):
     frames = 1.0 * rng.poisson(bench.scan.intensities(field))
     frames[7] = rng.integers(500, size=(32, 32))
     suspects = lost_frames(frames, bench.places)
-    estimate = Estimate(field, bench.probe[None], bench.places, np.ones(81))
+    estimate = ScanEstimate(field, bench.probe[None], bench.places, np.ones(81))
     problem = ScanProblem.of(frames, None, np.complex64, 1, False)
     cleared = suspects.explained_by(problem, estimate, bench.places)
     assert suspects.lost[40] and np.flatnonzero(suspects.lost & ~cleared).tolist() == [7]

@@ -6,15 +6,15 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from prcli.commands.batch.order import Scan
+from prcli.commands.batch.order import BatchItem
 from prcli.files.order import natural_key
-from prcli.files.output.summary import SUMMARY, Row
+from prcli.files.output.summary import SUMMARY, SummaryRow
 from prcli.files.spec import split_spec
 
 _LONGEST = 180  # bytes, which leaves room for the suffixes
 
 
-def named_scans(specs: Sequence[str], earlier: Iterable[Row]) -> list[Scan]:
+def named_scans(specs: Sequence[str], earlier: Iterable[SummaryRow]) -> list[BatchItem]:
     """Return the scans in natural order, each once. Those in `earlier` keep their names."""
     given = {_absolute(spec): spec for spec in specs}
     names = {
@@ -33,7 +33,7 @@ def named_scans(specs: Sequence[str], earlier: Iterable[Row]) -> list[Scan]:
             if wanted[name.casefold()] == 1 and name.casefold() not in taken and _is_plain(name):
                 names[path] = name
                 taken.add(name.casefold())
-    return [Scan(given[path], path, names[path]) for path in sorted(given, key=natural_key)]
+    return [BatchItem(given[path], path, names[path]) for path in sorted(given, key=natural_key)]
 
 
 def _absolute(spec: str) -> str:

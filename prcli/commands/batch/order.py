@@ -7,21 +7,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from prcli.files.output.names import Outputs, Stamp
-from prcli.files.output.summary import ERROR, Row
+from prcli.files.output.summary import ERROR, SummaryRow
 from prcli.result import INTERRUPTED
 from prcli.settings import Settings
 
 
 @dataclass(frozen=True)
-class Scan:
+class BatchItem:
     given: str  # as the user wrote it
     path: str  # the same, made absolute
     name: str  # of its outputs
     outdated: frozenset[Stamp] = frozenset()  # what --overwrite found under that name
 
-    def row(self, message: str, verdict: str = ERROR) -> Row:
+    def row(self, message: str, verdict: str = ERROR) -> SummaryRow:
         """Describe a scan that has no result."""
-        return Row(self.given, verdict, message=message, name=self.name, path=self.path)
+        return SummaryRow(self.given, verdict, message=message, name=self.name, path=self.path)
 
     def stopped(self) -> "Reply":
         return Reply(ScanStatus.STOPPED, self.row("A signal stopped the run.", INTERRUPTED))
@@ -41,7 +41,7 @@ class Order:
     home: Path = dataclasses.field(default_factory=Path.cwd)  # of relative paths
     batch: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
-    def outputs(self, scan: Scan) -> Outputs:
+    def outputs(self, scan: BatchItem) -> Outputs:
         """A scan may be handed out several times, so it always resumes this batch's own work."""
         path = self.folder / f"{scan.name}.h5"
         return Outputs(
@@ -62,4 +62,4 @@ class ScanStatus(enum.Enum):
 @dataclass(frozen=True)
 class Reply:
     status: ScanStatus
-    row: Row
+    row: SummaryRow

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from prcli.commands.batch import cluster
 from prcli.commands.batch.executors import Pool, local_pool
 from prcli.commands.batch.naming import named_scans
-from prcli.commands.batch.order import Order, Scan
+from prcli.commands.batch.order import BatchItem, Order
 from prcli.commands.batch.running import Batch
 from prcli.commands.batch.sizing import local_size, scan_memory
 from prcli.commands.signals import Signals
@@ -23,7 +23,7 @@ _JOB_ITSELF = _GIGABYTE  # for Dask's process, and the libraries of the worker b
 
 
 @dataclass(frozen=True)
-class Placement:
+class Allocation:
     """Which of the scans run, and where."""
 
     jobs: int | None = None
@@ -33,7 +33,7 @@ class Placement:
 
 
 def run_batch(
-    specs: Sequence[str], order: Order, placement: Placement, watcher: Watcher, signals: Signals
+    specs: Sequence[str], order: Order, placement: Allocation, watcher: Watcher, signals: Signals
 ) -> tuple[Batch, int]:
     """Return what became of the scans, and how many there were."""
     summary = order.folder / SUMMARY
@@ -56,14 +56,14 @@ def run_batch(
     return batch, len(scans)
 
 
-def _starting_afresh(scan: Scan, order: Order) -> Scan:
+def _starting_afresh(scan: BatchItem, order: Order) -> BatchItem:
     outputs = order.outputs(scan)
     found = map(stamp, (outputs.result, outputs.checkpoint))
     return replace(scan, outdated=frozenset(filter(None, found)))
 
 
 def _pool(
-    scans: Sequence[Scan], order: Order, placement: Placement, watcher: Watcher
+    scans: Sequence[BatchItem], order: Order, placement: Allocation, watcher: Watcher
 ) -> tuple[int, AbstractContextManager[Pool]]:
     settings = order.settings
     threads = settings.solver.threads or 1

@@ -8,7 +8,7 @@ import threading
 from collections import defaultdict
 
 from prcli.commands.batch.child import Child, Died
-from prcli.commands.batch.order import Order, Reply, Scan, ScanStatus
+from prcli.commands.batch.order import BatchItem, Order, Reply, ScanStatus
 from prcli.files.crash_guard import Ending
 from prcli.files.spec import split_spec
 
@@ -26,7 +26,7 @@ _workers: dict[str, _Workers] = defaultdict(_Workers)  # by batch
 _lock = threading.Lock()
 
 
-def run_scan(order: Order, scan: Scan) -> Reply:
+def run_scan(order: Order, scan: BatchItem) -> Reply:
     """Have a worker reconstruct the scan, and wait for it."""
     with _lock:
         workers = _workers[order.batch]
@@ -79,7 +79,7 @@ def dismiss(batch: str) -> None:
         child.close()
 
 
-def _after_death(ending: Ending, order: Order, scan: Scan) -> Reply:
+def _after_death(ending: Ending, order: Order, scan: BatchItem) -> Reply:
     if ending.damage:
         status = ScanStatus.BAD_SETUP if _is_shared(ending.file, order, scan) else ScanStatus.LOST
         return Reply(status, scan.row(str(ending.damage)))
@@ -93,7 +93,7 @@ def _after_death(ending: Ending, order: Order, scan: Scan) -> Reply:
     return Reply(ScanStatus.LOST, scan.row(message))
 
 
-def _is_shared(name: str, order: Order, scan: Scan) -> bool:
+def _is_shared(name: str, order: Order, scan: BatchItem) -> bool:
     """Say whether an option names this file, so that every scan would meet it."""
     file = order.home / split_spec(name)[0]
     specs = [value for value in order.settings.options().values() if isinstance(value, str)]

@@ -7,11 +7,11 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 from prcli.commands.batch import pool as workers
 from prcli.commands.batch.executors import Pool
-from prcli.commands.batch.order import Order, Reply, Scan, ScanStatus
+from prcli.commands.batch.order import BatchItem, Order, Reply, ScanStatus
 from prcli.commands.signals import Signals
 from prcli.errors import InputError, MachineError
 from prcli.files.output.names import Stamp, stamp
-from prcli.files.output.summary import SUMMARY, Row, update_summary
+from prcli.files.output.summary import SUMMARY, SummaryRow, update_summary
 from prcli.result import RECOVERED, UNCERTAIN
 from prcli.watcher import Watcher
 
@@ -36,13 +36,15 @@ class Batch:
         self.conflict = ""  # the first, in words
         self._fault: Exception | None = None
         self._total = 0
-        self._stops: Counter[Scan] = Counter()
-        self._checkpoints: dict[Scan, Stamp | None] = {}  # when each scan was last handed out
-        self._rows: list[Row] = []  # that the summary lacks
-        self._conflicts: list[Row] = []  # likewise; the row of the earlier result is worth more
+        self._stops: Counter[BatchItem] = Counter()
+        self._checkpoints: dict[BatchItem, Stamp | None] = {}  # when each scan was last handed out
+        self._rows: list[SummaryRow] = []  # that the summary lacks
+        self._conflicts: list[
+            SummaryRow
+        ] = []  # likewise; the row of the earlier result is worth more
         self._summary_due = 0.0
 
-    def run(self, scans: Sequence[Scan], pool: Pool) -> None:
+    def run(self, scans: Sequence[BatchItem], pool: Pool) -> None:
         self._total = len(scans)
         try:
             with self.signals.deferred():
@@ -56,11 +58,13 @@ class Batch:
         if self._fault:
             raise self._fault
 
-    def _round(self, scans: Sequence[Scan], pool: Pool, window: int, last: bool) -> list[Scan]:
+    def _round(
+        self, scans: Sequence[BatchItem], pool: Pool, window: int, last: bool
+    ) -> list[BatchItem]:
         """Return the scans that were lost with their workers, unless this was their last try."""
         waiting, last_busy = deque(scans), time.monotonic()
-        lost: list[Scan] = []
-        running: dict[Future[Reply], Scan] = {}
+        lost: list[BatchItem] = []
+        running: dict[Future[Reply], BatchItem] = {}
         while running or (waiting and not self._stopping):
             while waiting and len(running) < window and not self._stopping:
                 scan = waiting.popleft()
@@ -87,19 +91,21 @@ class Batch:
                 break  # what a cluster still has in its queue is left behind
         return lost
 
-    def _submit(self, pool: Pool, scan: Scan) -> Future[Reply]:
+    def _submit(self, pool: Pool, scan: BatchItem) -> Future[Reply]:
         self._checkpoints[scan] = stamp(self.order.outputs(scan).checkpoint)
         try:
             return pool.executor.submit(workers.run_scan, self.order, scan)
         except Exception as error:
             raise MachineError(pool.explain(error)) from error
 
-    def _replies(self, running: dict[Future[Reply], Scan], pool: Pool) -> list[tuple[Scan, Reply]]:
+    def _replies(
+        self, running: dict[Future[Reply], BatchItem], pool: Pool
+    ) -> list[tuple[BatchItem, Reply]]:
         """Keep no future that is done: Dask would run its scan again when its worker leaves."""
         done = {each: running.pop(each) for each in wait(running, _TICK, FIRST_COMPLETED).done}
         return [(scan, self._reply(future, scan, pool)) for future, scan in done.items()]
 
-    def _reply(self, future: Future[Reply], scan: Scan, pool: Pool) -> Reply:
+    def _reply(self, future: Future[Reply], scan: BatchItem, pool: Pool) -> Reply:
         try:
             return future.result()
         except Exception as error:
@@ -109,7 +115,7 @@ class Batch:
     def _stopping(self) -> bool:
         return bool(self.signals.received or self._fault)
 
-    def _goes_on(self, scan: Scan, reply: Reply) -> bool:
+    def _goes_on(self, scan: BatchItem, reply: Reply) -> bool:
         """Time limits may end any number of a scan's workers, as long as the scan gets further."""
         if stamp(self.order.outputs(scan).checkpoint) not in (None, self._checkpoints[scan]):
             del self._stops[scan]

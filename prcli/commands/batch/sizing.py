@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from prcli.commands.batch.child import Child, Died, Parent
-from prcli.commands.batch.order import Scan
+from prcli.commands.batch.order import BatchItem
 from prcli.errors import InputError
 from prcli.files.spec import split_spec
 from prcli.kernels.threads import available_cores
@@ -17,13 +17,13 @@ _SAMPLED = 3
 
 
 @dataclass(frozen=True)
-class Size:
+class PoolSize:
     jobs: int
     threads: int
     remark: str = ""
 
 
-def local_size(scans: Sequence[Scan], settings: Settings, jobs: int | None) -> Size:
+def local_size(scans: Sequence[BatchItem], settings: Settings, jobs: int | None) -> PoolSize:
     """Scans side by side use cores better than threads do, as long as memory lasts."""
     cores, threads = available_cores(), settings.solver.threads
     wanted = min(jobs or max(cores // (threads or 1), 1), len(scans)) or 1
@@ -40,10 +40,10 @@ def local_size(scans: Sequence[Scan], settings: Settings, jobs: int | None) -> S
     threads = threads or max(cores // wanted, 1)
     if wanted * threads > cores and not remark:
         remark = f"{wanted * threads} threads in all will share {cores} cores."
-    return Size(wanted, threads, remark)
+    return PoolSize(wanted, threads, remark)
 
 
-def scan_memory(scans: Sequence[Scan], settings: Settings) -> float:
+def scan_memory(scans: Sequence[BatchItem], settings: Settings) -> float:
     """Estimate the largest need from the headers of the largest files."""
     specs = [scan.path for scan in sorted(scans, key=_file_size)[-_SAMPLED:]]
     needs = [0]
@@ -68,7 +68,7 @@ def _need(_: Parent, spec: str, settings: Settings) -> int:
         return 0
 
 
-def _file_size(scan: Scan) -> int:
+def _file_size(scan: BatchItem) -> int:
     try:
         return split_spec(scan.path)[0].stat().st_size
     except OSError:

@@ -6,7 +6,7 @@ import shlex
 import time
 
 from prcli.commands.batch.child import Parent
-from prcli.commands.batch.order import Order, Reply, Scan, ScanStatus
+from prcli.commands.batch.order import BatchItem, Order, Reply, ScanStatus
 from prcli.commands.reconstruct import Caller, reconstruct_files
 from prcli.commands.resuming import Conflict, Earlier
 from prcli.errors import InputError, Interrupted, MachineError, unforeseen
@@ -39,7 +39,7 @@ class _Notes(Watcher):
         self.notes[text] = None
 
 
-def answer(parent: Parent, order: Order, scan: Scan) -> Reply:
+def answer(parent: Parent, order: Order, scan: BatchItem) -> Reply:
     if order.batch not in _setups:
         _setups[order.batch] = Setup(order.settings)
     try:
@@ -50,7 +50,7 @@ def answer(parent: Parent, order: Order, scan: Scan) -> Reply:
     return scan.stopped() if parent.signals.received and reply.row.verdict == ERROR else reply
 
 
-def _reconstruct(parent: Parent, order: Order, scan: Scan, setup: Setup) -> Reply:
+def _reconstruct(parent: Parent, order: Order, scan: BatchItem, setup: Setup) -> Reply:
     try:
         _check_shared(setup)
     except InputError as error:
@@ -98,7 +98,7 @@ def _wait_for(outputs: Outputs, stack: contextlib.ExitStack, parent: Parent) -> 
             time.sleep(0.1)
 
 
-def _failure(scan: Scan, error: Exception) -> Reply:
+def _failure(scan: BatchItem, error: Exception) -> Reply:
     if isinstance(error, MemoryError):
         return Reply(ScanStatus.LOST, scan.row("Out of memory. Try --crop, --bin or fewer --jobs."))
     if isinstance(error, Conflict | MachineError):
@@ -108,7 +108,7 @@ def _failure(scan: Scan, error: Exception) -> Reply:
     return Reply(ScanStatus.DONE, scan.row(str(error) if explained else unforeseen(error)))
 
 
-def _reply(scan: Scan, result: Result, skipped: bool, notes: list[str]) -> Reply:
+def _reply(scan: BatchItem, result: Result, skipped: bool, notes: list[str]) -> Reply:
     message = " ".join([result.reason, *result.warnings, *notes])
     row = scan.row(message, result.verdict)._replace(
         residual=float(result.residual),

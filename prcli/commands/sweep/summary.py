@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from prcli.commands.simulate import simulate_files
-from prcli.commands.sweep.trials import Parse, Score, Trial, scored
+from prcli.commands.sweep.trials import Parse, Score, SweepTrial, scored
 from prcli.files.output.atomic import staged_files
 from prcli.files.output.names import require_not_inputs, require_writable
 from prcli.files.output.plain import write_rows
@@ -35,7 +35,7 @@ class Sweep:
 
 
 @dataclass(frozen=True)
-class Row:
+class SweepRow:
     """The medians over one combination's trials, and the share that is called recovered."""
 
     count: int | None
@@ -53,12 +53,12 @@ class Row:
         return (self.count or 1) * (self.photons or math.inf)
 
 
-COLUMNS = tuple(field.name for field in fields(Row))
+COLUMNS = tuple(field.name for field in fields(SweepRow))
 
 
 def run_sweep(
     sweep: Sweep, name: str, overwrite: bool, jobs: int, parse: Parse, watcher: Watcher
-) -> tuple[list[Row], Path, Path]:
+) -> tuple[list[SweepRow], Path, Path]:
     """Return the rows, and the paths of the CSV file and the plot."""
     stem = name.removesuffix(".csv").removesuffix(".png")
     table, plot = Path(f"{stem}.csv"), Path(f"{stem}.png")
@@ -70,7 +70,9 @@ def run_sweep(
 
     seeds = range(sweep.asked.seed, sweep.asked.seed + sweep.trials)
     trials = [
-        Trial(replace(sweep.asked, count=count, photons=photons, seed=seed), sweep.methods, parse)
+        SweepTrial(
+            replace(sweep.asked, count=count, photons=photons, seed=seed), sweep.methods, parse
+        )
         for (count, photons), seed in itertools.product(cases, seeds)
     ]
     scores: dict[tuple[int | None, float | None, str], list[Score]] = defaultdict(list)
@@ -93,9 +95,9 @@ def _require_possible(largest: Simulation) -> None:
         simulate_files(Path(folder), largest, overwrite=False)
 
 
-def _row(count: int | None, photons: float | None, method: str, scores: list[Score]) -> Row:
+def _row(count: int | None, photons: float | None, method: str, scores: list[Score]) -> SweepRow:
     if not (ran := [score for score in scores if not score.refusal]):
-        return Row(count, photons, method, None, None, None, None, None, scores[0].refusal)
+        return SweepRow(count, photons, method, None, None, None, None, None, scores[0].refusal)
     columns = list(zip(*ran, strict=True))[:4]
     error, unrefined, estimate, seconds = (
         average([value for value in column if value is not None], np.median) for column in columns
@@ -103,16 +105,16 @@ def _row(count: int | None, photons: float | None, method: str, scores: list[Sco
     share = sum(score.recovered for score in ran) / len(scores)
     refusals = [score.refusal for score in scores if score.refusal]
     message = f"{len(refusals)} of the trials were refused: {refusals[0]}" if refusals else ""
-    return Row(count, photons, method, error, unrefined, estimate, seconds, share, message)
+    return SweepRow(count, photons, method, error, unrefined, estimate, seconds, share, message)
 
 
-def least_light(rows: Sequence[Row], max_error: float) -> Row | None:
+def least_light(rows: Sequence[SweepRow], max_error: float) -> SweepRow | None:
     """Return the row with the least count times photons whose median error is within the limit."""
     enough = [row for row in rows if row.error is not None and row.error <= max_error]
     return min(enough, key=lambda row: (row.light, row.count or 0, row.error), default=None)
 
 
-def _plots(sweep: Sweep, rows: Sequence[Row]) -> list[Plot]:
+def _plots(sweep: Sweep, rows: Sequence[SweepRow]) -> list[Plot]:
     """Draw the error against the light for each count, or else against the count."""
     if len(sweep.photons) == 1:
         title = f"{sweep.photons[0]:g} photons a pixel" if sweep.photons[0] else "No photon noise"
@@ -126,7 +128,7 @@ def _plots(sweep: Sweep, rows: Sequence[Row]) -> list[Plot]:
 
 
 def _plot(
-    title: str, x_label: str, rows: Sequence[Row], places: Sequence[float | None], log: str
+    title: str, x_label: str, rows: Sequence[SweepRow], places: Sequence[float | None], log: str
 ) -> Plot:
     curves: dict[str, tuple[list[float | None], list[float | None]]] = {}
     for row, place in zip(rows, places, strict=True):

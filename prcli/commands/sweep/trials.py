@@ -38,7 +38,7 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Trial:
+class SweepTrial:
     """One experiment for all methods. It goes through files, just as a user's data would."""
 
     asked: Simulation
@@ -78,7 +78,7 @@ def _reconstructed(options: dict[str, Any]) -> Result:
     return run(work)
 
 
-def scored(trials: Sequence[Trial], jobs: int) -> Iterator[tuple[Trial, list[Score]]]:
+def scored(trials: Sequence[SweepTrial], jobs: int) -> Iterator[tuple[SweepTrial, list[Score]]]:
     """Yield each trial with its scores, as it ends."""
     if jobs == 1:
         yield from ((trial, trial.scores()) for trial in trials)

@@ -8,10 +8,10 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, shape_text
 from prcli.detector import checks
-from prcli.detector.centring import Placement, place_window
+from prcli.detector.centring import BeamWindow, place_window
 from prcli.detector.cleaning import Corrections, cleaned, working_type
 from prcli.detector.faults.plateau import BrightestValues
-from prcli.detector.faults.search import Search
+from prcli.detector.faults.search import FaultSearch
 from prcli.detector.layout import Expected, Layout
 from prcli.detector.scans.reader import FrameReader, followed
 from prcli.detector.scans.sample import Sample, sample_shape
@@ -26,7 +26,7 @@ from prcli.watcher import Watcher
 _MOST_FAULTS = 4
 
 
-class Findings(NamedTuple):
+class PixelFindings(NamedTuple):
     """All that the pixels have decided about how they are read."""
 
     window: Window
@@ -40,16 +40,16 @@ class Reading:
     """The cleaned values of a window. Those of a scan are a sample, and `reader` has them all."""
 
     values: Array
-    placed: Placement
+    placed: BeamWindow
     corrections: Corrections
     faults: list[str]  # a warning about each that was masked
     reader: FrameReader | None
     sample: Sample | None
 
     @property
-    def findings(self) -> Findings:
+    def findings(self) -> PixelFindings:
         corrections = self.corrections
-        return Findings(
+        return PixelFindings(
             self.placed.window, self.values.dtype, corrections.plateau, corrections.found
         )
 
@@ -107,7 +107,7 @@ def read_window(
             dtype = np.float64
             continue
         ndim, sampled = 2 if is_volume else layout.pattern_ndim, sample.numbers if sample else None
-        search = Search(data, corrections, placed.window, values, expected, ndim, sampled)
+        search = FaultSearch(data, corrections, placed.window, values, expected, ndim, sampled)
         if len(faults) == _MOST_FAULTS or not (mended := search.mended(brightest)):
             break
         corrections, warning = mended

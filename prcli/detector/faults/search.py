@@ -18,7 +18,7 @@ _MOST_FRAMES = 16  # that are read again
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class FaultSearch:
     """One window of the data, with the cleaned values that it gave."""
 
     data: Source

@@ -24,7 +24,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _PATIENCE = 120.0  # seconds to wait for other jobs that are writing the summary
 
 
-class Row(NamedTuple):
+class SummaryRow(NamedTuple):
     scan: str
     verdict: str
     residual: float | str | None = None  # the numbers are text in a row that was read back
@@ -37,13 +37,13 @@ class Row(NamedTuple):
     corrected_residual: float | str | None = None  # which the summaries of 0.1.0 lack
 
 
-def read_summary_rows(path: Path, overwrite: bool = True) -> list[Row]:
+def read_summary_rows(path: Path, overwrite: bool = True) -> list[SummaryRow]:
     try:
         with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             reader = csv.DictReader(file, restval="")
-            if {*(reader.fieldnames or Row._fields)} >= {*Row._fields[:-1]}:
-                rows = ([row.get(key, "") for key in Row._fields] for row in reader)
-                return [Row(*(_GUARD.sub("", cell) for cell in cells)) for cells in rows]
+            if {*(reader.fieldnames or SummaryRow._fields)} >= {*SummaryRow._fields[:-1]}:
+                rows = ([row.get(key, "") for key in SummaryRow._fields] for row in reader)
+                return [SummaryRow(*(_GUARD.sub("", cell) for cell in cells)) for cells in rows]
     except FileNotFoundError:
         return []
     except csv.Error:
@@ -53,7 +53,9 @@ def read_summary_rows(path: Path, overwrite: bool = True) -> list[Row]:
     return []
 
 
-def update_summary(path: Path, rows: Iterable[Row], unless_listed: Iterable[Row] = ()) -> None:
+def update_summary(
+    path: Path, rows: Iterable[SummaryRow], unless_listed: Iterable[SummaryRow] = ()
+) -> None:
     """Add rows, or replace those of the same name."""
     deadline = time.monotonic() + _PATIENCE
     with contextlib.ExitStack() as stack:
@@ -65,7 +67,7 @@ def update_summary(path: Path, rows: Iterable[Row], unless_listed: Iterable[Row]
         by_name = {row.name: row for row in cells}
         with staged_files() as staged:
             ordered = (by_name[name] for name in sorted(by_name, key=natural_key))
-            write_rows(staged(path), Row._fields, ordered)
+            write_rows(staged(path), SummaryRow._fields, ordered)
 
 
 def _try_lock(path: Path, stack: contextlib.ExitStack, deadline: float) -> bool | None:
@@ -77,8 +79,8 @@ def _try_lock(path: Path, stack: contextlib.ExitStack, deadline: float) -> bool 
         return None
 
 
-def _cells(row: Row) -> Row:
-    return Row._make(_text(cell) if isinstance(cell, str) else cell for cell in row)
+def _cells(row: SummaryRow) -> SummaryRow:
+    return SummaryRow._make(_text(cell) if isinstance(cell, str) else cell for cell in row)
 
 
 def _text(text: str) -> str:

@@ -32,7 +32,7 @@ def last_frames(problem: Problem, measurements: int = _ENOUGH, least: int = 1) -
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class CalibratedField:
     field: Array
     terms: tuple[Term, ...]
 
@@ -44,19 +44,19 @@ class Estimate:
 
     def refitted(
         self, driver: Driver, problem: Problem, loss: LBFGS.Options, progress: float
-    ) -> tuple["Estimate", Fit]:
+    ) -> tuple["CalibratedField", Fit]:
         """Go to the optimum of the loss on `problem`, which is as it was given."""
         joint, options = replace(problem, terms=self.terms), replace(loss, memory=10)
         patience = 3 if is_large(problem) else 6
         task = Task(descent(problem), joint, self.field, options, 300)
         fit = driver.run(replace(task, progress=progress, patience=patience))
         terms = with_values(self.terms, fit.extras["terms"]) if fit.extras else self.terms
-        found = Estimate(fit.field, terms)._in_gauge()
+        found = CalibratedField(fit.field, terms)._in_gauge()
         return found, replace(fit, field=found.field, extras={})
 
-    def _in_gauge(self) -> "Estimate":
+    def _in_gauge(self) -> "CalibratedField":
         field, terms = self.field, []
         for term in self.terms:
             term, field = term.in_gauge(field)
             terms.append(term)
-        return Estimate(field, tuple(terms))
+        return CalibratedField(field, tuple(terms))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from prcli.footprints import CALIBRATION
 from prcli.plans.calibration.contrast import lost_contrast
-from prcli.plans.calibration.estimate import Estimate
+from prcli.plans.calibration.estimate import CalibratedField
 from prcli.plans.calibration.selection import CREDIBLE, Selection
 from prcli.plans.polish import likelihood, without_faults
 from prcli.plans.solution import EXACT, Solution
@@ -38,7 +38,9 @@ def calibrated(
     better = _fitted(driver, given, replace(solution, others=()), estimate, detector)
     found = without_faults(driver, given, better, detector)
     if found.problem is not better.problem:
-        better = _fitted(driver, given, found, Estimate(found.fit.field, found.terms), detector)
+        better = _fitted(
+            driver, given, found, CalibratedField(found.fit.field, found.terms), detector
+        )
     unexplained = better.problem.unexplained(better.fit.residual)
     credible = unexplained < CREDIBLE or (better.noise and better.noise.explains)
     if not credible and not asked:
@@ -56,7 +58,11 @@ def shows_a_fault(solution: Solution) -> bool:
 
 
 def _fitted(
-    driver: Driver, given: Problem, solution: Solution, estimate: Estimate, detector: Detector
+    driver: Driver,
+    given: Problem,
+    solution: Solution,
+    estimate: CalibratedField,
+    detector: Detector,
 ) -> Solution:
     problem = solution.kept(given)
     if driver.spent:
@@ -71,7 +77,9 @@ def _fitted(
 
 def _with_noise_as_measured(given: Problem, solution: Solution, detector: Detector) -> Solution:
     """Judge the noise on the data as they were taken: corrected ones are no longer counts."""
-    noise = Estimate(solution.fit.field, solution.terms).noise(solution.kept(given), detector)
+    noise = CalibratedField(solution.fit.field, solution.terms).noise(
+        solution.kept(given), detector
+    )
     for term in solution.terms:
         noise = term.noise_left(noise)
     return replace(solution, noise=noise)

@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.operators.abilities import Shiftable
 from prcli.plans.calibration.contrast import lost_contrast
-from prcli.plans.calibration.estimate import Estimate, last_frames
+from prcli.plans.calibration.estimate import CalibratedField, last_frames
 from prcli.problem.prediction import Instrument, corrected
 from prcli.problem.problem import Problem
 from prcli.problem.readout import Readout
@@ -26,7 +26,7 @@ class Scores:
     """The misfit of an estimate that was `fitted_to` some of the `given` data."""
 
     def __init__(
-        self, given: Problem, fitted_to: Problem, estimate: Estimate, loss: LBFGS.Options
+        self, given: Problem, fitted_to: Problem, estimate: CalibratedField, loss: LBFGS.Options
     ) -> None:
         # A shift shows only between two frames.
         self._stated, self._field = last_frames(given, least=2), estimate.field

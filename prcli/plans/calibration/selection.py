@@ -12,7 +12,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.kernels.detector import UNMEASURED
 from prcli.plans.attempts import attempts
-from prcli.plans.calibration.estimate import Estimate, is_large
+from prcli.plans.calibration.estimate import CalibratedField, is_large
 from prcli.plans.calibration.geometry_search import far_geometry
 from prcli.plans.calibration.scores import OVERFIT, Scores
 from prcli.plans.polish import likelihood
@@ -21,7 +21,7 @@ from prcli.problem.noise import Detector
 from prcli.problem.prediction import corrected, in_order
 from prcli.problem.problem import Problem
 from prcli.problem.resampling import held_out_pixels
-from prcli.problem.terms.base import Geometry, Term
+from prcli.problem.terms.base import GeometricTerm, Term
 from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import Fit
@@ -43,10 +43,10 @@ class Selection:
     ) -> None:
         self._driver, self._given, self._detector = driver, given, detector
         self._kept, self._rng = solution.kept(given), driver.rng()
-        self._predicted = WeakKeyDictionary[Estimate, Array]()  # the moduli of those pixels
+        self._predicted = WeakKeyDictionary[CalibratedField, Array]()  # the moduli of those pixels
         self._unexplained = solution.problem.unexplained(solution.fit.residual)
-        self._scored = WeakKeyDictionary[Estimate, dict[Term, float]]()
-        self._adopt(Estimate(solution.fit.field, solution.terms), self._kept)
+        self._scored = WeakKeyDictionary[CalibratedField, dict[Term, float]]()
+        self._adopt(CalibratedField(solution.fit.field, solution.terms), self._kept)
 
     @functools.cached_property
     def _held(self) -> tuple[Array, ...]:
@@ -61,7 +61,7 @@ class Selection:
         data[self._held] = UNMEASURED
         return replace(self._kept, data=data)
 
-    def select(self, asked: Sequence[str], tried: set[str]) -> Estimate:
+    def select(self, asked: Sequence[str], tried: set[str]) -> CalibratedField:
         self._sure = {*asked, *(term.name for term in self._best.terms if term.held)}
         if is_large(self._kept) and self._unexplained < CREDIBLE:
             # Refits and the search for a geometry are dear here, so the likely terms come first.
@@ -84,13 +84,13 @@ class Selection:
             alike = [each for each in starts if scores[each] > _ALIKE * scores[first]]
             # A geometry makes every later pass many times dearer, so it must matter.
             choices = [[each] for each in alike if each.name == first.name]
-            self._try(choices, must_gain=isinstance(first, Geometry))
+            self._try(choices, must_gain=isinstance(first, GeometricTerm))
         for term in self._best.terms if self._unseen else ():
             if not term.held and term.name not in asked:
                 self._try_without(term.name)
         return self._best
 
-    def _adopt(self, estimate: Estimate, fitted_to: Problem) -> None:
+    def _adopt(self, estimate: CalibratedField, fitted_to: Problem) -> None:
         self._best, self._unseen = estimate, fitted_to is not self._kept
         self._noise = estimate.noise(fitted_to, self._detector)
         # With few photons, least squares on amplitudes would invent a background.
@@ -126,7 +126,7 @@ class Selection:
         for term in sorted(scores, key=scores.__getitem__, reverse=True):
             others = (scores[each] for each in scores if each.name == term.name and each != term)
             is_clear = all(score <= _ALIKE * scores[term] for score in others)
-            is_cheap = term.removable and not isinstance(term, Geometry)
+            is_cheap = term.removable and not isinstance(term, GeometricTerm)
             if is_clear and is_cheap and all(map(term.goes_with, new)):
                 new.append(term)
         if len(new) < 2:
@@ -155,11 +155,13 @@ class Selection:
         )
         return [term for term in starts if all(map(term.goes_with, self._best.terms))]
 
-    def _refitted(self, terms: Iterable[Term], field: Array | None = None) -> Estimate:
+    def _refitted(self, terms: Iterable[Term], field: Array | None = None) -> CalibratedField:
         return self._refit(terms, field)[0]
 
-    def _refit(self, terms: Iterable[Term], field: Array | None = None) -> tuple[Estimate, Fit]:
-        start = Estimate(self._best.field if field is None else field, in_order(terms))
+    def _refit(
+        self, terms: Iterable[Term], field: Array | None = None
+    ) -> tuple[CalibratedField, Fit]:
+        start = CalibratedField(self._best.field if field is None else field, in_order(terms))
         progress = 5e-3 if is_large(self._seen) else 1e-3
         return start.refitted(self._driver, self._seen, self._loss, progress)
 
@@ -186,10 +188,10 @@ class Selection:
         if self._predicts_better(best, self._best) and (not must_gain or self._gains(best)):
             self._adopt(best, self._seen)
 
-    def _unphysical(self, trial: Estimate) -> set[str]:
+    def _unphysical(self, trial: CalibratedField) -> set[str]:
         return {term.name for term in trial.terms if not term.is_physical} - self._sure
 
-    def _gains(self, trial: Estimate) -> bool:
+    def _gains(self, trial: CalibratedField) -> bool:
         """Say whether the loss falls by more than a fit to noise would gain (Wilks's test)."""
         seen = self._seen
         before, after = (self._losses(each, seen.measured).sum() for each in (self._best, trial))
@@ -199,7 +201,7 @@ class Selection:
         others = tuple(term for term in self._best.terms if term.name != name)
         if not others:
             return
-        simpler = Estimate(self._best.field, others)
+        simpler = CalibratedField(self._best.field, others)
         if self._losses(simpler).sum() >= (1 + _MINOR) * self._losses(self._best).sum():
             return
         if not is_large(self._seen) or self._predicts_better(self._best, simpler):
@@ -207,12 +209,12 @@ class Selection:
         if not self._predicts_better(self._best, simpler):
             self._best = simpler
 
-    def _predicts_better(self, estimate: Estimate, other: Estimate) -> bool:
+    def _predicts_better(self, estimate: CalibratedField, other: CalibratedField) -> bool:
         # Roots, because one pixel's large loss would hide what all the others show.
         falls = np.sqrt(self._losses(other)) - np.sqrt(self._losses(estimate))
         return bool(falls.sum() > _CONFIRMED * math.sqrt(falls.size * falls.var()))
 
-    def _losses(self, estimate: Estimate, pixels: Any = None) -> Array:
+    def _losses(self, estimate: CalibratedField, pixels: Any = None) -> Array:
         """Return the loss of each of these pixels, or else of the held-out ones."""
         if pixels is None:
             if estimate not in self._predicted:

@@ -12,7 +12,7 @@ from prcli.footprints import PATTERN_FIT, PATTERN_SEARCH, Footprint
 from prcli.memory import require_memory
 from prcli.plans.pattern.binning import BinnedCopy
 from prcli.plans.pattern.polish import briefly_fitted, is_as_good, refined, tightened
-from prcli.plans.pattern.search import Search, Start
+from prcli.plans.pattern.search import Start, StartSearch
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.pattern import Pattern
@@ -27,7 +27,7 @@ _LARGE = 1 << 18  # pixels, from which a round takes many seconds
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PatternSolution(Solution):
-    search: Search
+    search: StartSearch
     found: Fit  # on the search's own grid, which may be a binned copy's
 
 
@@ -85,9 +85,9 @@ def _logged_in_full(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
 
 def _searched(
     driver: Driver, problem: Problem, start: Array | None, starts: int, rounds: int
-) -> tuple[Search, Fit]:
+) -> tuple[StartSearch, Fit]:
     _require_room(problem, PATTERN_SEARCH)
-    search = Search(driver, problem)
+    search = StartSearch(driver, problem)
     rounds = min(rounds, _rounds_allowed(search.pattern))
     search.run_round(start)
     while driver.passes_left > 100 and (
@@ -101,7 +101,7 @@ def _searched(
     return search, fit
 
 
-def _on_all_pixels(driver: Driver, copy: BinnedCopy, search: Search, found: Fit) -> Fit:
+def _on_all_pixels(driver: Driver, copy: BinnedCopy, search: StartSearch, found: Fit) -> Fit:
     problem, field = _as_searched(copy.whole, search), copy.enlarged(found.field)
     fit = briefly_fitted(driver, problem, field, rounds=1)
     if _is_rough(search, found) or driver.spent:
@@ -109,11 +109,11 @@ def _on_all_pixels(driver: Driver, copy: BinnedCopy, search: Search, found: Fit)
     return refined(driver, problem, fit.field)
 
 
-def _as_searched(problem: Problem, search: Search) -> Problem:
+def _as_searched(problem: Problem, search: StartSearch) -> Problem:
     return replace(problem, constraints=replace(problem.constraints, real=search.starts[0].real))
 
 
-def _is_rough(search: Search, fit: Fit) -> bool:
+def _is_rough(search: StartSearch, fit: Fit) -> bool:
     """Say whether the starts share only a shape, because each fits the model's faults its own way.
 
     Their mean is then nearer the truth than any best fit is.
@@ -134,7 +134,7 @@ def _rounds_allowed(pattern: Pattern) -> int:
     return _MOST_ROUNDS if operator.field_size < _LARGE else 3
 
 
-def _settled(search: Search) -> bool:
+def _settled(search: StartSearch) -> bool:
     """Say whether another round has little to gain. The later it is, the less is asked."""
     near = _CLOSE_ENOUGH * (1 + max(search.rounds - 2, 0) / 3)
     if search.rounds > 1 and search.pattern.amplitudes.size >= _LARGE:
@@ -142,7 +142,7 @@ def _settled(search: Search) -> bool:
     return search.is_confirmed and search.agreeing[1] in search.good and search.spread <= near
 
 
-def _combined(driver: Driver, problem: Problem, search: Search) -> Fit:
+def _combined(driver: Driver, problem: Problem, search: StartSearch) -> Fit:
     """Refine the mean of the good starts that agree, or the best alone if the mean fits worse."""
     best, peers = search.starts[0], [start for start in search.agreeing if start in search.good]
     fit = refined(driver, problem, _mean(search, peers))
@@ -152,7 +152,7 @@ def _combined(driver: Driver, problem: Problem, search: Search) -> Fit:
     return tightened(driver, problem, fit)
 
 
-def _mean(search: Search, starts: list[Start]) -> Array:
+def _mean(search: StartSearch, starts: list[Start]) -> Array:
     """Average on the best start's support, which is among these."""
     best = search.starts[0]
     fields = [start.field for start in starts if start.real == best.real]

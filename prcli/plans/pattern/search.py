@@ -46,7 +46,7 @@ class Start:
     leader: Fit | None = None  # the best start, when this one was placed
 
 
-class Search:
+class StartSearch:
     """`starts` are the best so far, best first."""
 
     def __init__(self, driver: Driver, problem: Problem) -> None:

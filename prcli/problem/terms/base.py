@@ -129,7 +129,7 @@ class Effect(Term):
         return measured if predicted is None else measured - self.apply(predicted)[0] + predicted
 
 
-class Geometry(Term):
+class GeometricTerm(Term):
     """A term that moves the detector. A value of 1 moves a speckle by about its width, at most."""
 
     stage = Stage.GEOMETRY

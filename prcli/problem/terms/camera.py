@@ -8,10 +8,10 @@ from prcli.operators.abilities import Imaged
 from prcli.operators.base import Operator
 from prcli.operators.camera import Camera
 from prcli.problem.problem import Problem
-from prcli.problem.terms.base import Geometry
+from prcli.problem.terms.base import GeometricTerm
 
 
-class CameraTerm(Geometry):
+class CameraTerm(GeometricTerm):
     """`variant` is 1 where frames that were taken to begin at zero frequency are centred."""
 
     @classmethod

@@ -8,12 +8,12 @@ from prcli.arrays import Array
 from prcli.operators.abilities import Masked, Propagating, is_hologram
 from prcli.operators.base import Operator
 from prcli.problem.problem import Problem
-from prcli.problem.terms.base import Geometry, Report
+from prcli.problem.terms.base import GeometricTerm, Report
 
 _MOST_SEPARATE = 8
 
 
-class Distances(Geometry):
+class Distances(GeometricTerm):
     """Behind masks, each distance has a value.
 
     Without masks one value scales them all, since moving all planes alike only defocuses the field.

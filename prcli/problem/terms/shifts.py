@@ -11,10 +11,10 @@ from prcli.fourier import shifted, typical_slopes
 from prcli.operators.abilities import Masked, Propagating, Shiftable, is_hologram
 from prcli.operators.base import Operator
 from prcli.problem.problem import Problem
-from prcli.problem.terms.base import Geometry, Report
+from prcli.problem.terms.base import GeometricTerm, Report
 
 
-class Shifts(Geometry):
+class Shifts(GeometricTerm):
     """Frame l is displaced by row l of the values, in pixels, less the mean of all rows.
 
     A common shift is left out, since it equals a tilt of the field behind masks, and a shift of the

@@ -15,7 +15,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.detector.scans.reader import FrameReader
 from prcli.detector.settings import DetectorSettings
-from prcli.kernels.scan_engine import ScanEngine, Sweep
+from prcli.kernels.scan_engine import ScanEngine, ScanPass
 from prcli.memory import PROCESS, available_memory, own_memory
 from prcli.scan.frames.packing import Packing
 from prcli.scan.frames.scratch import InScratch, scratch_folder
@@ -94,7 +94,7 @@ class Spread(Store):
         return values
 
     def sweep(
-        self, at: Sweep, offset: float, by_field: Array | None, by_probe: Array | None
+        self, at: ScanPass, offset: float, by_field: Array | None, by_probe: Array | None
     ) -> Array:
         boxes = {}  # by a share's first row
 
@@ -177,7 +177,7 @@ def _taken(store: LocalStore, frames: Array) -> Array:
 def _swept(
     store: LocalStore,
     frames: Array,
-    at: Sweep,
+    at: ScanPass,
     offset: float,
     to_field: bool,
     probe_shape: tuple[int, ...] | None,

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.kernels.scan_engine import Sweep
+from prcli.kernels.scan_engine import ScanPass
 from prcli.problem.outliers import OutlierTest
 from prcli.scan.frames.store import LocalStore, Store, block_rows, cropped
 
@@ -85,7 +85,7 @@ def _explained_by(store: LocalStore, frames: Array, mean: Array) -> Array:
     return explained
 
 
-def compared(store: Store, at: Sweep) -> Iterator[tuple[int, Array, Array]]:
+def compared(store: Store, at: ScanPass) -> Iterator[tuple[int, Array, Array]]:
     """Yield each frame's number, and its measured and fitted amplitudes as they are packed.
 
     The hits that were left out are measured here.
@@ -101,10 +101,10 @@ def compared(store: Store, at: Sweep) -> Iterator[tuple[int, Array, Array]]:
             yield frame, packing.amplitudes(packed), np.sqrt(fitted)
 
 
-def outliers(store: Store, at: Sweep, test: OutlierTest) -> Array:
+def outliers(store: Store, at: ScanPass, test: OutlierTest) -> Array:
     """Return the ascending flat places of the values that lie far above the fit."""
 
-    def given(rows: Array) -> tuple[Sweep, OutlierTest]:
+    def given(rows: Array) -> tuple[ScanPass, OutlierTest]:
         return cropped(at.part(rows), store.engine.shape)[0], test
 
     places, size = [], store.packing.faulty.size
@@ -114,7 +114,7 @@ def outliers(store: Store, at: Sweep, test: OutlierTest) -> Array:
     return np.sort(np.concatenate(places))
 
 
-def _outliers(store: LocalStore, frames: Array, at: Sweep, test: OutlierTest) -> Array:
+def _outliers(store: LocalStore, frames: Array, at: ScanPass, test: OutlierTest) -> Array:
     """The places count through `frames` in their order."""
     places, length = [], store.packing.frame_shape[-1]
     for row, (_, measured, fitted) in enumerate(compared(store, replace(at, frames=frames))):

@@ -14,7 +14,7 @@ import numpy as np
 
 from prcli.arrays import Array, Shape
 from prcli.detector.scans.reader import FrameReader
-from prcli.kernels.scan_engine import ScanEngine, Sweep
+from prcli.kernels.scan_engine import ScanEngine, ScanPass
 from prcli.scan.frames.packing import Packing
 from prcli.stopping import abortable
 from prcli.watcher import Watcher
@@ -57,7 +57,7 @@ class Store(ABC):
 
     @abstractmethod
     def sweep(
-        self, at: Sweep, offset: float, by_field: Array | None, by_probe: Array | None
+        self, at: ScanPass, offset: float, by_field: Array | None, by_probe: Array | None
     ) -> Array:
         """Compare some frames with the model, as ScanEngine.sweep does."""
 
@@ -100,7 +100,7 @@ class LocalStore(Store):
             yield block
 
     def sweep(
-        self, at: Sweep, offset: float, by_field: Array | None, by_probe: Array | None
+        self, at: ScanPass, offset: float, by_field: Array | None, by_probe: Array | None
     ) -> Array:
         sums = []
         with abortable():  # a pass over a large scan takes longer than a signal may wait
@@ -162,7 +162,7 @@ def block_rows(count: int, frame_shape: Shape) -> list[slice]:
     return [slice(start, min(start + length, count)) for start in range(0, max(count, 1), length)]
 
 
-def cropped(at: Sweep, window: Shape) -> tuple[Sweep, tuple[slice, ...]]:
+def cropped(at: ScanPass, window: Shape) -> tuple[ScanPass, tuple[slice, ...]]:
     """Cut a sweep's field to the box that its windows cover, and return that box too."""
     corners = at.places()[0]
     first, last = corners.min(axis=(0, 1)), corners.max(axis=(0, 1)) + window

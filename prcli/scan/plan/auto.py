@@ -10,10 +10,10 @@ from prcli.scan.plan import gauge, modes, motions, raster, terms
 from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.hits import without_hits
 from prcli.scan.plan.lattice import without_lattice
-from prcli.scan.plan.search.trials import Search
+from prcli.scan.plan.search.trials import ProbeSearch
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
 from prcli.scan.plan.stages import NEAR, ROUGH, ROUNDS, ScanFit
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.misfit import LEAST_OFFSET, Misfit
 from prcli.scan.problem.unknowns import EXPOSURES, POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
@@ -41,14 +41,14 @@ def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
     problem, scan = request.problem, request.scan
     if request.field is not None and request.probe is not None:
         axes, positions = request.placement
-        estimate = Estimate.of_field(request.field, request.probe, positions)
+        estimate = ScanEstimate.of_field(request.field, request.probe, positions)
         return ScanSolution(ScanFit(problem, estimate, (PROBE,)), axes, from_given_probe=True)
     probe = request.probe
     if probe is not None:
         probe = probe * float(np.sqrt(problem.mean_frame.sum()) / np.linalg.norm(probe))
     refined = POSITIONS in (*request.calibration.tried, *request.calibration.asked)
     with driver.aside("finding the probe"):
-        best = Search(driver, problem, scan, probe, refined).best()
+        best = ProbeSearch(driver, problem, scan, probe, refined).best()
     estimate, notes = gauge.normalised(best.estimate), []
     from_given_probe = best.guess.defocus is None
     if probe is not None and not from_given_probe:
@@ -56,7 +56,7 @@ def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
     elif probe is not None:
         estimate = replace(estimate, probe=probe)
     estimate = gauge.centred(estimate) if problem.far_field else estimate
-    estimate = Estimate.flat(estimate.probe, scan.along(best.guess.axes))
+    estimate = ScanEstimate.flat(estimate.probe, scan.along(best.guess.axes))
     fit = ScanFit(problem, estimate, () if from_given_probe else (PROBE,))
     return ScanSolution(fit, best.guess.axes, tuple(notes), from_given_probe=from_given_probe)
 
@@ -151,7 +151,7 @@ def _with_pattern_chosen(request: ScanRequest, fit: ScanFit) -> ScanFit:
     return fit.at(raster.choose_pattern(fit.estimate, request.probe).estimate)
 
 
-def _changed_if_unseen(fit: ScanFit, changed: Estimate) -> ScanFit:
+def _changed_if_unseen(fit: ScanFit, changed: ScanEstimate) -> ScanFit:
     """Make a change that the frames should not show, unless a sample of them does."""
     if changed is fit.estimate:
         return fit

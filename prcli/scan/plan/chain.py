@@ -11,7 +11,7 @@ from prcli.scan.plan import gauge
 from prcli.scan.plan.motions import first_travel
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
 from prcli.scan.plan.stages import ScanFit
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.unknowns import BACKGROUND, POINTING, STRETCH, TRAVEL
 from prcli.scan.solvers.altmin import ScanAltMin
 from prcli.scan.solvers.given import ScanUnsolved, scan_solver_of
@@ -69,19 +69,19 @@ def _with_probe_rescaled(fit: ScanFit) -> ScanFit:
     return fit.at(replace(fit.estimate, probe=fit.estimate.probe * factor))
 
 
-def _start(request: ScanRequest, own: bool) -> Estimate:
+def _start(request: ScanRequest, own: bool) -> ScanEstimate:
     """A user's `own` method needs the field on the operator's pixels, with no margin."""
     assert request.probe is not None
     positions = request.placement.positions
-    start = Estimate.flat(request.probe, positions)
+    start = ScanEstimate.flat(request.probe, positions)
     level = math.sqrt(request.problem.mean_frame.sum() / start.intensity.sum())
     start = replace(start, field=start.field * level)
     field, scan = request.field, request.scan
     if own:
         field = np.full(scan.field_shape, level, start.field.dtype) if field is None else field
-        start = Estimate(field, request.probe, positions, np.ones(scan.frames))
+        start = ScanEstimate(field, request.probe, positions, np.ones(scan.frames))
     elif field is not None:
-        start = Estimate.of_field(field, request.probe, positions)
+        start = ScanEstimate.of_field(field, request.probe, positions)
     # At zero the background's root would have no gradient.
     asked = request.calibration.asked
     return replace(

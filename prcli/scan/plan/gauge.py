@@ -6,13 +6,13 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.fourier import centroid, ramp, strongest_ramp
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts
 
 _CLEAR = 90  # the percentile of the lit amplitudes that becomes 1
 
 
-def centred(estimate: Estimate) -> Estimate:
+def centred(estimate: ScanEstimate) -> ScanEstimate:
     """Move a far field's probe to the middle of its window, and the field with it."""
     middle = np.array(estimate.intensity.shape) // 2
     shift = np.rint(middle - centroid(estimate.intensity)).astype(int)
@@ -22,7 +22,7 @@ def centred(estimate: Estimate) -> Estimate:
     return replace(estimate, probe=probe, field=field)
 
 
-def levelled(estimate: Estimate) -> Estimate:
+def levelled(estimate: ScanEstimate) -> ScanEstimate:
     """Hand the field's phase ramp to the probe."""
     field, probe = estimate.field, estimate.probe
     slopes = strongest_ramp(field * estimate.lit)
@@ -33,7 +33,7 @@ def levelled(estimate: Estimate) -> Estimate:
     )
 
 
-def smooth_in_time(estimate: Estimate, times: Array) -> Estimate:
+def smooth_in_time(estimate: ScanEstimate, times: Array) -> ScanEstimate:
     """Trade a curvature of the field's phase against the tilts, until they depend on time alone."""
     if estimate.pointing is None:
         return estimate
@@ -57,7 +57,7 @@ def smooth_in_time(estimate: Estimate, times: Array) -> Estimate:
     )
 
 
-def normalised(estimate: Estimate) -> Estimate:
+def normalised(estimate: ScanEstimate) -> ScanEstimate:
     """Give the field's clearer parts an amplitude of 1, and its lit part a mean phase of 0."""
     values = estimate.field[estimate.lit]
     size = float(np.percentile(abs(values), _CLEAR)) or 1.0
@@ -65,7 +65,7 @@ def normalised(estimate: Estimate) -> Estimate:
     return replace(estimate, field=estimate.field / factor, probe=estimate.probe * factor)
 
 
-def twin(estimate: Estimate) -> Estimate:
+def twin(estimate: ScanEstimate) -> ScanEstimate:
     """Return the turned conjugate, which gives the same far-field frames."""
     room = np.subtract(estimate.field.shape, estimate.probe.shape[1:])
     return replace(
@@ -76,7 +76,7 @@ def twin(estimate: Estimate) -> Estimate:
     )
 
 
-def divergence(estimate: Estimate) -> float:
+def divergence(estimate: ScanEstimate) -> float:
     """Correlate the main mode's rays with their places: 1 far beyond a focus, -1 before one."""
     probe = estimate.probe[0].astype(complex)
     light, spectrum = squared(probe) / squared(probe).sum(), np.fft.fft2(probe)

@@ -10,7 +10,7 @@ import numpy as np
 
 from prcli.arrays import Array, distance, squared
 from prcli.fourier import shifted
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.faulty_pixels import neighbours
 
 _PATCH = 400  # positions in which the lattice is looked for
@@ -43,7 +43,7 @@ def lattice_waves(positions: Array) -> Array:
 class Lattice:
     """The patterns exp(sum(sizes * exp(i waves . r))) that an estimate's frames cannot show."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: ScanEstimate) -> None:
         waves, positions = lattice_waves(estimate.positions), estimate.positions[:_PATCH]
         if estimate.travel is not None:  # a wave must stay in step throughout each exposure
             turns = estimate.travel[:_PATCH] @ waves.T / (2 * np.pi)
@@ -66,14 +66,14 @@ class Lattice:
         """Apply the adjoint of `on_probe`."""
         return np.asarray(_sums(self._on_probe, values) * self._lags.conj())
 
-    def handed_to_probe(self, estimate: Estimate, sizes: Array) -> Estimate:
+    def handed_to_probe(self, estimate: ScanEstimate, sizes: Array) -> ScanEstimate:
         """Divide the field by a pattern, and multiply the probe by it."""
         down, across = self._on_field
         field = estimate.field / np.exp((down.T * sizes.astype(down.dtype)) @ across)
         probe = shifted(estimate.probe, self.shift) * np.exp(self.on_probe(sizes))
         return replace(estimate, field=field, probe=shifted(probe, -self.shift))
 
-    def smoothest(self, estimate: Estimate, reference: Array | float = 1.0) -> Estimate:
+    def smoothest(self, estimate: ScanEstimate, reference: Array | float = 1.0) -> ScanEstimate:
         """Choose the pattern that leaves the field, over a reference, as smooth as possible.
 
         The pattern also shapes the weights by which it is measured, so one round leaves some.
@@ -100,7 +100,7 @@ class Lattice:
         return sums / weights
 
 
-def without_lattice(estimate: Estimate) -> Estimate:
+def without_lattice(estimate: ScanEstimate) -> ScanEstimate:
     return Lattice(estimate).smoothest(estimate)
 
 

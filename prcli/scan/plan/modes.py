@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import squared
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 
 _FIRST_SHARE = 0.02  # of a new mode
 
 
-def with_modes(estimate: Estimate, count: int) -> Estimate:
+def with_modes(estimate: ScanEstimate, count: int) -> ScanEstimate:
     """Add the main mode times powers of y and x, which is how a beam's coherence usually fails."""
     main = estimate.probe[0]
     light = squared(main) / squared(main).sum()
@@ -25,7 +25,7 @@ def with_modes(estimate: Estimate, count: int) -> Estimate:
     return _at_the_power_of(estimate, replace(estimate, probe=probe.astype(main.dtype)))
 
 
-def orthogonal(estimate: Estimate) -> Estimate:
+def orthogonal(estimate: ScanEstimate) -> ScanEstimate:
     """Mix the modes so that they are orthogonal, the strongest first. No frame changes."""
     flat = estimate.probe.reshape(len(estimate.probe), -1).astype(complex)
     mixing = np.linalg.eigh(flat @ flat.conj().T)[1][:, ::-1]
@@ -33,10 +33,10 @@ def orthogonal(estimate: Estimate) -> Estimate:
     return replace(estimate, probe=probe.astype(estimate.probe.dtype))
 
 
-def strongest(estimate: Estimate, count: int) -> Estimate:
+def strongest(estimate: ScanEstimate, count: int) -> ScanEstimate:
     return _at_the_power_of(estimate, replace(estimate, probe=orthogonal(estimate).probe[:count]))
 
 
-def _at_the_power_of(model: Estimate, estimate: Estimate) -> Estimate:
+def _at_the_power_of(model: ScanEstimate, estimate: ScanEstimate) -> ScanEstimate:
     scale = float(np.sqrt(model.intensity.sum() / estimate.intensity.sum()))
     return replace(estimate, probe=estimate.probe * scale)

@@ -10,7 +10,7 @@ from prcli.scan.plan import gauge
 from prcli.scan.plan.patches import cut_out, patch_of, refitted
 from prcli.scan.plan.stages import ROUGH, ScanFit
 from prcli.scan.plan.terms import CHANCE, beyond_chance, improves, noise_of
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts, path_steps
 from prcli.scan.problem.unknowns import POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
@@ -45,7 +45,7 @@ def with_pointing(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
     return trial.at(gauge.smooth_in_time(trial.estimate, fit.problem.frames))
 
 
-def first_travel(estimate: Estimate) -> Array:
+def first_travel(estimate: ScanEstimate) -> Array:
     """The misfit has no slope at zero travel, so a fit starts from most of a step."""
     return _FIRST_TRAVEL * path_steps(estimate.positions)
 

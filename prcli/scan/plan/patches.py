@@ -8,7 +8,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.fourier import smoothed
 from prcli.scan.plan.stages import NEAR, ROUGH, ScanFit
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import POSITIONS
 from prcli.solvers.driver import Driver
@@ -64,7 +64,7 @@ def refitted(driver: Driver, fit: ScanFit) -> ScanFit:
     )
 
 
-def outline(estimate: Estimate) -> Array:
+def outline(estimate: ScanEstimate) -> Array:
     """Smooth the field, keeping what is wider than the probe, which a fit takes longest to find.
 
     Where the phase turns too quickly for that, it is smoothed less. Its mean would be meaningless

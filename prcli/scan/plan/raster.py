@@ -14,7 +14,7 @@ import numpy as np
 from prcli.arrays import Array, distance, squared
 from prcli.fourier import centroid, ramp, registered, shifted, strongest_ramp
 from prcli.scan.plan.lattice import Lattice
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
 _STEPS = 80
@@ -33,13 +33,13 @@ Cost = Callable[[Array], tuple[float, Array]]  # of a probe, and the gradient by
 
 
 class Choice(NamedTuple):
-    estimate: Estimate
+    estimate: ScanEstimate
     ambiguity: float = 0.0  # the relative error of the field that the choice may leave
     note: str | None = None  # on how it was made; None without a raster
     rival: Array | None = None  # the field of the most compact probe, if that was not convincing
 
 
-def choose_pattern(estimate: Estimate, given_probe: Array | None) -> Choice:
+def choose_pattern(estimate: ScanEstimate, given_probe: Array | None) -> Choice:
     lattice = Lattice(estimate)
     if not len(lattice.waves):
         return Choice(estimate)

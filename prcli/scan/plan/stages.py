@@ -8,7 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels import windows
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.solvers.base import ScanSolver, ScanTask, estimate_of
@@ -29,7 +29,7 @@ class ScanFit:
     """An estimate, what it is fitted to, and which of its parts besides the field are free."""
 
     problem: ScanProblem
-    estimate: Estimate
+    estimate: ScanEstimate
     free: tuple[str, ...] = ()
     residual: float = 1.0  # when its last stage ended
     stop: str = LIMIT
@@ -63,7 +63,7 @@ class ScanFit:
         problem, estimate = self.problem.of_frames(chosen), self.estimate.of_frames(chosen)
         return replace(self, problem=problem, estimate=estimate)
 
-    def at(self, estimate: Estimate) -> Self:
+    def at(self, estimate: ScanEstimate) -> Self:
         return replace(self, estimate=estimate)
 
     def freeing(self, *names: str) -> Self:

@@ -10,14 +10,14 @@ import numpy as np
 from prcli.arrays import Array, real_type, squared
 from prcli.fourier import circular_moments
 from prcli.kernels import windows
-from prcli.kernels.scan_engine import ScanEngine, Sweep, instant_times
+from prcli.kernels.scan_engine import ScanEngine, ScanPass, instant_times
 
 _LIT = 0.25  # of the typical illumination
 _MOST_INSTANTS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class ScanEstimate:
     """`positions`, `exposures`, `pointing` and `travel` have a row for each frame."""
 
     field: Array
@@ -123,10 +123,10 @@ class Estimate:
         windows.window_sums(values, weights, self.corners, sums)
         return sums
 
-    def sweep(self, engine: ScanEngine, frames: Array) -> Sweep:
+    def sweep(self, engine: ScanEngine, frames: Array) -> ScanPass:
         """Return the model as the engine takes it. `frames` are the numbers in the stack."""
         shifts = self.positions - self.corners
-        return Sweep(
+        return ScanPass(
             self.field,
             engine.spectra(self.probe),
             self.background,

@@ -9,7 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.problem.noise import Detector, FitSample, Noise, Pairs
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 
 _PIXELS, _LEAST_FRAMES = 1 << 18, 8  # of the sample
@@ -30,7 +30,7 @@ class Misfit:
     by_likelihood: bool  # whether the fit is to the counts, and not to their roots
 
     @classmethod
-    def of(cls, problem: ScanProblem, estimate: Estimate, count: int | None = None) -> Self:
+    def of(cls, problem: ScanProblem, estimate: ScanEstimate, count: int | None = None) -> Self:
         frames = len(problem.frames)
         count = min(count or max(_PIXELS // estimate.intensity.size, _LEAST_FRAMES), frames)
         chosen = ((np.arange(count) + 0.5) * frames / count).astype(int)

@@ -11,7 +11,7 @@ import numpy as np
 from prcli.arrays import Array, Shape
 from prcli.detector.scans.reader import FrameReader
 from prcli.kernels import windows
-from prcli.kernels.scan_engine import ScanEngine, Sweep
+from prcli.kernels.scan_engine import ScanEngine, ScanPass
 from prcli.problem.outliers import OutlierTest
 from prcli.scan.frames import statistics
 from prcli.scan.frames.cache import Cache
@@ -19,7 +19,7 @@ from prcli.scan.frames.packing import Packing
 from prcli.scan.frames.statistics import Moments
 from prcli.scan.frames.store import Hits, InMemory, Store
 from prcli.scan.frames.survey import Survey
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.room import Room
 from prcli.watcher import Watcher
 
@@ -119,14 +119,14 @@ class ScanProblem:
         """Return some frames' amplitudes, with NaN where unmeasured."""
         return self.upright(self.store.packing.amplitudes(self._nearest.take(self.frames[chosen])))
 
-    def compared(self, estimate: Estimate) -> Iterator[tuple[int, Array, Array]]:
+    def compared(self, estimate: ScanEstimate) -> Iterator[tuple[int, Array, Array]]:
         """Yield each frame's number, and its measured and fitted amplitudes as they are packed.
 
         The hits that were left out are measured here.
         """
         return statistics.compared(self._nearest, estimate.sweep(self.engine, self.frames))
 
-    def outliers(self, estimate: Estimate, test: OutlierTest) -> Array:
+    def outliers(self, estimate: ScanEstimate, test: OutlierTest) -> Array:
         """Return the flat places, in the store, of the values that lie far above the fit."""
         return statistics.outliers(self._nearest, estimate.sweep(self.engine, self.frames), test)
 
@@ -163,17 +163,17 @@ class ScanProblem:
     def relative(self, misfit: float) -> float:
         return math.sqrt(misfit / max(float(self.energies.sum()), 1e-300))
 
-    def sums(self, estimate: Estimate) -> Array:
+    def sums(self, estimate: ScanEstimate) -> Array:
         """Return each frame's misfit and the other sums of kernels.windows, but no gradient."""
         return self.sweep(estimate.sweep(self.engine, self.frames))
 
     def sweep(
-        self, at: Sweep, by_field: Array | None = None, by_probe: Array | None = None
+        self, at: ScanPass, by_field: Array | None = None, by_probe: Array | None = None
     ) -> Array:
         """Compare some frames with the model, as ScanEngine.sweep does."""
         return self._nearest.sweep(at, self.offset, by_field, by_probe)
 
-    def residual(self, estimate: Estimate) -> float:
+    def residual(self, estimate: ScanEstimate) -> float:
         return self.relative(float(self.sums(estimate)[:, windows.MISFIT].sum()))
 
     def to_detector(self, waves: Array) -> Array:

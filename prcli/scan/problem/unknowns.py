@@ -1,7 +1,7 @@
 """A scan's unknowns besides the field and the probe. Each is declared once, here.
 
 A solver sees an unknown as a table of real values, with a row for each frame or one for the whole
-scan. The unknown converts between that table and its attribute of `Estimate`, collects its
+scan. The unknown converts between that table and its attribute of `ScanEstimate`, collects its
 gradient from a sweep's sums, scales that gradient into a step, and reports itself to the user.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels import windows
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import path_steps
 
 PROBE, POSITIONS, EXPOSURES, BACKGROUND = "probe", "positions", "exposures", "background"
@@ -57,7 +57,7 @@ class Unknown(ABC):
         return (frames if self.per_frame else 1, *self.row)
 
     @abstractmethod
-    def values(self, estimate: Estimate) -> Array:
+    def values(self, estimate: ScanEstimate) -> Array:
         """Return the values that a solver changes."""
 
     @abstractmethod
@@ -79,16 +79,16 @@ class Unknown(ABC):
         return None
 
     @abstractmethod
-    def report(self, estimate: Estimate, given: Given) -> Report:
+    def report(self, estimate: ScanEstimate, given: Given) -> Report:
         """Return the fitted values in the user's units."""
 
 
-class Positions(Unknown):
+class PositionShifts(Unknown):
     """The values are each window's shift from its corner, in pixels."""
 
     name, row = POSITIONS, (2,)
 
-    def values(self, estimate: Estimate) -> Array:
+    def values(self, estimate: ScanEstimate) -> Array:
         return np.asarray(estimate.positions - estimate.corners)
 
     def attribute(self, values: Array, corners: Array) -> Array:
@@ -105,7 +105,7 @@ class Positions(Unknown):
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return (0.8 * self.newton_step(gradient, scales, free)).clip(-1, 1)
 
-    def report(self, estimate: Estimate, given: Given) -> Report:
+    def report(self, estimate: ScanEstimate, given: Given) -> Report:
         moves = estimate.positions - given.positions
         places = given.positions - given.positions.mean(axis=0)
         slopes, lengths = np.linalg.lstsq(places, moves, rcond=1e-3)[0], np.hypot(*moves.T)
@@ -119,12 +119,12 @@ class Positions(Unknown):
         return moved | {"stretch": stretch, "rotation": rotation}, text
 
 
-class Exposures(Unknown):
+class FrameExposures(Unknown):
     """The values are the logarithms of the factors on the frames' amplitudes."""
 
     name = EXPOSURES
 
-    def values(self, estimate: Estimate) -> Array:
+    def values(self, estimate: ScanEstimate) -> Array:
         return np.asarray(np.log(estimate.exposures) / 2)
 
     def attribute(self, values: Array, corners: Array) -> Array:
@@ -141,18 +141,18 @@ class Exposures(Unknown):
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return self.newton_step(gradient, scales, free)
 
-    def report(self, estimate: Estimate, given: Given) -> Report:
+    def report(self, estimate: ScanEstimate, given: Given) -> Report:
         factors = estimate.exposures
         text = f"exposures {factors.min():.3f} to {factors.max():.3f} of their mean"
         return {"factors": factors.tolist()}, text
 
 
-class Background(Unknown):
+class BackgroundLevel(Unknown):
     """The value is the root of the level, which so cannot fall below zero."""
 
     name, per_frame = BACKGROUND, False
 
-    def values(self, estimate: Estimate) -> Array:
+    def values(self, estimate: ScanEstimate) -> Array:
         return np.array([math.sqrt(estimate.background)])
 
     def attribute(self, values: Array, corners: Array) -> float:
@@ -166,7 +166,7 @@ class Background(Unknown):
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return gradient / scales.measurements
 
-    def report(self, estimate: Estimate, given: Given) -> Report:
+    def report(self, estimate: ScanEstimate, given: Given) -> Report:
         level = estimate.background / given.unit
         return {"level": level}, f"background of {level:.4g}"
 
@@ -177,7 +177,7 @@ class _Motion(Unknown):
     row = (2,)
     slopes: ClassVar[slice]  # the columns of a sweep's sums
 
-    def values(self, estimate: Estimate) -> Array:
+    def values(self, estimate: ScanEstimate) -> Array:
         return np.asarray(getattr(estimate, self.name))
 
     def attribute(self, values: Array, corners: Array) -> Array:
@@ -197,7 +197,7 @@ class Pointing(_Motion):
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return scales.pointing_step(gradient)
 
-    def report(self, estimate: Estimate, given: Given) -> Report:
+    def report(self, estimate: ScanEstimate, given: Given) -> Report:
         drift = np.ptp(self.values(estimate) * given.deflection, axis=0)
         text = f"the beam drifted by {drift[0]:.2f} rows and {drift[1]:.2f} columns of the detector"
         return {"drift_pixels": drift.tolist()}, text
@@ -211,7 +211,7 @@ class Travel(_Motion):
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
         return scales.travel_step(gradient)
 
-    def report(self, estimate: Estimate, given: Given) -> Report:
+    def report(self, estimate: ScanEstimate, given: Given) -> Report:
         def length(moves: Array) -> float:
             return float(np.median(np.hypot(*moves.T)))
 
@@ -223,9 +223,9 @@ class Travel(_Motion):
         return report, f"{text} in each frame, {share:.0%} of the step"
 
 
-UNKNOWNS = (Positions(), Exposures(), Background(), Pointing(), Travel())
+UNKNOWNS = (PositionShifts(), FrameExposures(), BackgroundLevel(), Pointing(), Travel())
 TERMS = tuple(each.name for each in UNKNOWNS)  # that --calibrate may name
 
 
-def unknowns_of(estimate: Estimate) -> list[Unknown]:
+def unknowns_of(estimate: ScanEstimate) -> list[Unknown]:
     return [each for each in UNKNOWNS if getattr(estimate, each.name) is not None]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.kernels.scan_engine import Sweep
-from prcli.scan.problem.estimate import Estimate
+from prcli.kernels.scan_engine import ScanPass
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import (
     BACKGROUND,
@@ -34,7 +34,7 @@ class ScanSolver(Iteration[ScanProblem]):
 
     @dataclass(frozen=True, eq=False)
     class Options:
-        start: Estimate
+        start: ScanEstimate
         free: tuple[str, ...] = ()  # besides the field
         passes: int = 1  # that are planned
 
@@ -42,7 +42,7 @@ class ScanSolver(Iteration[ScanProblem]):
         self, problem: ScanProblem, start: None, options: Any, rng: np.random.Generator
     ) -> None:
         self.problem, self.options, self.rng, self.free = problem, options, rng, options.free
-        first: Estimate = options.start
+        first: ScanEstimate = options.start
         self.unknowns = unknowns_of(first)
         self._shapes = first.field.shape, (len(first.probe), *problem.shape[::-1])
         rows = sum(each.shape(len(first.positions))[0] for each in self.unknowns)
@@ -78,10 +78,10 @@ class ScanSolver(Iteration[ScanProblem]):
         return {each.name: each.attribute(at[each.name], self.corners) for each in self.unknowns}
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ScanEstimate:
         attributes = self._attributes(self.now)
         attributes[POSITIONS] = attributes[POSITIONS].clip(0, self._last_position)
-        return Estimate(self.field, self.problem.engine.probes(self.now[PROBE]), **attributes)
+        return ScanEstimate(self.field, self.problem.engine.probes(self.now[PROBE]), **attributes)
 
     @property
     def scored(self) -> Array:
@@ -106,7 +106,7 @@ class ScanSolver(Iteration[ScanProblem]):
         """
         shifts, attributes = at[POSITIONS][chosen], self._attributes(at)
         pointing, travel = (at[name][chosen] if name in at else None for name in (POINTING, TRAVEL))
-        sweep = Sweep(
+        sweep = ScanPass(
             at[FIELD],
             at[PROBE],
             attributes[BACKGROUND],
@@ -142,9 +142,9 @@ class ScanTask(AnyTask[ScanProblem]):
         return " ".join(map(str, (self.limit, *sizes, *places, *self.options.free)))
 
 
-def estimate_of(fit: Fit, start: Estimate) -> Estimate:
+def estimate_of(fit: Fit, start: ScanEstimate) -> ScanEstimate:
     """Return what a stage ended on. One that overflowed leaves its start."""
     if PROBE not in fit.extras:
         return start
     names = fit.extras.keys() & {PROBE, *TERMS}
-    return Estimate(fit.field, **{name: fit.extras[name] for name in names})
+    return ScanEstimate(fit.field, **{name: fit.extras[name] for name in names})

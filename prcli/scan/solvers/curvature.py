@@ -10,7 +10,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.kernels import windows
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts
 from prcli.scan.problem.problem import ScanProblem
 
@@ -18,7 +18,7 @@ from prcli.scan.problem.problem import ScanProblem
 class Curvature:
     """The curvatures by the probe, and by each frame's exposure, position, pointing and travel."""
 
-    def __init__(self, problem: ScanProblem, estimate: Estimate, longest: float) -> None:
+    def __init__(self, problem: ScanProblem, estimate: ScanEstimate, longest: float) -> None:
         """`longest` bounds the factor by which a step of the probe is lengthened."""
         field, self._engine, self.measurements = estimate.field, problem.engine, problem.count
         self._estimate, self._times = estimate, problem.frames

@@ -8,7 +8,7 @@ amplitudes, which the frames show plainly.
 import numpy as np
 
 from prcli.arrays import Array, squared
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 
 _LONGEST_STEP = 3000  # times a plain one
@@ -18,7 +18,7 @@ _SAMPLED_FRAMES = 4
 class Ripples:
     """The grid's values are interpolated linearly. `shape` is the grid's."""
 
-    def __init__(self, problem: ScanProblem, estimate: Estimate) -> None:
+    def __init__(self, problem: ScanProblem, estimate: ScanEstimate) -> None:
         field = estimate.field
         frequencies, seen = _visibility(problem, estimate)
         extra = (seen[-1] / seen).clip(1, None) - 1
@@ -65,7 +65,7 @@ class Ripples:
         return values
 
 
-def _visibility(problem: ScanProblem, estimate: Estimate) -> tuple[Array, Array]:
+def _visibility(problem: ScanProblem, estimate: ScanEstimate) -> tuple[Array, Array]:
     """Return frequencies, and the share of a ripple of phase there that changes the amplitudes."""
     shape, corners = problem.shape, estimate.corners
     chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLED_FRAMES + 2)[1:-1].astype(int)]

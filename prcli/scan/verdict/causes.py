@@ -2,8 +2,8 @@
 
 import math
 
-from prcli.quality import thresholds
 from prcli.scan.problem.unknowns import PROBE
+from prcli.scan.verdict import thresholds
 from prcli.scan.verdict.evidence import DRIFT, MODEL, RASTER, UNFINISHED, UNFITTED, Evidence
 from prcli.solvers.task import AS_GIVEN
 
@@ -38,15 +38,15 @@ def cause_of_misfit(evidence: Evidence) -> str:
         return _MORE_PASSES
     if cause := _lack_of_signal(evidence):
         return cause
-    if misfit.unexplained > thresholds.SCAN_NO_FIT:
+    if misfit.unexplained > thresholds.NO_FIT:
         return POSITIONS
-    if evidence.is_noise or evidence.halves.carried_over < thresholds.SCAN_CARRIED_OVER:
+    if evidence.is_noise or evidence.halves.carried_over < thresholds.CARRIED_OVER:
         return f"The frames may overlap too little, or be too few. {POSITIONS}"
     if evidence.has_drifted:
         return _DRIFT
     if evidence.move_with_all_terms > evidence.halves.match.error:
         return UNFITTED_TERMS
-    if evidence.share_of_odd_frames > thresholds.SCAN_ODD_FRAMES:
+    if evidence.share_of_odd_frames > thresholds.ODD_FRAMES:
         return about_odd_frames(evidence)
     return (
         "The positions fit and nothing drifts, so the sample may be thicker than the probe's depth"

@@ -9,7 +9,6 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.plans.solution import EXACT
 from prcli.problem.terms.registry import Calibration
-from prcli.quality import thresholds
 from prcli.scan.plan import modes, terms
 from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.lattice import Lattice
@@ -19,6 +18,7 @@ from prcli.scan.plan.stages import ROUGH, ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.unknowns import POSITIONS, PROBE, TERMS
 from prcli.scan.solvers.curvature import Curvature
+from prcli.scan.verdict import thresholds
 from prcli.scan.verdict.alignment import Match, in_place, placed
 from prcli.scan.verdict.halves import Epochs, Halves
 from prcli.scan.verdict.resolution import resolution, ring_correlation
@@ -186,7 +186,7 @@ class Evidence:
         """Those whose misfit is beyond the usual one by much of what there is to explain."""
         misfits, scatter = self.fit.rescaled_misfits(), self.fit.problem.scatter
         scatter = np.maximum(scatter, np.median(scatter))
-        allowed = 2 * np.median(misfits) + 2 * thresholds.SCAN_UNEXPLAINED * scatter
+        allowed = 2 * np.median(misfits) + 2 * thresholds.UNEXPLAINED * scatter
         worst_first = np.argsort(-misfits)
         return np.asarray(worst_first[(misfits > allowed)[worst_first]])
 

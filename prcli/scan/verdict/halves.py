@@ -10,7 +10,7 @@ from prcli.arrays import Array, distance, squared
 from prcli.scan.plan.lattice import Lattice
 from prcli.scan.plan.patches import cut_out, patch_of, refitted
 from prcli.scan.plan.stages import NEAR, ScanFit
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.unknowns import PROBE
 from prcli.scan.verdict.alignment import Match, in_place
 from prcli.solvers.driver import Driver
@@ -82,7 +82,7 @@ def _part(fit: ScanFit, chosen: Array) -> ScanFit:
     return cut_out(replace(fit, free=(PROBE,) * (PROBE in fit.free)), chosen)
 
 
-def _in_gauge_of(part: Estimate, whole: ScanFit) -> Estimate:
+def _in_gauge_of(part: ScanEstimate, whole: ScanFit) -> ScanEstimate:
     """Undo any pattern that a part's own raster has let pass between its field and its probe."""
     return Lattice(part).smoothest(part, whole.estimate.field) if whole.free else part
 
@@ -96,11 +96,11 @@ def _interleaved(positions: Array) -> tuple[Array, Array]:
     return np.flatnonzero(sides > 0), np.flatnonzero(sides < 0)
 
 
-def _well_lit(estimate: Estimate) -> Array:
+def _well_lit(estimate: ScanEstimate) -> Array:
     inside = estimate.illumination >= 0.6 * estimate.typical_light
     return np.asarray(inside if inside.any() else estimate.lit)
 
 
-def _probes_apart(first: Estimate, second: Estimate) -> float:
+def _probes_apart(first: ScanEstimate, second: ScanEstimate) -> float:
     modes = [each.probe[0] / (np.linalg.norm(each.probe[0]) + 1e-30) for each in (first, second)]
     return distance(*modes)

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from prcli.arrays import Array
-from prcli.quality import thresholds
 from prcli.quality.checks import Check, Judgement, at_least, at_most, percent
+from prcli.quality.thresholds import LARGEST_ERROR, SHORT_RESIDUALS, STOPPED_SHORT
 from prcli.result import FAILED, RECOVERED
-from prcli.scan.verdict import causes, overlap
+from prcli.scan.verdict import causes, overlap, thresholds
 from prcli.scan.verdict.evidence import NOISE, Evidence
 from prcli.solvers.task import AS_GIVEN
 
@@ -44,23 +44,23 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
         return _with_cause(check, causes.cause_of_misfit, evidence)
 
     reason = f"{unexplained:.0%} of the frames' variation is unexplained."
-    yield explained(at_most("unexplained", unexplained, thresholds.SCAN_NO_FIT, reason, FAILED))
+    yield explained(at_most("unexplained", unexplained, thresholds.NO_FIT, reason, FAILED))
     is_given = fit.stop == AS_GIVEN
-    if is_given and fit.residual > thresholds.SHORT_RESIDUALS * evidence.further.residual:
+    if is_given and fit.residual > SHORT_RESIDUALS * evidence.further.residual:
         move = evidence.shortfall
         reason = f"The field does not fit: one that differs by {percent(move)} fits far better."
-        yield explained(at_most("shortfall", move, thresholds.STOPPED_SHORT, reason, FAILED))
+        yield explained(at_most("shortfall", move, STOPPED_SHORT, reason, FAILED))
     tear = overlap.tear(fit.estimate, given)
     reason = "To fit, parts of the scan have moved far apart."
     yield _with_cause(
-        at_most("torn_positions", tear, thresholds.SCAN_TEAR, reason),
+        at_most("torn_positions", tear, thresholds.TEAR, reason),
         causes.cause_of_tear,
         evidence,
     )
     yield at_least(
         "joined_frames",
         overlap.joined_share(fit.estimate),
-        thresholds.SCAN_JOINED,
+        thresholds.JOINED,
         "The probe lights parts of the scan that do not overlap, so nothing ties their phases"
         " together. Check the positions' units, or take each part alone with --frames.",
     )
@@ -72,40 +72,38 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
             "The field is narrower than the probe, so the two may have changed places, which fits"
             " as well. Give a rough --probe, or scan a wider area.",
         )
-    if evidence.misfit.signal_to_noise < thresholds.SCAN_NOISY:
+    if evidence.misfit.signal_to_noise < thresholds.NOISY:
         return
     carried_over = evidence.halves.carried_over
     reason = "It fits, but half of the frames do not predict the others."
-    yield explained(at_least("held_out_frames", carried_over, thresholds.SCAN_CARRIED_OVER, reason))
+    yield explained(at_least("held_out_frames", carried_over, thresholds.CARRIED_OVER, reason))
 
 
 def _checks_of_accuracy(evidence: Evidence) -> Iterator[Check]:
     misfit, error, share = evidence.misfit, evidence.error, evidence.error_over_contrast
     if not evidence.has_ended:
         reason = f"More passes move the field by {percent(evidence.shortfall)}."
-        check = at_most("shortfall", evidence.shortfall, thresholds.STOPPED_SHORT, reason)
+        check = at_most("shortfall", evidence.shortfall, STOPPED_SHORT, reason)
         yield _with_cause(check, causes.cause_of_misfit, evidence)
     yield at_most(
         "hidden_terms",
         move := evidence.move_with_all_terms,
-        max(2 * evidence.errors[NOISE], thresholds.STOPPED_SHORT),
+        max(2 * evidence.errors[NOISE], STOPPED_SHORT),
         f"Fitting the instrument would move the field by {percent(move)}. {causes.UNFITTED_TERMS}",
     )
     reason = f"There is a picture, but {misfit.unexplained:.0%} of the frames' variation is"
-    check = at_most(
-        "misfit", misfit.unexplained, thresholds.SCAN_UNEXPLAINED, f"{reason} unexplained."
-    )
+    check = at_most("misfit", misfit.unexplained, thresholds.UNEXPLAINED, f"{reason} unexplained.")
     yield _with_cause(check, causes.cause_of_misfit, evidence)
     reason = "Some frames fit far worse than the rest."
-    check = at_most("odd_frames", evidence.share_of_odd_frames, thresholds.SCAN_ODD_FRAMES, reason)
+    check = at_most("odd_frames", evidence.share_of_odd_frames, thresholds.ODD_FRAMES, reason)
     yield _with_cause(check, causes.cause_of_odd_frames, evidence)
     reason = f"It fits, but the field's error may be {percent(error)}."
-    limit = thresholds.LARGEST_ERROR if evidence.is_noise else thresholds.SCAN_SURE_ERROR
+    limit = LARGEST_ERROR if evidence.is_noise else thresholds.SURE_ERROR
     yield _with_cause(
         at_most("estimated_error", error, limit, reason), causes.cause_of_error, evidence
     )
     reason = f"The field may be little better than a blank image: its error is {share:.0%} of its"
-    check = at_most("error_over_contrast", share, thresholds.SCAN_BLANK, f"{reason} contrast.")
+    check = at_most("error_over_contrast", share, thresholds.BLANK, f"{reason} contrast.")
     yield _with_cause(check, causes.cause_of_error, evidence)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 
 _NEIGHBOURS = 6
 _JITTER = 3  # pixels, by which the errors of any stage may set two neighbours apart
@@ -18,7 +18,7 @@ def _nearest(positions: Array) -> tuple[Array, Array]:
     return distances, frames
 
 
-def joined_share(estimate: Estimate) -> float:
+def joined_share(estimate: ScanEstimate) -> float:
     """Return the share of the frames that overlap, one after another, in the largest group."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -32,7 +32,7 @@ def joined_share(estimate: Estimate) -> float:
     return float(np.bincount(connected_components(links, directed=False)[1]).max() / len(cells))
 
 
-def tear(estimate: Estimate, given: Array) -> float:
+def tear(estimate: ScanEstimate, given: Array) -> float:
     """Return how far apart the fit has moved some neighbours, in widths of the probe.
 
     Jitter, and a stretch or a turn of the whole scan, do not count.

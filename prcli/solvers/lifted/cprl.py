@@ -10,7 +10,7 @@ from prcli.arrays import Array, squared
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost, Lifted
 from prcli.solvers.lifted.coherence import coherence_facts
-from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian, positive_factor, rank_one_ratio
 from prcli.solvers.lifted.sparse import best_sparse_fit
 from prcli.solvers.options import setting
@@ -82,7 +82,7 @@ class CPRL(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
-        size = Size.of(problem, in_basis=True)
+        size = LiftedSize.of(problem, in_basis=True)
         m, n = size.rows, size.columns
         memory = 48 * m * m + 96 * m * n + 14 * size.item * n * n
         each = size.product * n * n * (2 * (1 + size.real) * m + 3 * n) + 20 * m * m

@@ -14,7 +14,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost
-from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.interior import AmplitudeLoss, InteriorPoint
 from prcli.solvers.lifted.lifting import dagger, positive_factor
 
@@ -91,7 +91,7 @@ class InteriorCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        return InteriorPoint.cost(Size.of_phases(problem))
+        return InteriorPoint.cost(LiftedSize.of_phases(problem))
 
     def begin(self) -> None:
         self.program = InteriorPoint(self.basis, AmplitudeLoss(self.amplitudes))
@@ -119,7 +119,7 @@ class BlockCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        size = Size.of_phases(problem)
+        size = LiftedSize.of_phases(problem)
         order = size.rows * (1 + size.real)
         memory = size.item * order * (3 * order + 8 * size.columns)
         return Cost(memory, _MOST_SWEEPS * 4 * size.item * order**3)  # memory sets the pace
@@ -169,7 +169,7 @@ class SpectralCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        return DenseModel.cost(Size.of(problem))
+        return DenseModel.cost(LiftedSize.of(problem))
 
     def begin(self) -> None:
         self.point = np.zeros(self.basis.rows.shape[1], self.basis.rows.dtype)

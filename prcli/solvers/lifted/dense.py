@@ -16,7 +16,7 @@ from prcli.solvers.lifted.lifting import Lifting, dagger
 _RANK_TOLERANCE = 1e-6  # of the largest singular value; factors may be stored in single precision
 
 
-class Size(NamedTuple):
+class LiftedSize(NamedTuple):
     """What the cost of a lifted method depends on. It is known before any matrix is built."""
 
     rows: int
@@ -24,11 +24,11 @@ class Size(NamedTuple):
     real: bool
 
     @classmethod
-    def of(cls, problem: Problem, in_basis: bool = False) -> "Size":
+    def of(cls, problem: Problem, in_basis: bool = False) -> "LiftedSize":
         return cls(problem.count, len(_free(problem, in_basis)), problem.constraints.real)
 
     @classmethod
-    def of_phases(cls, problem: Problem, in_basis: bool = False) -> "Size":
+    def of_phases(cls, problem: Problem, in_basis: bool = False) -> "LiftedSize":
         """The same with a row for each unknown phase, where some are known to be equal."""
         size = cls.of(problem, in_basis)
         if problem.equal_phases is None:
@@ -88,7 +88,7 @@ class DenseModel:
         self.lifting = Lifting.of(self.matrix, self.constraints.real)
 
     @staticmethod
-    def cost(size: Size) -> Cost:
+    def cost(size: LiftedSize) -> Cost:
         """Estimate what the matrix and its `range` take."""
         m, n, _ = size
         return Cost(128 * m * n + 64 * n * min(n, 2 * m), 40 * m * n * min(n, 2 * m))

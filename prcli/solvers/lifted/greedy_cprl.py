@@ -10,7 +10,7 @@ from prcli.arrays import Array, squared
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost, Lifted
 from prcli.solvers.lifted.coherence import coherence_facts
-from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.lifting import Lifting, dagger, positive_factor
 from prcli.solvers.lifted.sparse import largest_support, sparse_fit
 from prcli.solvers.options import setting
@@ -40,7 +40,7 @@ class GreedyCPRL(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
-        size = Size.of(problem, in_basis=True)
+        size = LiftedSize.of(problem, in_basis=True)
         m, n = size.rows, size.columns
         trials, support = (
             min(options.candidates, n),

@@ -9,7 +9,7 @@ from prcli.kernels.rows import choose_phases
 from prcli.problem.problem import Problem
 from prcli.solvers.base import Solver
 from prcli.solvers.lifted.base import Cost, Lifted
-from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.lifting import Lifting
 from prcli.solvers.lifted.phasecut import require_redundancy
 
@@ -29,7 +29,7 @@ class GreedyPhase(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
-        size = Size.of(problem)
+        size = LiftedSize.of(problem)
         memory, operations = DenseModel.cost(size)
         return Cost(memory, operations + 100 * size.rows * size.columns * cls.passes)
 

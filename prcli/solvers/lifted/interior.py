@@ -6,7 +6,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.solvers.lifted.base import Cost
-from prcli.solvers.lifted.dense import Size
+from prcli.solvers.lifted.dense import LiftedSize
 from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian
 
 _GAP = 1e-12  # of the data's energy; rounding leaves nothing to gain below it
@@ -61,7 +61,7 @@ class InteriorPoint:
         self.lifting, self.loss = lifting, loss
 
     @staticmethod
-    def cost(size: Size) -> Cost:
+    def cost(size: LiftedSize) -> Cost:
         m, n, parts = size.rows, min(size.columns, 2 * size.rows), 1 + size.real
         memory = 48 * m * m + 128 * m * size.columns + 16 * size.item * n * n
         each = 8 * m * m * n + m**3 / 3 + size.product * n * n * (6 * parts * m + 40 * n)

@@ -12,7 +12,7 @@ from prcli.operators.abilities import Rows
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost, Refined, sees_real_part
 from prcli.solvers.lifted.cuts import BlockCut, Cut, InteriorCut, SpectralCut
-from prcli.solvers.lifted.dense import Size
+from prcli.solvers.lifted.dense import LiftedSize
 from prcli.solvers.lifted.equal_phases import EqualPhases
 from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
 from prcli.solvers.lifted.low_rank import LowRankCut
@@ -31,7 +31,7 @@ _INTERIOR_SECONDS = 30
 
 def require_redundancy(name: str, problem: Problem) -> None:
     """With no more equations than unknowns M is zero: every choice of phases fits."""
-    size = Size.of(problem)
+    size = LiftedSize.of(problem)
     if size.rows * (1 + size.real) <= size.columns:
         raise InputError(
             f"{name} needs more measurements than pixels, but there are {size.rows:,} for"

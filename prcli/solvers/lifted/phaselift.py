@@ -8,7 +8,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost, Refined
-from prcli.solvers.lifted.dense import DenseModel, Size
+from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.interior import IntensityLoss, InteriorPoint
 from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
 from prcli.solvers.options import setting
@@ -36,7 +36,7 @@ class PhaseLift(Refined):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
-        memory, operations = InteriorPoint.cost(Size.of(problem))
+        memory, operations = InteriorPoint.cost(LiftedSize.of(problem))
         return Cost(memory, operations * (options.rounds if options.form == "reweighted" else 1))
 
     def prepare(self, given_start: bool) -> None:

@@ -16,7 +16,7 @@ from prcli.arrays import Array
 from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost
 from prcli.solvers.lifted.cuts import DenseCut
-from prcli.solvers.lifted.dense import Size
+from prcli.solvers.lifted.dense import LiftedSize
 from prcli.solvers.lifted.lifting import dagger, positive_factor
 
 _STEPS_A_PASS, _MOST_PASSES = 25, 200
@@ -37,7 +37,7 @@ class SparseCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
-        size = Size.of_phases(problem, in_basis=True)
+        size = LiftedSize.of_phases(problem, in_basis=True)
         order = max(size.rows * (1 + size.real), size.columns)
         steps = _STEPS_A_PASS * _MOST_PASSES / 4
         return Cost(16 * size.item * order**2, steps * 25 * size.product * order**3)

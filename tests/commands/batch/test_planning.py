@@ -7,7 +7,7 @@ import pytest
 
 from prcli.commands.batch import sizing
 from prcli.commands.batch.naming import named_scans
-from prcli.files.output.summary import Row, read_summary_rows, update_summary
+from prcli.files.output.summary import SummaryRow, read_summary_rows, update_summary
 from prcli.pipeline.preparing import build, clean, read
 from prcli.pipeline.running import run
 from prcli.pipeline.setup import Setup
@@ -46,7 +46,7 @@ def test_no_cell_of_the_summary_is_a_formula_and_each_reads_back(tmp_path):
     texts = ["=1+1", "+a", "-b", "@c", " =d", "e;=f", "'g", 'h,"i"']
     path = tmp_path / "summary.csv"
     for text in texts:
-        update_summary(path, [Row(text, "error", message=f"\t{text}\n=2", name=text)])
+        update_summary(path, [SummaryRow(text, "error", message=f"\t{text}\n=2", name=text)])
     cells = [cell for row in csv.reader(path.read_text().splitlines()) for cell in row]
     assert not any(part.strip()[:1] in [*"=+-@"] for cell in cells for part in cell.split(";"))
     assert sorted(row.scan for row in read_summary_rows(path)) == sorted(texts)

@@ -13,7 +13,7 @@ from prcli.cli import progress
 from prcli.scan.frames.cache import Cache
 from prcli.scan.frames.scratch import InScratch
 from prcli.scan.frames.store import LocalStore
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.verdict.alignment import placed
 from prcli.simulate.objects import complex_normal
@@ -55,7 +55,7 @@ def test_each_store_gives_the_sums_of_plain_numpy(rng, tmp_path, unit):
     assert not list(tmp_path.iterdir())  # so that no ending can leave it behind
     problem = ScanProblem(scratch, Cache(scratch, 40), problem.room, problem.frames)
     field = complex_normal(rng, scan.field_shape)
-    estimate = Estimate(field, scan.probe, scan.positions, np.ones(101))
+    estimate = ScanEstimate(field, scan.probe, scan.positions, np.ones(101))
 
     for count in (101, 40, 25, 70, 39, 40):  # the short ones are cached, and replace each other
         hits = np.sort(rng.choice(data.size, 500, replace=False))

@@ -15,7 +15,7 @@ from prcli.pipeline.preparing import build, clean, read
 from prcli.pipeline.setup import Setup
 from prcli.problem.outliers import OutlierTest
 from prcli.scan.frames import team
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.settings import Settings
 
 distributed = pytest.importorskip("distributed")
@@ -69,7 +69,7 @@ def test_hits_stay_out_when_another_worker_takes_the_frames_over(measured, clust
         local, spread = packed(), packed(scheduler=cluster.scheduler_address)
         probe = (measured.probe[None] * local.unit**0.5).astype(np.complex64)
         positions = Scan(measured.positions, measured.probe).positions
-        truth = Estimate(measured.truth.astype(np.complex64), probe, positions, np.ones(143))
+        truth = ScanEstimate(measured.truth.astype(np.complex64), probe, positions, np.ones(143))
         levels = np.linspace(0, 3, 999)
         test = OutlierTest(levels, levels, 1.0, local.unit)
         hits = spread.outliers(truth, test)

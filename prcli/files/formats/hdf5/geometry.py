@@ -22,7 +22,7 @@ from prcli.files.units import (
 _STEADY = 1e-3  # the relative spread of values that are one setting, read back for each frame
 
 
-class Reading(NamedTuple):
+class StatedLength(NamedTuple):
     """What one dataset says of a length: once, or once for each frame."""
 
     node: Node
@@ -56,7 +56,9 @@ def with_geometry(header: Header, groups: Groups) -> Header:
     )
 
 
-def first_possible(quantity: str, readings: Iterable[Reading], doubts: list[str]) -> float | None:
+def first_possible(
+    quantity: str, readings: Iterable[StatedLength], doubts: list[str]
+) -> float | None:
     """Return the first length that is steady and possible. Add to `doubts` why others are not."""
     for node, stored, unit, metres in readings:
         known = np.isfinite(metres) & (metres > 0)  # files hold 0 or NaN for what nobody set
@@ -81,12 +83,12 @@ def first_possible(quantity: str, readings: Iterable[Reading], doubts: list[str]
     return None
 
 
-def lengths(nodes: Iterable[Node], usual_unit: str) -> Iterator[Reading]:
+def lengths(nodes: Iterable[Node], usual_unit: str) -> Iterator[StatedLength]:
     """Read datasets of lengths. `usual_unit` is that of one which names none."""
     return _in_si_units(nodes, METRES, usual_unit)
 
 
-def photon_wavelengths(nodes: Iterable[Node], usual_unit: str) -> Iterator[Reading]:
+def photon_wavelengths(nodes: Iterable[Node], usual_unit: str) -> Iterator[StatedLength]:
     """Read datasets of photon energies as wavelengths."""
     for reading in _in_si_units(nodes, JOULES, usual_unit):
         joules = np.where(reading.metres > 0, reading.metres, np.nan)
@@ -105,21 +107,21 @@ def basis_vectors(node: Node) -> Array | None:
 
 def _in_si_units(
     nodes: Iterable[Node], sizes: Mapping[str, float], usual_unit: str
-) -> Iterator[Reading]:
+) -> Iterator[StatedLength]:
     for node in nodes:
         unit, stored = node.attribute("units") or usual_unit, np.array(numbers(node))
         if spelt(unit) in sizes:
-            yield Reading(node, stored, unit, stored * sizes[spelt(unit)])
+            yield StatedLength(node, stored, unit, stored * sizes[spelt(unit)])
 
 
-def _along_beam(corner: Reading) -> Reading:
+def _along_beam(corner: StatedLength) -> StatedLength:
     """Keep the z of a position (x, y, z), which may be given for each frame."""
     z = slice(2, None, 3)
     return corner._replace(stored=abs(corner.stored[z]), metres=abs(corner.metres[z]))
 
 
-def _basis_lengths(groups: Groups, axis: int, usual_unit: str) -> Iterator[Reading]:
+def _basis_lengths(groups: Groups, axis: int, usual_unit: str) -> Iterator[StatedLength]:
     for node, _, unit, _ in lengths(groups.datasets("basis_vectors"), usual_unit):
         if (vectors := basis_vectors(node)) is not None:
             stored = np.linalg.norm(vectors[:, axis], axis=1)
-            yield Reading(node, stored, unit, stored * METRES[spelt(unit)])
+            yield StatedLength(node, stored, unit, stored * METRES[spelt(unit)])

@@ -16,7 +16,7 @@ from prcli.scan.plan.search.beam import Beam
 from prcli.scan.plan.search.curl import Deflections
 from prcli.scan.plan.search.shadows import Shadows
 from prcli.scan.plan.stages import ScanFit
-from prcli.scan.problem.estimate import Estimate
+from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import PROBE
 from prcli.solvers.driver import Driver
@@ -34,9 +34,9 @@ class Guess(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class ProbeTrial:
     guess: Guess
-    estimate: Estimate  # of the patch
+    estimate: ScanEstimate  # of the patch
     score: float
 
     @property
@@ -54,14 +54,19 @@ def _is_barely_turned(axes: Axes) -> bool:
     return round(abs(axes.degrees) / _TURN_STEP) <= 1
 
 
-class Search:
+class ProbeSearch:
     """A turn is found only roughly, so it is searched for only if the positions will be refined."""
 
     def __init__(
-        self, driver: Driver, problem: ScanProblem, scan: Scan, probe: Array | None, refined: bool
+        self,
+        driver: Driver,
+        problem: ScanProblem,
+        scan: Scan,
+        probe: Array | None,
+        refined: bool,
     ):
         self._driver, self._problem, self._scan, self._probe = driver, problem, scan, probe
-        self._beam, self._trials = Beam(problem), dict[Guess, Trial]()
+        self._beam, self._trials = Beam(problem), dict[Guess, ProbeTrial]()
         self._patch = patch_of(problem, scan.positions, _PATCH)
         places = np.arange(len(self._patch))
         held = (places % (_HELD_OUT // 2) == 1) & (places <= len(places) // 2)
@@ -70,7 +75,7 @@ class Search:
         self._axes = [axes._replace(degrees=scan.rotation or 0.0) for axes in AXES]
         self._finds_turn = refined and scan.rotation is None
 
-    def best(self) -> Trial:
+    def best(self) -> ProbeTrial:
         """Try the likely guesses first, and the rest only if none of them convinces."""
         far_field = self._problem.far_field
         rounds = [self._given] * (self._probe is not None)
@@ -89,13 +94,13 @@ class Search:
         return min(finalists, key=lambda t: t.rank / (_AS_GOOD if t.guess.axes == stated else 1))
 
     @property
-    def _ranked(self) -> list[Trial]:
+    def _ranked(self) -> list[ProbeTrial]:
         return sorted(self._trials.values(), key=lambda trial: trial.rank)
 
-    def _leaders(self) -> list[Trial]:
+    def _leaders(self) -> list[ProbeTrial]:
         """Return the best few trials, first the best for each of the axes: no fit mends those."""
         close = [each for each in self._ranked if each.rank <= 1.3 * self._ranked[0].rank]
-        best_of_axes: dict[Axes, Trial] = {}
+        best_of_axes: dict[Axes, ProbeTrial] = {}
         for trial in close:
             best_of_axes.setdefault(trial.guess.axes.unturned, trial)
         return [*dict.fromkeys([*best_of_axes.values(), *close])][:_FINALISTS]
@@ -194,13 +199,13 @@ class Search:
         for guess in guesses:
             given = self._probe if guess.defocus is None else None
             probe = self._beam.probe(guess.defocus or 0) if given is None else given[:1]
-            start = Estimate.flat(probe, np.rint(self._scan.along(guess.axes)[self._patch]))
+            start = ScanEstimate.flat(probe, np.rint(self._scan.along(guess.axes)[self._patch]))
             self._trials[guess] = self._fit(guess, start, passes)
 
-    def _fit(self, guess: Guess, start: Estimate, passes: int) -> Trial:
+    def _fit(self, guess: Guess, start: ScanEstimate, passes: int) -> ProbeTrial:
         fit = ScanFit(self._fitted, start.of_frames(self._seen), (PROBE,))
         found = fit.descended(self._driver, passes).estimate
-        estimate = Estimate(found.field, found.probe, start.positions, start.exposures)
+        estimate = ScanEstimate(found.field, found.probe, start.positions, start.exposures)
         misfit = ScanFit(self._unseen, estimate.of_frames(self._held)).rescaled_misfits().sum()
         score = misfit / self._problem.scatter[self._patch[self._held]].sum()
-        return Trial(guess, estimate, float(np.nan_to_num(score, nan=np.inf)))
+        return ProbeTrial(guess, estimate, float(np.nan_to_num(score, nan=np.inf)))
