@@ -1,4 +1,4 @@
-"""The ways in which `auto` gets from no knowledge of the field to a fit, best first."""
+"""The attempts that `auto` makes: each runs one or more solvers from a start to a fit."""
 
 import functools
 import itertools
@@ -31,25 +31,29 @@ _MOST_FOR_MODES = 1 << 17  # measurements, of which the search makes thousands o
 
 
 def attempts(problem: Problem) -> Iterator[Attempt]:
-    """Yield attempts without end. Each is independent of those before it."""
-    own = itertools.cycle(_suited(problem))
+    """Return an endless sequence of independent attempts at the problem, the likeliest first.
+
+    Where the field is probably real, attempts that constrain it to be real alternate with the
+    others.
+    """
+    own = itertools.cycle(_suitable_attempts(problem))
     if not _may_be_real(problem):
         return own
     real = (functools.partial(_as_real, attempt) for attempt in attempts(_with_real_prior(problem)))
     return itertools.chain.from_iterable(zip(real, own, strict=True))
 
 
-def _suited(problem: Problem) -> list[Attempt]:
-    def damped(*dampings: float) -> list[Attempt]:
-        return [functools.partial(_propagate, damping=damping) for damping in dampings]
+def _suitable_attempts(problem: Problem) -> list[Attempt]:
+    """List the attempts that suit this operator and these constraints, in the order to try them."""
 
-    if not isinstance(
-        problem.operator, Divisible
-    ):  # as shots are not, which ep cannot take together
+    def damped(*dampings: float) -> list[Attempt]:
+        return [functools.partial(_run_ep, damping=damping) for damping in dampings]
+
+    if not isinstance(problem.operator, Divisible):  # several shots at once, which ep cannot fit
         return [_descend]
     if problem.constraints.sparsity:
         return damped(0.0, 0.0, 0.45, 0.65)
-    if descent(problem) is SmoothPhase:  # ep is for fields as rough as speckle
+    if descent(problem) is SmoothPhase:  # a defocus stack, whose frames are not speckle
         return [_descend, _descend, *damped(0.0, 0.7)]
     if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_MODES:
         return [_search_wavelets, _search_wavelets, _search_wavelets, *damped(0.0)]
@@ -59,13 +63,17 @@ def _suited(problem: Problem) -> list[Attempt]:
 
 
 def attempts_allowed(problem: Problem) -> int:
-    """Small problems fail by chance more often, and cost little to try again."""
+    """Return the largest number of attempts that `auto` makes while its fit is in doubt.
+
+    Small problems get more, since they fail by chance more often and cost little to try again.
+    """
     operator, most = problem.operator, 30 if problem.constraints.sparsity else 12
-    dearer = max(operator.field_size / _CHEAP_ROW, 1) if isinstance(operator, Dense) else 1
-    return int(min(max(_WORK / (50 * dearer * operator.data_size), 3), most))
+    cost = max(operator.field_size / _CHEAP_ROW, 1) if isinstance(operator, Dense) else 1
+    return int(min(max(_WORK / (50 * cost * operator.data_size), 3), most))
 
 
 def _has_smooth_filters(problem: Problem) -> bool:
+    """Say whether the operator is a bank of filters that are not random, such as wavelets."""
     operator = problem.operator
     filtering = operator.traits.diagonal_in == "frequencies" and not isinstance(
         operator, Propagating
@@ -74,17 +82,26 @@ def _has_smooth_filters(problem: Problem) -> bool:
 
 
 def _may_be_real(problem: Problem) -> bool:
-    """Such operators usually measure a real field, which a complex fit approaches only slowly."""
+    """Say whether the field is probably real, though the user has not said so.
+
+    Real operators and wavelets usually measure a real field, which a complex fit approaches only
+    slowly.
+    """
     operator = problem.operator
     real = "conjugate" in operator.ambiguities and not isinstance(operator, Propagating)
     return not problem.constraints.real and (real or _has_smooth_filters(problem))
 
 
 def _with_real_prior(problem: Problem) -> Problem:
+    """Return the problem with the field constrained to be real."""
     return replace(problem, constraints=replace(problem.constraints, real=True))
 
 
-def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -> Fit:
+def _run_ep(driver: Driver, problem: Problem, start: Start, damping: float) -> Fit:
+    """Run expectation propagation (ep), and then refine its fit by L-BFGS unless that is needless.
+
+    `damping` is the fraction of each new message that ep takes; 0 lets it choose.
+    """
     options = ExpectationPropagation.Options(damping=damping)
     fit = driver.run(Task(ExpectationPropagation, problem, start, options))
     if fit.stop == TOLERANCE:
@@ -97,8 +114,9 @@ def _propagate(driver: Driver, problem: Problem, start: Start, damping: float) -
 
 
 def _descend(driver: Driver, problem: Problem, start: Start | Fit) -> Fit:
+    """Minimise the amplitude misfit by L-BFGS, closely enough to compare the fit with others."""
     task = Task(descent(problem), problem, start, progress=0.02 if problem.is_generic else 0.005)
-    if problem.is_ample:  # it slows down steadily, so a few passes show the same rate
+    if problem.is_ample:  # convergence slows steadily, so a few passes show its rate
         task = replace(task, progress=0.003, patience=3)
     elif padding(problem.operator) and not problem.is_generic:
         # A rough fit gives the spectrum that the prior on the margin needs.
@@ -107,24 +125,32 @@ def _descend(driver: Driver, problem: Problem, start: Start | Fit) -> Fit:
 
 
 def _balance_rows(driver: Driver, problem: Problem, start: Start) -> Fit:
-    """Search with every row at the same strength, or the weak ones would be of no help."""
+    """Fit with every row of the matrix scaled to the same norm, then refine on the given problem.
+
+    Without the scaling, a few strong rows dominate the misfit and the weak ones are of no help.
+    """
     assert isinstance(problem.operator, Dense)
     operator, factors = problem.operator.balanced()
     data = np.where(problem.measured, problem.data.clip(0) * factors, problem.data)
-    fit = _propagate(driver, replace(problem, operator=operator, data=data), start, 0.0)
+    fit = _run_ep(driver, replace(problem, operator=operator, data=data), start, 0.0)
     return _descend(driver, problem, replace(fit, residual=problem.residual(fit.field)))
 
 
 def _search_wavelets(driver: Driver, problem: Problem, start: Start) -> Fit:
-    if isinstance(start, np.ndarray):  # the search would lose what a good start knows
+    """Run the search that escapes the false minima of wavelets, then refine its fit by L-BFGS."""
+    if isinstance(start, np.ndarray):  # the search would discard a good start
         return _descend(driver, problem, start)
     fit = driver.run(Task(WaveletSearch, problem, start, progress=0.05))
     return _descend(driver, problem, fit)
 
 
 def _as_real(attempt: Attempt, driver: Driver, problem: Problem, start: Start) -> Fit:
+    """Make an attempt with the field constrained to be real, then release the constraint.
+
+    The complex fit is returned only if it leaves far less variance unexplained than the real one.
+    """
     if isinstance(start, np.ndarray):  # the user's start may well be complex
-        return _suited(problem)[0](driver, problem, start)
+        return _suitable_attempts(problem)[0](driver, problem, start)
     real = _with_real_prior(problem)
     fit = attempt(driver, real, start)
     if fit.stop == TOLERANCE or driver.spent or not problem.is_determined:
@@ -135,6 +161,9 @@ def _as_real(attempt: Attempt, driver: Driver, problem: Problem, start: Start) -
 
 
 def complex_fit(driver: Driver, problem: Problem, real_field: Array) -> Fit:
-    """A small imaginary part barely shows in the residual, and no descent leaves a real field."""
+    """Fit a complex field, starting from a real one plus a small random imaginary part.
+
+    At a real field the gradient has no imaginary part, so a descent would never leave it.
+    """
     nudge = _NUDGE * gaussian_field(problem, driver.rng()).real
     return driver.run(Task(descent(problem), problem, real_field + 1j * nudge, progress=0.002))

@@ -1,4 +1,4 @@
-"""The default method: fit, remove the data's faults, start again if in doubt, and polish."""
+"""The default method: fit, correct the data's faults, restart if in doubt, and polish."""
 
 import itertools
 from dataclasses import replace
@@ -21,12 +21,11 @@ _SPARSE_AGREEMENT = 0.15  # a residual
 def solve_automatically(
     driver: Driver, problem: Problem, detector: Detector, start: Start | Fit = None, starts: int = 1
 ) -> Solution:
-    """Run the method that suits the model and the prior, and stop if it fits exactly.
+    """Run the method that suits the model and the constraints, and stop if it fits exactly.
 
-    Otherwise leave out hot pixels, level the exposures, try other starts and methods while the
-    fit is in doubt, and end at the optimum of the likelihood for the noise that the data show.
-    If the misfit there is more than noise, fit the faults of the instrument that explain it.
-    `start` may be what `first_fit` has returned.
+    Otherwise leave out hot pixels, equalise the exposures, try other starts and methods while the
+    fit is in doubt, and maximise the likelihood for the noise that the data show. If the misfit is
+    then more than noise, fit the calibration terms that explain it.
     """
     given, held = problem, held_terms(problem)
     problem = corrected(given, held, None)
@@ -38,13 +37,13 @@ def solve_automatically(
         return Solution(problem, min([first, *more], key=lambda fit: fit.residual), terms=held)
     solution = Solution(problem, first, terms=held)
     if is_large(problem) and _is_far_off(solution, detector):
-        # A large problem seldom meets a false minimum, and other starts are dear.
+        # A large problem seldom meets a false minimum, and restarts are expensive.
         solution = calibrated(driver, given, solution, detector, given.calibration)
     if solution.noise is None:
         solution = without_faults(driver, given, solution, detector)
     most = max(starts, attempts_allowed(problem))
     for made, attempt in enumerate(itertools.islice(plan, most - 1), 1):
-        if driver.spent or (made >= starts and _convincing(solution, detector)):
+        if driver.spent or (made >= starts and _needs_no_restart(solution, detector)):
             break
         fit = attempt(driver, solution.problem, None)
         best, other = sorted((solution.fit, fit), key=lambda candidate: candidate.residual)
@@ -52,42 +51,50 @@ def solve_automatically(
         solution = replace(solution, fit=best, others=(*solution.others, other), noise=noise)
         if best.residual < 0.97 * other.residual and best is fit:
             solution = without_faults(driver, given, solution, detector)
-    if solution.noise is not None:  # it is at the optimum already
+    if solution.noise is not None:  # the likelihood has been maximised already
         return solution
     solution = polished(driver, solution, detector)
     return calibrated(driver, given, solution, detector, given.calibration)
 
 
 def first_fit(driver: Driver, given: Problem, start: Start) -> Solution:
-    """Make only the first attempt of that plan."""
+    """Make only the first attempt of `solve_automatically`, which can later go on from its fit."""
     held = held_terms(given)
     problem = corrected(given, held, None)
     return Solution(problem, next(attempts(problem))(driver, problem, start), terms=held)
 
 
 def _is_far_off(solution: Solution, detector: Detector) -> bool:
+    """Say whether the fit leaves much variance unexplained, and more than photon noise would."""
     far = solution.problem.unexplained(solution.fit.residual) > FAR_OFF
-    return far and not _fits_the_counts(solution, detector)
+    return far and not _is_within_photon_noise(solution, detector)
 
 
-def _fits_the_counts(solution: Solution, detector: Detector) -> bool:
+def _is_within_photon_noise(solution: Solution, detector: Detector) -> bool:
+    """Say whether the data are photon counts, and Poisson noise explains the fit's misfit."""
     if not detector.photon:
         return False
     problem, field = solution.problem, solution.fit.field
     return (solution.noise or detector.noise(problem, problem.operator.moduli(field))).explains
 
 
-def _convincing(solution: Solution, detector: Detector) -> bool:
-    """Say whether another start is unlikely to do better."""
+def _needs_no_restart(solution: Solution, detector: Detector) -> bool:
+    """Say whether another start is unlikely to give a better fit.
+
+    That is so if the fit is exact, if another start has reached the same field, if random
+    measurements are fitted closely, or if photon noise explains the misfit.
+    """
     problem, fit = solution.problem, solution.fit
     if fit.stop == TOLERANCE or fit.residual < EXACT:
         return True
     # A sparse search has few false minima, and often meets one of them twice.
     distance = solution.distance
-    telling = not problem.constraints.sparsity or fit.residual < _SPARSE_AGREEMENT
-    if telling and any(distance(each.field, fit.field) < fit.residual for each in solution.others):
+    agreement_counts = not problem.constraints.sparsity or fit.residual < _SPARSE_AGREEMENT
+    if agreement_counts and any(
+        distance(each.field, fit.field) < fit.residual for each in solution.others
+    ):
         return True
     ample = problem.is_generic and problem.spare > 100 and not problem.is_lopsided
     if fit.residual < CLOSE and ample:
         return True
-    return _fits_the_counts(solution, detector)
+    return _is_within_photon_noise(solution, detector)

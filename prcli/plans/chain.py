@@ -1,4 +1,4 @@
-"""Named methods: each runs its own iteration, from where the one before it ended."""
+"""Runs a chain of named methods, such as `hio:300,er:50`. Each starts where the last ended."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -46,10 +46,13 @@ def chain_tasks(
 
 
 def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int = 1) -> Solution:
-    """Keep the best of several runs of a chain. All but the first start at random."""
-    fits = [_run(driver, tasks, start)]
+    """Run a chain of methods `starts` times, and return the best fit along with the others.
+
+    The first run begins at `start`, and the rest at random fields.
+    """
+    fits = [_run_chain(driver, tasks, start)]
     while len(fits) < starts and not driver.spent:
-        fits.append(_run(driver, tasks, "random"))
+        fits.append(_run_chain(driver, tasks, "random"))
     fits.sort(key=predicted_residual)
     if "support" in fits[0].extras:  # a larger support always fits better
         fits.sort(key=lambda fit: expected_residual(tasks[0].problem, fit))
@@ -62,7 +65,11 @@ def solve_by_chain(driver: Driver, tasks: list[Task], start: Start, starts: int 
 
 
 def _with_sparsity_found(problem: Problem, fit: Fit) -> Problem:
-    """Where data are too few for a dense field, count only the coefficients that a method kept."""
+    """Return the problem constrained to the sparsity that a method found, if the fit obeys it.
+
+    This applies only where the data are too few for a dense field, so that the verdict counts just
+    the nonzero coefficients as unknowns.
+    """
     if "sparsity" not in fit.extras or problem.is_determined:
         return problem
     constraints, sparse = (
@@ -70,11 +77,12 @@ def _with_sparsity_found(problem: Problem, fit: Fit) -> Problem:
         fit.field.copy(),
     )
     constraints.project(sparse)
-    unchanged = distance(sparse, fit.field) < 1e-5  # a later link may have filled the field in
+    unchanged = distance(sparse, fit.field) < 1e-5  # a later method may have made it dense
     return replace(problem, constraints=constraints) if unchanged else problem
 
 
-def _run(driver: Driver, tasks: list[Task], start: Start) -> Fit:
+def _run_chain(driver: Driver, tasks: list[Task], start: Start) -> Fit:
+    """Run the tasks in turn, each from the fit before it, until one fits exactly or diverges."""
     fit = driver.run(replace(tasks[0], start=start))
     for task in tasks[1:]:
         if fit.stop in (TOLERANCE, NON_FINITE):

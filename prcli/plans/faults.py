@@ -1,4 +1,4 @@
-"""Mends the faults in the data that only a fit can show: hot pixels, and unequal exposures."""
+"""Corrects the faults in the data that only a fit can show: hot pixels and unequal exposures."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from prcli.problem.terms.base import Term
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import TOLERANCE, Fit
 
-# Fits a mended problem, given the fit before the mending. None means that it has not helped.
+# Fits a corrected problem, given the fit before the correction. None rejects the correction.
 Refit = Callable[[Problem, Fit], Fit | None]
 
 _ROUNDS = 5
@@ -24,9 +24,9 @@ _ROUNDS = 5
 def mended_in_rounds(
     driver: Driver, solution: Solution, mend: Callable[[Solution], Solution], gain: float = 0.0
 ) -> Solution:
-    """Mend again and again, since a better fit shows more faults.
+    """Apply `mend`, which corrects a fault and refits, repeatedly: a better fit shows more faults.
 
-    Stop once nothing changes or, if `gain` is given, the residual falls by less than that share.
+    Stop once nothing changes or, if `gain` is given, the residual falls by less than that fraction.
     """
     for _ in range(_ROUNDS):
         if solution.fit.stop == TOLERANCE or driver.spent:
@@ -42,9 +42,9 @@ def mended_in_rounds(
 def without_hot_pixels(
     given: Problem, solution: Solution, detector: Detector, refit: Refit
 ) -> Solution:
-    """Leave out the pixels that lie far above the fit, and refit.
+    """Leave out the pixels whose intensity lies far above the fit's prediction, and refit.
 
-    Every pixel is judged afresh, so one that a poor fit put under suspicion comes back.
+    Every pixel is tested afresh, so one that a poor fit had made look hot is used again.
     """
     if detector.model == "none":
         return solution
@@ -58,18 +58,22 @@ def without_hot_pixels(
 
 
 def with_term(terms: tuple[Term, ...], new: Term) -> tuple[Term, ...]:
-    """Add a term to others, in place of any that has its name."""
+    """Return the calibration terms with `new` added, in place of any term of the same name."""
     return in_order([*(term for term in terms if term.name != new.name), new])
 
 
 def exposures_differ(problem: Problem, field: Array) -> bool:
-    """Say whether a factor for each frame would lower the misfit by more than chance would."""
+    """Say whether an exposure factor for each frame would lower the misfit significantly.
+
+    The fall of the misfit under the least-squares factors is compared with what noise would give,
+    as in a chi-squared test.
+    """
     frames, spare = problem.operator.frames, problem.count - problem.unknowns
     if not problem.operator.traits.exposures or frames < 2 or spare < 20 * frames:
         return False
     misfit, radial = problem.misfits(field).T
     fitted = np.maximum(problem.energies + 2 * radial - misfit, 1e-30)
-    lack = radial / fitted - radial.sum() / fitted.sum()
-    gained = float(np.sum(lack**2 * fitted))
+    deviations = radial / fitted - radial.sum() / fitted.sum()
+    gained = float(np.sum(deviations**2 * fitted))
     chance = (2 * frames + 20) * float(misfit.sum()) / spare
-    return gained > chance and float(abs(lack).max()) > ROUNDING / 10
+    return gained > chance and float(abs(deviations).max()) > ROUNDING / 10

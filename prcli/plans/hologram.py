@@ -1,4 +1,4 @@
-"""Near-field frames that are too few to fix the phase: their focus, and their twin image."""
+"""In-line holograms, whose frames are too few to fix the phase: autofocus and twin removal."""
 
 import math
 from dataclasses import replace
@@ -27,21 +27,25 @@ _REACH, _TRIALS = 1.4, 35  # the factor by which the distance may be off, and th
 
 
 def is_unmasked(problem: Problem) -> bool:
+    """Say whether the frames are near-field images that were taken without masks."""
     return isinstance(problem.operator, Propagating) and not isinstance(problem.operator, Masked)
 
 
 def without_twin(
     driver: Driver, given: Problem, detector: Detector, start: Start, starts: int
 ) -> Solution:
-    """Remove a hologram's twin image by a prior of smoothness whose strength falls.
+    """Reconstruct a hologram without its twin image, by a smoothness prior of falling strength.
 
-    The twin image is out of focus, so it is the rough part of the field that is carried back.
+    In the back-propagated field the twin image is out of focus, so it is the rough part that the
+    prior removes.
     """
     held = held_terms(given)
     problem = corrected(given, held, None)
     operator = problem.operator
     contrast = math.sqrt(max(problem.scatter.sum(), 0) / problem.count)
-    last = max(_LAST * _noise(problem), _LEAST * contrast) / math.sqrt(operator.mean_weight)
+    last = max(_LAST * _noise_deviation(problem), _LEAST * contrast) / math.sqrt(
+        operator.mean_weight
+    )
     first = max(_FIRST * contrast / math.sqrt(operator.mean_weight), last)
     steps = int(max(min(np.clip(_WORK / problem.count, *_STEPS), driver.passes_left), 2))
     if start is None:
@@ -50,8 +54,11 @@ def without_twin(
     return Solution(problem, fit, terms=held)
 
 
-def _noise(problem: Problem) -> float:
-    """Return the amplitudes' noise, which is nearly all that their finest detail holds."""
+def _noise_deviation(problem: Problem) -> float:
+    """Estimate the standard deviation of the amplitudes' noise from their second differences.
+
+    The finest detail of a hologram is nearly all noise, and the median ignores its few edges.
+    """
     detail = problem.operator.natural(np.where(problem.measured, problem.amplitudes, np.nan))
     for axis in range(1, detail.ndim):
         if detail.shape[axis] > 2:
@@ -61,22 +68,26 @@ def _noise(problem: Problem) -> float:
 
 
 def focused(driver: Driver, problem: Problem) -> Problem:
-    """Hold a hologram's distance, if it is asked for, where the field is least rough.
+    """Autofocus a hologram if `--calibrate distances` asks for it, and hold that distance fixed.
 
-    One plane fits any distance, so no misfit can choose. Propagation keeps the sum of squared
-    gradients, and their plain sum is least where they gather in a few sharp edges.
+    One plane can be fitted at any distance, so the misfit cannot choose, and sharpness must.
     """
     wishes = problem.calibration
     if "distances" not in wishes.asked:
         return problem
     stated = float(cast(Propagating, problem.operator).distances[0])
-    report = {"stated": [stated], "metres": [_sharpest(problem, stated)]}
+    report = {"stated": [stated], "metres": [_sharpest_distance(problem, stated)]}
     asked = tuple(name for name in wishes.asked if name != "distances")
     wishes = wishes._replace(asked=asked, held={**wishes.held, "distances": report})
     return replace(problem, calibration=wishes)
 
 
-def _sharpest(problem: Problem, stated: float) -> float:
+def _sharpest_distance(problem: Problem, stated: float) -> float:
+    """Return the distance, near the stated one, at which the back-propagated field is sharpest.
+
+    Sharpest means of least total variation. Propagation preserves the sum of squared gradients, so
+    the sum of their moduli is least where they gather in a few sharp edges.
+    """
     from scipy.fft import fftn, ifftn
     from scipy.optimize import minimize_scalar
 
@@ -84,6 +95,7 @@ def _sharpest(problem: Problem, stated: float) -> float:
     lag = cast(Propagating, problem.operator).space.phase_lag().real.astype(problem.data.dtype)
 
     def cost(distance: float) -> float:
+        """Return the total variation of the field, back-propagated over this distance."""
         phase: Array = lag * (stated - float(distance))
         return roughness(ifftn(spectrum * (np.cos(phase) + 1j * np.sin(phase)), overwrite_x=True))
 

@@ -1,4 +1,4 @@
-"""From a good fit to the best one: remove the data's faults, then maximise the likelihood."""
+"""Refines a good fit: corrects the data's faults, then maximises the likelihood."""
 
 import functools
 from dataclasses import replace
@@ -21,9 +21,10 @@ _RUINED = 0.02  # a rise of the residual, due to hot pixels, after which a fit m
 def without_faults(
     driver: Driver, given: Problem, solution: Solution, detector: Detector
 ) -> Solution:
-    """Leave out hot pixels and level the exposures, refitting until no more are found."""
+    """Leave out hot pixels and equalise the exposures, refitting until no more faults are found."""
 
     def mend(solution: Solution) -> Solution:
+        """Make one round of both corrections, each with its refit."""
         solution = without_hot_pixels(given, solution, detector, functools.partial(_refit, driver))
         wanted = "exposures" in given.calibration.tried and solution.fit.stop != TOLERANCE
         if wanted and exposures_differ(solution.problem, solution.fit.field):
@@ -34,7 +35,7 @@ def without_faults(
 
 
 def _refit(driver: Driver, problem: Problem, before: Fit) -> Fit:
-    """Go on from the field, and start afresh too if the hot pixels had ruined it."""
+    """Refit once hot pixels are left out, and also restart if they may have spoilt the field."""
     fit = driver.run(Task(LBFGS, problem, before.field, limit=100))
     if fit.stop != TOLERANCE and _RUINED < fit.residual < before.residual / 2:
         fresh = next(attempts(problem))(driver, problem, None)
@@ -43,6 +44,7 @@ def _refit(driver: Driver, problem: Problem, before: Fit) -> Fit:
 
 
 def _with_exposures(driver: Driver, given: Problem, solution: Solution) -> Solution:
+    """Fit an exposure factor for each frame along with the field, and correct the data by it."""
     terms = solution.terms
     if not any(isinstance(term, Exposures) for term in terms):
         terms = with_term(terms, Exposures.starts(given)[0])
@@ -52,7 +54,11 @@ def _with_exposures(driver: Driver, given: Problem, solution: Solution) -> Solut
 
 
 def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution:
-    """Maximise the likelihood, and again if the better fit shows the noise to be another."""
+    """Refine the fit to the maximum of the likelihood, and attach the noise model to it.
+
+    The noise is estimated from the misfit, so the two are updated in turn until the noise model
+    stops changing.
+    """
     problem, fit = solution.problem, solution.fit
     if fit.stop == TOLERANCE or fit.residual < EXACT:
         return solution
@@ -60,7 +66,11 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
     for _ in range(_ROUNDS):
         noise = detector.noise(problem, problem.operator.moduli(fit.field))
         options = likelihood(problem, noise, detector)
-        if used and used.likelihood == options.likelihood and _alike(used.offset, options.offset):
+        if (
+            used
+            and used.likelihood == options.likelihood
+            and _offsets_agree(used.offset, options.offset)
+        ):
             break
         # A field that is far off creeps on for hundreds of passes, and gains nothing by it.
         progress = 2e-4 if noise.explains or noise.structured else 2e-3
@@ -73,7 +83,11 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
 
 
 def likelihood(problem: Problem, noise: Noise, detector: Detector) -> LBFGS.Options:
-    """Choose the loss for this noise. Where the model is off, amplitudes are the safest to fit."""
+    """Return the L-BFGS options whose loss suits this noise: Poisson, Gaussian or amplitude.
+
+    Where the misfit shows an error of the model, least squares on the amplitudes is the most
+    robust.
+    """
     if detector.model == "none" or (noise.structured and detector.model == "auto"):
         return LBFGS.Options()
     if not noise.gain:
@@ -82,5 +96,6 @@ def likelihood(problem: Problem, noise: Noise, detector: Detector) -> LBFGS.Opti
     return LBFGS.Options(likelihood="poisson", offset=offset)
 
 
-def _alike(first: float, second: float) -> bool:
+def _offsets_agree(first: float, second: float) -> bool:
+    """Say whether two offsets of the Poisson likelihood are within a factor of 3 of each other."""
     return first <= 3 * second and second <= 3 * first

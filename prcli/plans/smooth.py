@@ -1,4 +1,4 @@
-"""The plan for --smooth: fit what the data settle by themselves, then bring in the prior."""
+"""The plan for --smooth, which adds a smoothness prior to what the data alone determine."""
 
 import math
 from collections.abc import Callable
@@ -31,18 +31,24 @@ _MENDED = 0.9  # the ratio of predicted residuals that confirms a fault
 _UNEQUAL = 0.01  # of an exposure
 
 
-def _by_random_masks(
+def _solve_with_few_masks(
     driver: Driver, given: Problem, detector: Detector, start: Start, starts: int
 ) -> Solution:
-    """Search with the prior from the start, then mend the faults that the fit shows."""
+    """Solve with the prior from the start, then correct hot pixels and unequal exposures.
+
+    This is for random masks that are too few to determine the field without the prior.
+    """
 
     def refit(mended: Problem, before: Fit) -> Fit | None:
-        fit = _search(driver, mended, detector, None, 1)
+        """Solve the corrected problem afresh; return None unless it predicts clearly better."""
+        fit = _best_of_restarts(driver, mended, detector, None, 1)
         return fit if predicted_residual(fit) <= _MENDED * predicted_residual(before) else None
 
     held = held_terms(given)
     problem = corrected(given, held, None)
-    solution = Solution(problem, _search(driver, problem, detector, start, starts), terms=held)
+    solution = Solution(
+        problem, _best_of_restarts(driver, problem, detector, start, starts), terms=held
+    )
     solution = mended_in_rounds(
         driver, solution, lambda each: without_hot_pixels(given, each, detector, refit)
     )
@@ -57,12 +63,12 @@ def solve_smoothly(
     detector: Detector,
     start: Start = None,
     starts: int = 1,
-    with_few_data: Callable[..., Solution] = _by_random_masks,
+    with_few_data: Callable[..., Solution] = _solve_with_few_masks,
 ) -> Solution:
-    """Fit an image with the prior of smoothness.
+    """Reconstruct an image with the smoothness prior.
 
-    Where the data suffice, the usual plan finds their faults first, and an exact fit needs no
-    prior. Otherwise the plan `with_few_data` runs.
+    Where the data alone determine the field, the default plan runs first and finds their faults,
+    and the prior then only denoises an inexact fit. Otherwise the plan `with_few_data` runs.
     """
     problem = corrected(given, held_terms(given), None)
     if suffices(problem):
@@ -70,7 +76,7 @@ def solve_smoothly(
         if plain.fit.residual < EXACT or driver.spent:
             return plain
         problem = replace(plain.problem, regulariser=given.regulariser)
-        fit = _improved(driver, problem, detector, plain.fit)
+        fit = _refined_with_prior(driver, problem, detector, plain.fit)
         return Solution(problem, fit, hot=plain.hot, terms=plain.terms, plain=plain)
     if asked := given.calibration.asked:
         raise InputError(
@@ -81,7 +87,7 @@ def solve_smoothly(
 
 
 def suffices(problem: Problem) -> bool:
-    """Say whether the data may fix the field with no regulariser, and leave it no twin."""
+    """Say whether the data can determine the field with no regulariser and no twin image."""
     if problem.operator.scrambles:
         return problem.is_determined and problem.is_generic
     confined = problem.constraints.support is not None
@@ -89,25 +95,31 @@ def suffices(problem: Problem) -> bool:
 
 
 def without_prior(problem: Problem) -> Problem:
+    """Return the problem without its regulariser."""
     return replace(problem, regulariser=None)
 
 
 def smooth_fit(
     driver: Driver, problem: Problem, detector: Detector, start: Start = None, attempt: int = 0
 ) -> Fit:
+    """Run expectation propagation once with the smoothness prior, and return its fit."""
     options = ExpectationPropagation.Options(damping=_DAMPINGS[attempt % len(_DAMPINGS)])
     fit = driver.run(Task(ExpectationPropagation, problem, start, options, progress=_PROGRESS))
     if not detector.photon:
         return fit
-    field = fit.field * _brightening(problem, fit.field)
+    field = fit.field * _low_count_correction(problem, fit.field)
     return replace(fit, field=field, residual=problem.residual(field))
 
 
-def _improved(driver: Driver, problem: Problem, detector: Detector, plain: Fit) -> Fit:
-    """Go on from the fit without the prior, whose misfit shows how large the noise is."""
+def _refined_with_prior(driver: Driver, problem: Problem, detector: Detector, plain: Fit) -> Fit:
+    """Refine a fit that was made without the prior by applying the smoothness prior.
+
+    Behind random masks, expectation propagation does that. Elsewhere, or if it loses the fit,
+    wavelet shrinkage does, at the noise level that the plain fit's misfit shows.
+    """
     noise = plain.residual * math.sqrt(problem.overfit)
     if problem.operator.scrambles:
-        fit = _search(driver, problem, detector, plain.field, 1)
+        fit = _best_of_restarts(driver, problem, detector, plain.field, 1)
         if fit.residual < _ASTRAY * noise or driver.spent:
             return fit
     deviation = noise * math.sqrt(problem.energy / problem.count / problem.operator.mean_weight)
@@ -115,25 +127,32 @@ def _improved(driver: Driver, problem: Problem, detector: Detector, plain: Fit) 
     return driver.run(Task(Shrinkage, problem, plain.field, options))
 
 
-def _brightening(problem: Problem, field: Array) -> float:
-    """The root of a small count is too small on average, but the count itself is not."""
+def _low_count_correction(problem: Problem, field: Array) -> float:
+    """Return the factor, at least 1, that undoes the dimming of a field fitted to few photons.
+
+    The square root of a small count is biased low, but the count is not, so the factor comes from a
+    regression of the measured intensities on the fitted ones.
+    """
     measured, fitted = Pairs.of(problem, problem.operator.moduli(field))
     slope = np.mean((fitted - fitted.mean()) * measured) / max(fitted.var(), 1e-30)
     return math.sqrt(max(min(slope, measured.mean() / max(fitted.mean(), 1e-30)), 1))
 
 
-def _search(driver: Driver, problem: Problem, detector: Detector, start: Start, starts: int) -> Fit:
-    """Start again until a fit predicts the data well, or a second one agrees with it."""
+def _best_of_restarts(
+    driver: Driver, problem: Problem, detector: Detector, start: Start, starts: int
+) -> Fit:
+    """Restart `smooth_fit` until a fit is convincing, and return the one that predicts best."""
     fits = [smooth_fit(driver, problem, detector, start)]
     for attempt in range(1, max(starts, attempts_allowed(problem))):
-        if driver.spent or (attempt >= starts and _convincing(problem, fits)):
+        if driver.spent or (attempt >= starts and _needs_no_restart(problem, fits)):
             break
         fits.append(smooth_fit(driver, problem, detector, None, attempt))
         fits.sort(key=lambda fit: (fit.stop == NON_FINITE, predicted_residual(fit)))
     return fits[0]
 
 
-def _convincing(problem: Problem, fits: list[Fit]) -> bool:
+def _needs_no_restart(problem: Problem, fits: list[Fit]) -> bool:
+    """Say whether the first fit predicts the data well, or another start found the same field."""
     best, *others = fits
     if problem.variation_left(predicted_residual(best)) < _FOUND:
         return True
@@ -141,15 +160,15 @@ def _convincing(problem: Problem, fits: list[Fit]) -> bool:
 
 
 def _with_exposures(given: Problem, solution: Solution, refit: Refit) -> Solution:
-    """Level the frames by the ratios of their measured to their fitted light, and refit."""
+    """Estimate each frame's exposure as its measured over its fitted intensity, and refit."""
     problem, kept = solution.problem, solution.kept(given)
     fitted = np.sum(problem.operator.moduli(solution.fit.field) ** 2, axis=1, where=kept.measured)
     others = [term for term in solution.terms if not isinstance(term, Exposures)]
     energies = corrected(kept, others, None).energies
     if not (fitted > 0).all() or not energies.all():
         return solution
-    left = problem.energies / fitted
-    if abs(left / left.mean() - 1).max() < _UNEQUAL:
+    ratios = problem.energies / fitted
+    if abs(ratios / ratios.mean() - 1).max() < _UNEQUAL:
         return solution
     terms = with_term(solution.terms, Exposures.restored(kept, {"factors": energies / fitted}))
     problem = corrected(kept, terms, None)

@@ -1,4 +1,4 @@
-"""What a run hands to the verdict."""
+"""The outcome of a plan, which the verdict then judges."""
 
 import functools
 from collections.abc import Sequence
@@ -19,22 +19,25 @@ CLOSE = 0.01  # no false minimum of a random problem with measurements to spare 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The best fit, and the problem that it fits: the given one, less any faults found in it."""
+    """The best fit, and the problem that it fits: the given one, corrected for the faults found."""
 
     problem: Problem
     fit: Fit
     others: tuple[Fit, ...] = ()  # from independent starts
-    hot: Array | None = None  # arranged marks of the pixels left out
+    hot: Array | None = None  # True at the hot pixels, in the layout of the problem's data
     terms: tuple[Term, ...] = ()  # by which the problem has been corrected
     noise: Noise | None = None  # set once the fit is at the likelihood's optimum
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     plain: "Solution | None" = None  # the one without the regulariser, if the data gave one
     rival: Array | None = None  # the field of another model, which the data do not rule out
-    stated_residual: float | None = None  # the least before calibration, if that changed the fit
+    stated_residual: float | None = None  # before calibration, if that changed the fit
 
     def with_terms(self, given: Problem, terms: Sequence[Term], fit: Fit) -> "Solution":
-        """Adopt a fit that was made along with these terms, and correct the problem by them."""
+        """Return the solution for a joint fit of the field and these terms.
+
+        The terms take their fitted values from `fit`, and the problem is corrected by them.
+        """
         terms = with_values(terms, fit.extras["terms"]) if fit.extras else tuple(terms)
         problem = corrected(self.kept(given), terms, fit.field)
         fit = replace(fit, residual=problem.residual(fit.field), extras={})
@@ -42,31 +45,34 @@ class Solution:
 
     @property
     def leans_on_field(self) -> bool:
-        """Whether the corrected data hold some of the field's own prediction."""
+        """Whether correcting the data needed the field's own prediction, as undoing a blur does."""
         return not all(term.removable for term in self.terms)
 
     @functools.cached_property
     def damping(self) -> Damping | None:
+        """The weights that suppress noise in barely lit pixels, or None if there are none."""
         return Damping.of(self.problem, self.fit.residual)
 
     def damped(self, field: Array) -> Array:
+        """Return the field with barely lit values damped and nothing outside the aperture."""
         if self.damping:
             field = self.damping.operator.weighted(field, self.damping.weights)
             self.problem.constraints.project(field)
         return self.problem.operator.within_aperture(field)
 
     def faded(self, field: Array) -> Array:
-        """Weigh each value as it counts in an error: for little, if it is barely lit."""
+        """Return the field times each value's weight in an error, which is small if barely lit."""
         damping = self.damping
         return damping.operator.weighted(field, damping.importance) if damping else field
 
     def counted(self, field: Array) -> Array:
-        """Return a field as it counts in an error: faded, and without any unseen margin."""
+        """Return the field as errors are measured: weighted by `faded`, without its padding."""
         return visible(self.problem.operator, self.faded(field))
 
     def distance(self, field: Array, reference: Array) -> float:
+        """Return the relative distance between two fields, over their well-lit, visible part."""
         return distance(self.counted(field), self.counted(reference))
 
     def kept(self, given: Problem) -> Problem:
-        """Return the problem as it was given, less the hot pixels."""
+        """Return the given problem without the hot pixels, and not corrected by any term."""
         return given if self.hot is None else given.without(self.hot)

@@ -1,8 +1,9 @@
 """Gaussian priors for the parts of a field that the detector barely sees.
 
-Without one, a fit uses those parts to absorb noise, and bends the rest of the field to help.
-A penalty is a quadratic form xᴴ W x, and the solver multiplies its loss by its exponential. That is
-the posterior for noise as large as the loss shows, so it vanishes for an exact fit.
+Without one, a fit uses those parts to absorb noise, and distorts the rest of the field too. A
+penalty is a quadratic form xᴴ W x, and the solver multiplies its loss by the penalty's exponential.
+That gives the posterior for noise as large as the loss shows, so the prior has no effect on an
+exact fit.
 """
 
 import functools
@@ -18,6 +19,8 @@ from prcli.problem.problem import Problem
 
 
 class Penalty(NamedTuple):
+    """A quadratic (Tikhonov) penalty on the field's difference from `centre`."""
+
     weigh: Callable[[Array], Array]  # applies W
     centre: Array | float = 0.0
 
@@ -29,7 +32,10 @@ class Penalty(NamedTuple):
 
 
 def rim_penalty(problem: Problem) -> Penalty | None:
-    """Keep the pixels that the camera nearly misses to the field's mean power."""
+    """Return a penalty that keeps pixels which the camera nearly misses from growing large.
+
+    It is a Gaussian prior with the field's mean power. None means that the camera sees all pixels.
+    """
     if (counts := coverage(problem.operator)) is None:
         return None
     weights = 2 * (1 - settled_share(counts)) / (problem.field_power * max(problem.spare, 1))
@@ -39,10 +45,11 @@ def rim_penalty(problem: Problem) -> Penalty | None:
 def margin_penalty(
     problem: Problem, field: Array, rng: np.random.Generator | None = None
 ) -> Penalty | None:
-    """Take a padded field to have the same power spectrum everywhere as where it is seen.
+    """Return the Wiener prior for a padded near field, or None if the field needs none.
 
-    This is the Wiener filter's prior. It settles the slow phase, which the unseen margin would
-    otherwise leave free. With `rng`, the prior is centred on a random field of that spectrum.
+    It takes the field to have the same power spectrum everywhere as in its visible part. That fixes
+    the slowly varying phase, which the unseen margin would otherwise leave free. With `rng`, the
+    prior is centred on a random field of that spectrum.
     """
     if not padding(problem.operator) or isinstance(problem.operator, Masked):
         return None

@@ -1,4 +1,4 @@
-"""Soft knowledge of the field: which fields are likelier, where constraints say which exist."""
+"""Priors in the form of denoisers. They say which fields are likelier; constraints forbid."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,22 +10,25 @@ from prcli.problem.problem import Problem
 
 
 class Regulariser(ABC):
+    """A prior on the field, which solvers use through its denoiser."""
+
     @abstractmethod
     def denoise(
         self, problem: Problem, guess: Array, variance: float, real: bool
     ) -> tuple[Array, float]:
-        """Return the field's mean, given a guess with Gaussian errors, and its mean variance.
+        """Return the posterior mean and variance of the field, given a guess with Gaussian errors.
 
-        `real` says that the errors are real. The mean is over the pixels that the operator sees.
+        `variance` is that of the guess's errors, and `real` says that they are real. The returned
+        variance is averaged over the pixels that the operator sees.
         """
 
     def clean(self, problem: Problem, field: Array, variance: float) -> None:
-        """Do the same in place, for a solver that has no use for the variance that is left."""
+        """Denoise the field in place, for a solver that does not need the posterior variance."""
         field[...] = self.denoise(problem, field, variance, problem.constraints.real)[0]
 
 
 class SpikeAndSlab(Regulariser):
-    """Values are Gaussian where the constraints allow them; if sparse, only so many of them."""
+    """A Bernoulli-Gaussian prior: values are Gaussian within the constraints, or else zero."""
 
     def denoise(
         self, problem: Problem, guess: Array, variance: float, real: bool
@@ -58,7 +61,10 @@ class SpikeAndSlab(Regulariser):
 def _spike_and_slab(
     values: Array, variance: float, energy: float, count: int, size: int, nonnegative: bool = False
 ) -> tuple[Array, Array]:
-    """Of `size` values, about `count` are Gaussian and share the energy. The others are zero."""
+    """Return the posterior means and variances of noisy values under a Bernoulli-Gaussian prior.
+
+    Of `size` values, about `count` are Gaussian and share the `energy`. The others are zero.
+    """
     power = energy / count
     shrink = power / (power + variance)
     mean, variances = shrink * values, np.broadcast_to(shrink * variance, values.shape)
@@ -74,12 +80,15 @@ def _spike_and_slab(
 
 
 def _truncated(mean: Array, variance: float) -> tuple[Array, Array, Array]:
-    """Return the moments of a normal law cut off below zero, and the log of twice what is left."""
+    """Return the mean and variance of a normal distribution that is truncated to positive values.
+
+    The third array is the logarithm of twice the probability that the truncation keeps.
+    """
     from scipy.special import erfcx
 
     deviation = math.sqrt(variance)
     unclipped = mean.astype(float) / deviation
-    z = np.clip(unclipped, -1e3, 25)
+    z = np.clip(unclipped, -1e3, 25)  # beyond these, the formulas lose their digits or overflow
     scaled_tail = erfcx(-z / math.sqrt(2))
     hazard = math.sqrt(2 / math.pi) / scaled_tail
     return (

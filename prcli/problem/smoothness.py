@@ -1,4 +1,4 @@
-"""The prior of --smooth: the field is an image, smooth but for edges."""
+"""The prior of --smooth: the field is an image that is smooth apart from edges."""
 
 import functools
 import math
@@ -18,9 +18,10 @@ _LEAST_KEPT, _MOST_KEPT = 1e-3, 0.95  # shares of the noise, between which messa
 
 
 class Smoothness(Regulariser):
-    """Shrinks wavelet details by as much as the noise explains, so it has no strength to tune.
+    """A denoiser that shrinks Haar wavelet details by as much as the noise explains.
 
-    While the frames' origin is open, the image may be the field times a `ramp` of phase.
+    It therefore has no strength to tune. While it is not known whether the frames are centred, the
+    smooth image may be either the field or the field times the phase `ramp`.
     """
 
     def __init__(self, shape: Shape, dtype: Any, ramp: Array | None = None) -> None:
@@ -30,7 +31,11 @@ class Smoothness(Regulariser):
     def denoise(
         self, problem: Problem, guess: Array, variance: float, real: bool
     ) -> tuple[Array, float]:
-        """The variance left is the noise's, times the share of a nudge that gets through."""
+        """Return the denoised field, and the variance of the error that remains.
+
+        That is the input's variance times the denoiser's divergence, which is estimated from its
+        response to a small random perturbation (Monte Carlo SURE; Ramani, Blu and Unser, 2008).
+        """
         noise = variance / 2 if problem.constraints.real and not real else variance
         nudge = _PROBE * math.sqrt(variance) * self._signs
         if real:
@@ -39,31 +44,37 @@ class Smoothness(Regulariser):
         self._clean(problem, field, noise, ramp)
         self._clean(problem, nudged, noise, ramp)
         nudged -= field
-        kept = np.vdot(nudge, nudged).real / np.vdot(nudge, nudge).real
+        divergence = np.vdot(nudge, nudged).real / np.vdot(nudge, nudge).real
         support = problem.constraints.support
         if problem.operator.confined and support is not None:
-            kept /= support.mean()
-        return field, variance * min(max(float(kept), _LEAST_KEPT), _MOST_KEPT)
+            divergence /= support.mean()
+        return field, variance * min(max(float(divergence), _LEAST_KEPT), _MOST_KEPT)
 
     def clean(self, problem: Problem, field: Array, variance: float) -> None:
         self._clean(problem, field, variance, self._ramp_for(field))
 
     def _clean(self, problem: Problem, field: Array, variance: float, ramp: Array | None) -> None:
+        """Denoise the field in place, times `ramp` if there is one, and apply the constraints."""
         problem.constraints.confine(field)
         if ramp is not None:
             field *= ramp
         self._shrinkage.apply(field, _CAUTION * variance)
         if ramp is not None:
             field *= ramp.conj()
-        problem.constraints.clip(field)  # sparsity would make the step jump, so it comes last
+        problem.constraints.clip(field)  # without sparsity, which is discontinuous
 
     def _ramp_for(self, field: Array) -> Array | None:
+        """Return the phase ramp if the field is smoother when multiplied by it, and else None."""
         ramp = self._ramp
-        return ramp if ramp is not None and _slow_power(field * ramp) > _slow_power(field) else None
+        return (
+            ramp
+            if ramp is not None and _low_frequency_power(field * ramp) > _low_frequency_power(field)
+            else None
+        )
 
     @functools.cached_property
     def _signs(self) -> Array:
-        """The nudge is the same every time, so that an iteration can come to rest."""
+        """Random signs for the perturbation. They are fixed, so that an iteration can converge."""
         parts = np.random.default_rng(0).choice([-1, 1], 2 * math.prod(self._shape))
         return np.reshape(parts.astype(real_type(self._dtype)).view(self._dtype), self._shape)
 
@@ -74,7 +85,8 @@ def roughness(field: Array) -> float:
     return float(np.sqrt(sum(steps)).sum(dtype=float))
 
 
-def _slow_power(field: Array) -> float:
+def _low_frequency_power(field: Array) -> float:
+    """Return the field's power at low spatial frequencies, from its sums over small blocks."""
     for axis, length in enumerate(field.shape):
         field = np.add.reduceat(field, np.arange(0, length, 2**_LEVELS), axis)
     return float(np.vdot(field, field).real)

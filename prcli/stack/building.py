@@ -21,13 +21,14 @@ from prcli.stack.request import Request
 
 
 def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
+    """Build one request for each colour channel or shot, and check the fields given with them."""
     settings, frames, channels = inputs.settings, inputs.frames, inputs.frames.channels
     if settings.solver.scheduler:
         raise InputError(
             f"--scheduler spreads the frames of one scan, but {frames.name} is not a scan. Leave it"
             " out, or spread many reconstructions with prcli batch --scheduler."
         )
-    model, support = settings.model, _field(inputs, "support", operator, (0, 1))
+    model, support = settings.model, _given_field(inputs, "support", operator, (0, 1))
     real = model.real or model.nonnegative
     constraints = Constraints(real, model.nonnegative, support, model.sparsity, model.basis)
     calibration, origin, notes = _calibration(inputs)
@@ -39,8 +40,8 @@ def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
             constraints,
             settings,
             origin,
-            start=_field(inputs, "start", operator, (channel, len(channels))),
-            truth=_field(inputs, "truth", operator, (channel, len(channels))),
+            start=_given_field(inputs, "start", operator, (channel, len(channels))),
+            truth=_given_field(inputs, "truth", operator, (channel, len(channels))),
             prepared=inputs.cache,
             pixel_size=field_pixel_size(settings, frames, operator),
             notes=(*inputs.notes, *frames.notes, *notes),
@@ -55,7 +56,7 @@ def requests_of(inputs: Inputs, operator: Operator) -> list[Request]:
 
 
 def with_padding(request: Request, pixels: int) -> Request:
-    """Return a request in the near field that has no padding yet, with this much."""
+    """Return an unpadded near-field request with this many unmeasured pixels on every side."""
     operator = cast(Propagating, request.operator).with_padding(pixels)
     support, start = (
         None if field is None else _extended(field, operator)
@@ -74,7 +75,11 @@ def with_padding(request: Request, pixels: int) -> Request:
 
 
 def with_fractional_centre(request: Request, frames: Frames) -> Request:
-    """Allow for a beam centre between pixels: the field is fitted with a ramp, then freed of it."""
+    """Return the request adjusted for a beam centre that lies between pixels.
+
+    The field is then fitted with a phase ramp, which is removed from the result. Where the
+    constraints or the geometry rule that out, a warning says that the centre was rounded.
+    """
     shifts = frames.off_centre
     if not any(shifts):
         return request
@@ -93,7 +98,10 @@ def with_fractional_centre(request: Request, frames: Frames) -> Request:
 
 
 def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
-    """Return the terms to fit and to hold, the origin, and notes."""
+    """Return the calibration terms to fit and to hold, the frames' origin if known, and notes.
+
+    The held terms come from the earlier result that --calibration names.
+    """
     held = {
         name: term
         for name, term in inputs.earlier.get("calibration", {}).items()
@@ -115,11 +123,12 @@ def _calibration(inputs: Inputs) -> tuple[Calibration, str | None, list[str]]:
     return (
         calibration,
         origin,
-        ["The earlier result has no terms to hold."] if inputs.earlier and not held else [],
+        ["The --calibration result has no reusable terms."] if inputs.earlier and not held else [],
     )
 
 
 def _equal_phases(inputs: Inputs, shape: Shape, operator: Operator) -> Array | None:
+    """Check the labels of --equal-phases, and return them in the shape of the padded frames."""
     if (loaded := inputs.fields.get("equal phases")) is None:
         return None
     labels, detector = loaded.values, inputs.settings.detector
@@ -141,7 +150,7 @@ def _equal_phases(inputs: Inputs, shape: Shape, operator: Operator) -> Array | N
 
 
 def _require_reference_fits(inputs: Inputs, operator: Operator) -> None:
-    """One reference may serve all channels or shots, or each may have its own."""
+    """Raise InputError unless --reference holds one field, or one for each channel or shot."""
     if (reference := inputs.fields.get("reference")) is None:
         return
     shape, frames = visible(operator, np.broadcast_to(0, operator.field_shape)).shape, inputs.frames
@@ -154,8 +163,14 @@ def _require_reference_fits(inputs: Inputs, operator: Operator) -> None:
         )
 
 
-def _field(inputs: Inputs, role: str, operator: Operator, channel: tuple[int, int]) -> Array | None:
-    """Files lose axes of length 1, and the field of a matrix may be stored flat or as a picture."""
+def _given_field(
+    inputs: Inputs, role: str, operator: Operator, channel: tuple[int, int]
+) -> Array | None:
+    """Return the user's support, start or truth in the field's shape, or None if not given.
+
+    `channel` is (index, count). Axes of length 1, which files lose, are restored, and the field of
+    a matrix may be stored flat or as a picture. All but the truth are extended into any padding.
+    """
     if (loaded := inputs.fields.get(role)) is None:
         return None
     shape, values = visible(operator, np.broadcast_to(0, operator.field_shape)).shape, loaded.values
@@ -171,7 +186,7 @@ def _field(inputs: Inputs, role: str, operator: Operator, channel: tuple[int, in
     if values.shape != shape and not (loose and values.size == np.prod(shape)):
         raise InputError(
             f"{loaded.name} is {shape_text(values.shape)}, but the field is {shape_text(shape)}.\n"
-            "They must have one shape."
+            "They must have the same shape."
         )
     if role == "truth":
         return values.reshape(shape)
@@ -179,7 +194,10 @@ def _field(inputs: Inputs, role: str, operator: Operator, channel: tuple[int, in
 
 
 def _extended(field: Array, operator: Operator) -> Array:
-    """Fill the margin that the detector does not see by continuing the edges. It wraps round."""
+    """Extend a field into the operator's padding by repeating its edge values.
+
+    The padding follows the visible part along each axis, and wraps round to its start.
+    """
     if field.shape == operator.field_shape:
         return field
     extended = np.pad(field, padding(operator), "edge")
@@ -187,7 +205,10 @@ def _extended(field: Array, operator: Operator) -> Array:
 
 
 def _padded(intensities: Array, operator: Operator, unseen: float = np.nan) -> Array:
-    """Add unmeasured pixels. Frames of any other shape are refused later."""
+    """Extend each frame to the operator's padded shape, with the value `unseen`.
+
+    Frames of an unexpected shape are returned unchanged, and refused later.
+    """
     margin = 2 * padding(operator)
     seen = (operator.frames, *(n - margin for n in operator.data_shape[1:]))
     if not margin or intensities.shape != seen:

@@ -1,4 +1,4 @@
-"""The ways to read a stack against its operator, and how the right one is found."""
+"""Finds the convention in which the frames were stored: origin, orientation and power."""
 
 from dataclasses import dataclass, replace
 
@@ -25,7 +25,11 @@ _PEAKED = 0.25  # a participation of the intensities; speckle has 0.5
 
 @dataclass(frozen=True)
 class Convention:
-    """`origin` is None while it is open: the corner then stands in for it."""
+    """One way to read the stored frames against the operator.
+
+    `origin` is the place of zero frequency. It is None while unknown, and the corner is then
+    assumed. `turn` names a flip or rotation of the frames, and `conjugate` conjugates the masks.
+    """
 
     origin: str | None = None
     turn: str = "none"
@@ -34,11 +38,12 @@ class Convention:
 
     @property
     def orientation(self) -> str:
+        """The value of --orientation that selects this turn and conjugation."""
         return orientation.orientation_name(self.turn, self.conjugate)
 
 
 def _as_modelled(stored: Array, convention: Convention) -> Array:
-    """Turn a stack as the convention says, and move its zero frequency to the corner."""
+    """Flip or rotate a stack as the convention says, and move zero frequency to the corner."""
     frames = orientation.turned(stored, convention.turn)
     if convention.origin == origin.CENTER:
         return np.fft.ifftshift(frames, tuple(range(1, frames.ndim)))
@@ -47,7 +52,7 @@ def _as_modelled(stored: Array, convention: Convention) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Intensities as they were stored, with a prepared operator."""
+    """The intensities as they were stored, with all else that poses a problem in any convention."""
 
     intensities: Array
     operator: Operator
@@ -58,15 +63,18 @@ class Measurement:
 
     @property
     def _ndim(self) -> int:
+        """The number of axes of one frame."""
         return self.intensities.ndim - 1
 
-    def _fits(self, turn: str) -> bool:
+    def _has_shape_after(self, turn: str) -> bool:
+        """Say whether the frames have the operator's shape after this flip or rotation."""
         possible = turn == "none" or (self._ndim > 0 and turn in orientation.turns_for(self._ndim))
         shape = self.operator.data_shape
         return possible and orientation.turned(self.intensities, turn).shape == shape
 
     def problem(self, convention: Convention) -> Problem:
-        if not self._fits(convention.turn):
+        """Return the problem that results from reading the frames in this convention."""
+        if not self._has_shape_after(convention.turn):
             how = "" if convention.turn == "none" else f" with --orientation {convention.turn}"
             raise InputError(
                 f"Intensities of {shape_text(self.intensities.shape)} do not fit{how}:"
@@ -76,9 +84,7 @@ class Measurement:
         if convention.power != 1:
             frames = (frames.clip(0) / np.nanmax(frames)) ** convention.power
         operator = self.operator.conjugated() if convention.conjugate else self.operator
-        if (
-            camera := self._far_field_camera
-        ):  # the next period holds higher orders, and no more news
+        if camera := self._far_field_camera:  # higher diffraction orders only repeat the first
             frames = np.where(camera.beyond_period(), np.nan, frames)
         problem = Problem.of(operator, frames, self.constraints)
         regulariser = self.smoothness(convention) if self.smooth else None
@@ -91,24 +97,31 @@ class Measurement:
         )
 
     def smoothness(self, convention: Convention) -> Smoothness:
+        """Return the prior of --smooth, which allows for either origin while that is unknown."""
         shape, dtype, ramp = self.operator.field_shape, self.operator.dtype, None
         if convention.origin is None:
             ramp = origin.for_centred_frames(np.ones(shape, dtype), self.operator.data_shape[1:])
         return Smoothness(shape, dtype, ramp)
 
     def trial_problem(self, convention: Convention) -> Problem:
+        """Return the problem in this convention, corrected by the held calibration terms."""
         problem = self.problem(convention)
         return corrected(problem, held_terms(problem), None)
 
     @property
     def _far_field_camera(self) -> Camera | None:
+        """The far-field camera, if its pixels do not lie on the DFT's grid, and else None."""
         operator = self.operator
         return (
             operator.camera if isinstance(operator, Imaged) and operator.traits.far_field else None
         )
 
-    def _tells_origin(self) -> bool:
-        """Say whether the camera or the prior rules out the field that the wrong origin gives."""
+    def _fit_shows_origin(self) -> bool:
+        """Say whether a fit can find the origin, because the wrong one cannot be fitted.
+
+        A wrong origin usually just puts a phase ramp on the field. A resampling camera, or
+        constraints that the ramp would violate, rule that out.
+        """
         if self._far_field_camera:
             return True
         odd = any(length % 2 for length in self.operator.data_shape[1:])
@@ -118,33 +131,41 @@ class Measurement:
             or (self.constraints.real and odd)
         )
 
-    def _mirrors_freely(self) -> bool:
-        """Say whether reversed frames and conjugate masks give each other's fit."""
+    def _has_mirror_ambiguity(self) -> bool:
+        """Say whether frames rotated by 180° fit exactly as well as conjugated masks do."""
         shiftable = not (self.constraints.real or self.constraints.basis == "dct")
         return self.operator.traits.far_field and shiftable and self._ndim < 3
 
     def alternatives(self, convention: Convention, turning: bool) -> list[Convention]:
-        """List the conventions that only a fit can choose between, the given one first."""
+        """List the conventions that only a fit can choose between, the given one first.
+
+        With `turning`, they include every orientation.
+        """
         conventions = [convention]
         if turning and self._ndim:
-            turns = [turn for turn in orientation.turns_for(self._ndim) if self._fits(turn)]
-            both = not self._mirrors_freely() and not self.operator.is_real
+            turns = [
+                turn for turn in orientation.turns_for(self._ndim) if self._has_shape_after(turn)
+            ]
+            both = not self._has_mirror_ambiguity() and not self.operator.is_real
             conventions += [
                 replace(convention, turn=turn, conjugate=conjugate)
                 for conjugate in (False, True)[: 1 + both]
                 for turn in turns
             ]
-        if convention.origin is None and self._tells_origin():
+        if convention.origin is None and self._fit_shows_origin():
             places = (origin.CORNER, origin.CENTER)
             conventions = [replace(each, origin=place) for each in conventions for place in places]
-        return [each for each in dict.fromkeys(conventions) if self._fits(each.turn)] or [
-            convention
-        ]
+        return [
+            each for each in dict.fromkeys(conventions) if self._has_shape_after(each.turn)
+        ] or [convention]
 
     def choose(
         self, driver: Driver, convention: Convention, turning: bool
     ) -> tuple[Convention, str | None]:
-        """Settle what a few passes can settle. Also return a doubt, if one remains."""
+        """Choose the origin and, with `turning`, the orientation, by short trial fits.
+
+        Return the convention, and a clause for the verdict if another may fit as well.
+        """
         conventions = self.alternatives(convention, turning)
         if len(conventions) == 1:
             return conventions[0], None
@@ -156,16 +177,17 @@ class Measurement:
             return winner[0], None
         regular = not self.operator.scrambles if self.smooth else self.operator.redundancy == 1
         if winner[0].orientation != conventions[0].orientation and regular:
-            return winner[0], "so regular a model may fit in other orientations too"
+            return winner[0], "without random masks, other orientations may fit as well"
         return self.unmirrored(winner[0], winner[1].field)
 
     def unmirrored(self, convention: Convention, field: Array) -> tuple[Convention, str | None]:
         """Choose between a convention and its mirror image, which fits with the conjugate field.
 
-        Reversing a frame mostly moves zero frequency by a pixel, so the field of the wrong one
-        has a turn of phase across it, and hardly any mean.
+        Reversing a frame usually moves zero frequency by a pixel. The field of the wrong convention
+        then has a phase ramp across it, and so a much smaller mean. Return the convention, and a
+        clause for the verdict if the choice is open.
         """
-        if not self._mirrors_freely():
+        if not self._has_mirror_ambiguity():
             return convention, None
         real = self.operator.is_real
         turn = orientation.opposite(convention.turn, self._ndim)
@@ -194,7 +216,10 @@ class Measurement:
     def better_orientation(
         self, driver: Driver, convention: Convention, residual: float
     ) -> tuple[Convention, str | None] | None:
-        """After a failed fit, find an orientation that fits clearly better, and any doubt of it."""
+        """After a poor fit, look for an orientation that fits clearly better than this one.
+
+        Return it with any remaining doubt, as `unmirrored` does, or None.
+        """
         conventions = self.alternatives(convention, turning=True)
         if self.operator.redundancy == 1:  # a flip may then win by luck
             conventions = [each for each in conventions if each.turn == convention.turn]
@@ -212,7 +237,10 @@ class Measurement:
         return self.unmirrored(winner[0], winner[1].field)
 
     def better_power(self, driver: Driver, convention: Convention, residual: float) -> float | None:
-        """Find whether the data fit clearly better once they are squared, or rooted."""
+        """Return the power, 2 or 0.5, at which the data fit clearly better, or else None.
+
+        This finds amplitudes that were taken for intensities, and the reverse.
+        """
         given = self.problem(convention)
         reached = given.unexplained(residual)
         if given.is_ample and reached < _OF_A_WRONG_POWER:

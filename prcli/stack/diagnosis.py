@@ -1,4 +1,4 @@
-"""After a poor fit, names the option that would fit, if a few passes find one."""
+"""After a poor fit, looks for a mistake in how the data were read, and names the remedy."""
 
 import functools
 from collections.abc import Callable
@@ -30,10 +30,12 @@ _POWERS = {
 
 
 def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: float) -> Judgement:
-    """`residual` is the least that the data gave as they were read, with any terms.
+    """Return the judgement with advice added, or failed if another reading of the data fits.
 
-    Other conventions are tried without terms, so they are held against the fit without terms. A
-    blur and a background can hide much of the misfit of masks that are read wrongly.
+    Other units of the masks, other orientations and other powers of the data are tried. `residual`
+    is the least that was reached with the data as read, with any calibration terms. Other masks and
+    orientations are tried without terms, so they are compared with the fit without terms: a blur
+    and a background can hide much of the misfit of misread masks.
     """
     request, measured = outcome.request, outcome.measurement
     convention, failed = outcome.convention, judgement.verdict == FAILED
@@ -50,7 +52,7 @@ def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: 
         ):
             remedy = _advised_orientation(outcome, *better)
         if not remedy and failed:
-            remedy = _despite_faults(driver, outcome, stated)
+            remedy = _better_reading_with_terms(driver, outcome, stated)
         if not remedy and (power := measured.better_power(driver, convention, residual)):
             remedy = _POWERS[power, request.settings.detector.amplitudes]
     if remedy:
@@ -67,6 +69,7 @@ def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: 
 
 
 def _better_masks(driver: Driver, outcome: Outcome, residual: float) -> str:
+    """Return advice if another reading of the masks fits clearly better, or an empty string."""
     given = outcome.given
     reached = given.unexplained(residual)
     if not (others := dict(other_masks(given, outcome.request.settings.model))):
@@ -81,7 +84,12 @@ def _better_masks(driver: Driver, outcome: Outcome, residual: float) -> str:
     return winner[0] if left <= _CLEARLY_BETTER * reached else ""
 
 
-def _despite_faults(driver: Driver, outcome: Outcome, residual: float) -> str:
+def _better_reading_with_terms(driver: Driver, outcome: Outcome, residual: float) -> str:
+    """Return advice if other masks or another orientation fit once they are calibrated.
+
+    This finds the mistakes that large faults of the instrument hide from short trial fits. An empty
+    string means that none was found.
+    """
     given, measured, convention = outcome.given, outcome.measurement, outcome.convention
     others: dict[str | Convention, Callable[[], Problem]] = {}
     others.update(other_masks(given, outcome.request.settings.model))
@@ -98,6 +106,7 @@ def _despite_faults(driver: Driver, outcome: Outcome, residual: float) -> str:
 
 
 def _advised_orientation(outcome: Outcome, convention: Convention, doubt: str | None) -> str:
+    """Write the advice to use this convention's --orientation, with any equivalent remedy."""
     advice = f"the frames fit with --orientation {convention.orientation}"
     advice += f"; {doubt}" if doubt else ""
     if convention.conjugate and is_defocused(outcome.request.operator):
@@ -106,7 +115,7 @@ def _advised_orientation(outcome: Outcome, convention: Convention, doubt: str | 
 
 
 def _looks_clipped(intensities: Array) -> bool:
-    """Say whether the largest value is far more common than the next."""
+    """Say whether the camera seems to have saturated: its largest value is unusually common."""
     top = np.nanmax(intensities)
     below = np.max(intensities, where=intensities < top, initial=0)
     return bool(np.count_nonzero(intensities == top) > 4 * np.count_nonzero(intensities == below))

@@ -1,4 +1,4 @@
-"""The job of one field behind a known operator."""
+"""The job that reconstructs one field from intensities measured through a known operator."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -39,7 +39,7 @@ from prcli.stack.request import Request, complex_type, measurement_of, plan_memo
 from prcli.stack.shots import is_empty, with_shared_terms
 from prcli.stack.smooth_advice import with_smooth_advice
 
-_OF_A_MODULATOR = ("response", "crosstalk", "zero-order")
+_MODULATOR_TERMS = ("response", "crosstalk", "zero-order")
 
 
 def stack_jobs(
@@ -49,7 +49,10 @@ def stack_jobs(
     smooth: Recipe | None = SMOOTH,
     kind: "type[StackJob] | None" = None,
 ) -> Work:
-    """Make a job for each channel or shot. `smooth` is the recipe for --smooth, if there is one."""
+    """Make a job for each colour channel or shot, and estimate the memory that they need.
+
+    `plain` is the usual recipe, and `smooth` the one for --smooth, or None to refuse that option.
+    """
     settings, frames = inputs.settings, inputs.frames
     recipe = smooth if settings.model.smooth else plain
     if recipe is None:
@@ -59,9 +62,11 @@ def stack_jobs(
     plan_memory(inputs, requests)
 
     def jobs_of(requests: list[Request]) -> list[StackJob | None]:
+        """Make a job for each request, with None for a shot that has no light."""
         return [None if is_empty(each) else (kind or StackJob)(each, recipe) for each in requests]
 
     def coordinated(solve: Solve) -> list[StackJob | None]:
+        """Make the shots' jobs, after fitting the calibration terms that they share."""
         return jobs_of(with_shared_terms(requests, lambda each: solve(StackJob(each, recipe))))
 
     return Work(
@@ -73,7 +78,7 @@ def stack_jobs(
 
 
 def expected_by(operator: Operator) -> Expected:
-    """Describe the intensities that go with an operator which was made in Python."""
+    """Describe the shape and kind of intensities that an operator made in Python expects."""
     if len(operator.data_shape) == 1:
         return Expected("vector", operator.data_size, far_field=False)
     kind = "pattern" if operator.traits.needs_support else "stack"
@@ -85,7 +90,7 @@ def expected_by(operator: Operator) -> Expected:
 
 @dataclass(frozen=True, eq=False)
 class StackJob:
-    """See prcli.job.Job."""
+    """Reconstructs one field behind a known operator. It follows the protocol prcli.job.Job."""
 
     request: Request
     recipe: Recipe
@@ -95,12 +100,16 @@ class StackJob:
         return self.request.settings
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[Outcome]:
+        """Yield the posed problem, and then its solution."""
         posed = self.posed(driver)
         yield posed
         yield self.solved(driver, posed, self.start(posed.given, start))
 
     def posed(self, driver: Driver) -> Outcome:
-        """Settle the conventions, and return the problem with an empty field as its solution."""
+        """Choose the frames' origin and orientation, and set up the problem and the driver.
+
+        The outcome's solution is still a field of zeros.
+        """
         request, settings = self.request, self.settings.solver
         threads = settings.threads or available_cores()
         measurement = measurement_of(request, complex_type(request), threads)
@@ -114,6 +123,7 @@ class StackJob:
         return Outcome(request, measurement, origin, convention, doubt, detector, given, empty)
 
     def solved(self, driver: Driver, posed: Outcome, start: Start | Fit) -> Outcome:
+        """Solve a posed problem from this start, and return the outcome with its solution."""
         given = posed.given
         solution = self._solution(driver, given, posed.detector, start)
         sparsity = solution.problem.constraints.sparsity  # which a method may have found
@@ -121,6 +131,7 @@ class StackJob:
         return replace(posed, given=given, solution=solution)
 
     def start(self, problem: Problem, kept: Array | None) -> Start:
+        """Return the start: a checkpoint's `kept` field, the user's, a named one, or None."""
         if kept is not None and kept.shape == problem.operator.field_shape:
             return kept
         if self.request.start is not None:
@@ -130,6 +141,7 @@ class StackJob:
     def _solution(
         self, driver: Driver, problem: Problem, detector: Detector, start: Start | Fit
     ) -> Solution:
+        """Run the recipe's plan, or else the named methods after any calibration they need."""
         settings, plan = self.settings.solver, self.recipe.plan
         if problem.calibration.asked or problem.calibration.held:
             _require_terms(problem, self.recipe.terms(problem))
@@ -153,6 +165,7 @@ class StackJob:
         return replace(solution, terms=in_order([*terms, *solution.terms]))
 
     def salvaged(self, driver: Driver, state: Outcome) -> Outcome | None:
+        """After an interruption, return the state with the best fit so far, or None."""
         given = state.given
         if (best := driver.best.get(given.operator.field_shape)) is None:
             return None
@@ -162,6 +175,7 @@ class StackJob:
         return replace(state, solution=Solution(given, fit))
 
     def best_start(self, state: Outcome, unknowns: Iterable[Array]) -> Array | None:
+        """Return the field with the least residual among those that a checkpoint recorded."""
         given, operator = state.given, state.given.operator
         fields = (
             values[: operator.field_size].reshape(operator.field_shape).astype(operator.dtype)
@@ -173,6 +187,7 @@ class StackJob:
         )
 
     def judge(self, driver: Driver, state: Outcome) -> Judgement:
+        """Give the verdict, and add advice on misread data or on --smooth where that helps."""
         judgement = self.recipe.judge(driver, state.given, state.solution, state.detector)
         if judgement.suspect_residual and not self.request.shot:
             judgement = diagnosed(driver, state, judgement, judgement.suspect_residual)
@@ -183,13 +198,14 @@ class StackJob:
         return with_smooth_advice(driver, state, judgement)
 
     def present(self, state: Outcome, judgement: Judgement) -> Presented:
+        """Convert the field and the facts about it to the user's units and conventions."""
         return presented(state, judgement)
 
 
 def _conventions(
     driver: Driver, request: Request, measurement: Measurement
 ) -> tuple[Origin, Convention, str | None]:
-    """Settle how the frames are to be read. Also return a doubt about that, if one remains."""
+    """Find the frames' origin and orientation; also return any doubt about them as a clause."""
     orientation, traits = request.settings.solver.orientation, request.operator.traits
     turning = orientation == "auto"
     if turning and traits.needs_support:
@@ -199,6 +215,7 @@ def _conventions(
     if (start := request.start) is not None and not turning:
 
         def residual_for(place: str) -> float:
+            """Return the residual of the user's start, with zero frequency at this place."""
             problem = measurement.problem(Convention(place, *turn))
             return problem.residual(_scaled(problem, start))
 
@@ -208,13 +225,17 @@ def _conventions(
 
 
 def _scaled(problem: Problem, field: Array) -> Array:
+    """Convert a field from the user's units to the solvers' units and type."""
     return np.asarray(field / problem.field_unit, problem.operator.dtype)
 
 
 def _scorer(
     request: Request, problem: Problem, convention: Convention
 ) -> Callable[[Array], tuple[float, ...]] | None:
-    """Return the function that gives the log its errors: two of them while the origin is open."""
+    """Return a function that gives a field's error against --truth, for the log, or None.
+
+    While the origin is unknown, the function gives one error for each of its two places.
+    """
     if request.truth is None:
         return None
     operator, truths = problem.operator, [np.asarray(request.truth, complex) / problem.field_unit]
@@ -227,11 +248,12 @@ def _scorer(
 
 
 def _require_terms(problem: Problem, possible: list[str]) -> None:
+    """Raise InputError if the user names a calibration term that this set-up does not have."""
     wishes = problem.calibration
     for option, names in (("--calibrate", wishes.asked), ("--calibration", wishes.held)):
         if lacking := [name for name in names if name not in possible]:
             offer = f"It has {', '.join(possible)}." if possible else "It has none."
-            if lacking[0] in _OF_A_MODULATOR:
+            if lacking[0] in _MODULATOR_TERMS:
                 offer += " That term needs masks that are phases: see --phase-levels."
             raise InputError(
                 f"{option} has the term {lacking[0]}, which this set-up lacks. {offer}"

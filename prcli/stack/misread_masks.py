@@ -1,4 +1,4 @@
-"""Other ways to read the masks, for a fit that has failed: each with the advice that gives it."""
+"""Other ways to read the masks after a failed fit, each with the advice to give if it fits."""
 
 import functools
 import math
@@ -24,6 +24,11 @@ _LEVELS |= dict.fromkeys((1024, 4096, 65536), "grey levels")
 
 
 def other_masks(problem: Problem, model: ModelSettings) -> Iterator[Alternative]:
+    """Yield (advice, function that poses the problem) for each likely mistake about the masks.
+
+    The mistakes are a wrong unit of phase, cells that were taken for zero padding, and frames that
+    are one step out of order.
+    """
     operator = problem.operator
     if isinstance(operator, Masked):
         units, cells = list(_other_units(problem, operator, model)), _larger_cells(operator, model)
@@ -42,6 +47,7 @@ def other_masks(problem: Problem, model: ModelSettings) -> Iterator[Alternative]
 
 
 def _other_units(problem: Problem, operator: Masked, model: ModelSettings) -> Iterator[Alternative]:
+    """Yield the readings of the mask values as phases, in the two smallest units that span them."""
     if operator.turns is not None and model.levels:
         values = operator.turns.reshape(operator.masks.shape) * model.levels
     elif not operator.masks.imag.any():
@@ -58,12 +64,16 @@ def _other_units(problem: Problem, operator: Masked, model: ModelSettings) -> It
 
 
 def _with_phases(problem: Problem, operator: Masked, values: Array, levels: float) -> Problem:
+    """Return the problem with the masks replaced by phases, of which `levels` make a turn."""
     masks = phasors(values * (2 * math.pi / levels)).astype(operator.dtype)
     return replace(problem, operator=operator.with_masks(masks))
 
 
 def _larger_cells(operator: Masked, model: ModelSettings) -> list[int]:
-    """Frames that are a multiple of the masks' size were taken for zero padding."""
+    """List the mask cell sizes, in pixels, that could explain frames larger than the masks.
+
+    Such frames are otherwise taken to be oversampled by zero padding.
+    """
     if not isinstance(operator, Imaged) or not operator.traits.far_field or model.mask_pixel_size:
         return []
     most = int(np.floor_divide(operator.data_shape[1:], operator.field_shape).min())
@@ -71,6 +81,7 @@ def _larger_cells(operator: Masked, model: ModelSettings) -> list[int]:
 
 
 def _with_cells(pose: Callable[[], Problem], cell: int) -> Problem:
+    """Pose the problem with each mask value covering a cell of this many pixels a side."""
     problem = pose()
     operator = cast(Masked, problem.operator)
     cells = CodedDiffraction(operator.masks, operator.data_shape[1:], mask_cell=cell)
@@ -83,6 +94,7 @@ def _with_cells(pose: Callable[[], Problem], cell: int) -> Problem:
 
 
 def _out_of_step(problem: Problem, step: int) -> Problem:
+    """Return the problem with mask l paired with frame l + step. Unpaired masks get no data."""
     data = np.roll(problem.data, -step, axis=0)
     data[slice(-step, None) if step > 0 else slice(-step)] = UNMEASURED
     return replace(problem, data=data)

@@ -14,7 +14,7 @@ from prcli.stack.request import Request
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One channel's solution, and all that it was found from."""
+    """The state of a stack's job: one channel's solution, with the problem and its conventions."""
 
     request: Request
     measurement: Measurement
@@ -27,7 +27,7 @@ class Outcome:
 
     @functools.cached_property
     def field(self) -> Array:
-        """The fit's field, with its barely lit values damped, unless it is only judged."""
+        """The fitted field, with barely lit values damped unless the run only judges a field."""
         if self.request.settings.solver.only_judging:
             return self.solution.fit.field
         return self.solution.damped(self.solution.fit.field)

@@ -26,9 +26,10 @@ _ROUND = 8  # pixels, of which the padding is a multiple so that its FFT is fast
 
 @dataclass(frozen=True, eq=False)
 class PaddingJob(StackJob):
-    """Fits a periodic field first. If its misfit lies at the edges, a padded one is fitted too."""
+    """A near-field job that fits a periodic field, and a padded one if the edges fit badly."""
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[Outcome]:
+        """Solve as a StackJob does, after choosing the padding if that is left to prcli."""
         if not self.settings.finds_padding:
             yield from super().steps(driver, start)
             return
@@ -44,7 +45,7 @@ class PaddingJob(StackJob):
         yield from StackJob(request, self.recipe).steps(driver, start)
 
     def judge(self, driver: Driver, state: Outcome) -> Judgement:
-        """A field that had to be periodic is also held against a padded one."""
+        """Give the verdict; if padding was ruled out, also check whether it was needed."""
         judgement = super().judge(driver, state)
         settled = self.settings.finds_padding or self.recipe != PLAIN
         if settled or judgement.failed_check == "better_conventions":
@@ -53,7 +54,7 @@ class PaddingJob(StackJob):
             if not _misfits_at_edges(driver, state.solution):
                 return judgement
             periodic = first_fit(driver, state.given, state.solution.fit.field)
-            padded = self._wider().posed(driver)
+            padded = self._padded_job().posed(driver)
             rival = first_fit(driver, padded.given, None)
         if not _is_better(rival, periodic):
             return judgement
@@ -68,7 +69,7 @@ class PaddingJob(StackJob):
         return replace(judgement.overruled(check), estimated_error=estimate)
 
     def _both_models(self, driver: Driver, kept: Array | None) -> Iterator[Outcome]:
-        """Yield each model's states, and lastly the chosen one's."""
+        """Solve the periodic model and, if need be, the padded one; yield the better one last."""
         periodic = self.posed(driver)
         yield periodic
         start: Start | Fit = self.start(periodic.given, kept)
@@ -77,11 +78,11 @@ class PaddingJob(StackJob):
             rough = first_fit(driver, periodic.given, self.start(periodic.given, kept))
             start = rough.fit
             if _misfits_at_edges(driver, rough):
-                wider = self._wider()
-                yield (padded := wider.posed(driver))
-                rival = first_fit(driver, padded.given, wider.start(padded.given, kept))
+                padded_job = self._padded_job()
+                yield (padded := padded_job.posed(driver))
+                rival = first_fit(driver, padded.given, padded_job.start(padded.given, kept))
                 if _is_better(rival, rough):
-                    yield wider.solved(driver, padded, rival.fit)
+                    yield padded_job.solved(driver, padded, rival.fit)
                     return
                 yield (periodic := self.posed(driver))
         yield (periodic := self.solved(driver, periodic, start))
@@ -89,7 +90,11 @@ class PaddingJob(StackJob):
             yield from self._against_padded(driver, periodic)
 
     def _against_padded(self, driver: Driver, periodic: Outcome) -> Iterator[Outcome]:
-        for padded in self._wider().steps(driver, None):
+        """Solve the padded model in full and yield its states, then the periodic one unless worse.
+
+        If the two fit about equally well, the padded field is kept as a rival for the verdict.
+        """
+        for padded in self._padded_job().steps(driver, None):
             yield padded
         if _is_better(padded.solution, periodic.solution):
             return
@@ -100,8 +105,11 @@ class PaddingJob(StackJob):
         solution = replace(periodic.solution, rival=rival if as_good else None)
         yield replace(self.posed(driver), given=periodic.given, solution=solution)
 
-    def _wider(self) -> StackJob:
-        """Pad by as much as the finest detail moves sideways, but by half a frame at most."""
+    def _padded_job(self) -> StackJob:
+        """Return this job with padding, as wide as the finest detail diffracts sideways.
+
+        The padding is at most half a frame on each side.
+        """
         operator = cast(Propagating, self.request.operator)
         spread = operator.space.spread(float(abs(operator.distances).max())).max()
         reach = min(spread, min(operator.space.shape) / 2)
@@ -118,6 +126,7 @@ def _seen_field(padded: Outcome, solution: Solution, periodic: Outcome) -> Array
 
 
 def _misfits_at_edges(driver: Driver, solution: Solution) -> bool:
+    """Say whether the misfit is concentrated at the edges of the frames."""
     solution = solution.plain or solution
     problem, fit = solution.problem, solution.fit
     if driver.spent or fit.residual < EXACT or not problem.is_determined:
@@ -126,6 +135,9 @@ def _misfits_at_edges(driver: Driver, solution: Solution) -> bool:
 
 
 def _is_better(solution: Solution, other: Solution) -> bool:
-    """Compare the misfits for each spare measurement, since padding adds unknowns."""
+    """Say whether a solution leaves clearly less variance unexplained than another.
+
+    The variance allows for the number of unknowns, which padding raises.
+    """
     own, others = (each.problem.unexplained(each.fit.residual) for each in (solution, other))
     return solution.problem.is_determined and own < _BETTER * others

@@ -9,9 +9,9 @@ from prcli.settings import Settings
 
 
 def field_pixel_size(settings: Settings, frames: Frames, operator: Operator) -> list[float] | None:
-    """Return the field's pixel size along each axis, where the set-up gives it.
+    """Return the field's pixel size along each axis in metres, or None if it is not known.
 
-    That of a 3-D pattern would need the angles of the scan too.
+    That of a 3-D pattern would need the angles of the rocking scan too.
     """
     shape, model = operator.data_shape[1:], settings.model
     lengths = Lengths.of(settings, frames, len(shape))
@@ -28,7 +28,10 @@ def field_pixel_size(settings: Settings, frames: Frames, operator: Operator) -> 
 
 
 def pixel_aspect(settings: Settings, operator: Operator) -> float | None:
-    """Return a single pattern's pixel's height over its width, if the camera's are square."""
+    """Return the height over the width of a field pixel for a single 2-D pattern, or else None.
+
+    The camera's pixels are taken to be square.
+    """
     if not operator.traits.needs_support or len(operator.field_shape) != 2:
         return None
     rows, columns = np.multiply(operator.field_shape, settings.detector.bin or 1).tolist()

@@ -1,4 +1,4 @@
-"""Takes what the solvers and the verdict found back to the user's units and conventions."""
+"""Converts what the solvers and the verdict found to the user's units and conventions."""
 
 import cmath
 import math
@@ -28,6 +28,7 @@ _SHOWN_MEASUREMENTS = 1 << 20  # a large frame is shown alone
 
 
 def presented(outcome: Outcome, judgement: Judgement) -> Presented:
+    """Assemble a stack's result: the field in the user's units, with facts, arrays and notes."""
     request, given, solution = outcome.request, outcome.given, outcome.solution
     operator, problem, fits = given.operator, solution.problem, judgement.verdict != FAILED
     origin = outcome.origin
@@ -43,7 +44,7 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
     if fits:
         warnings += origin.warnings
     if fits and isinstance(operator, Imaged) and operator.frames > 1:
-        notes += _tilt(field)
+        notes += _tilt_notes(field)
     barely_lit = solution.damping.count if solution.damping else 0
     if barely_lit > _FEW * field.size and judgement.verdict == RECOVERED:
         judgement = judgement.with_clause(", where it is well lit")
@@ -51,7 +52,7 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
     field = with_fixed_phase(visible(operator, field), given.constraints.real)
     field = _in_user_units(given, field)
     residual = corrected = solution.fit.residual
-    if solution.terms or solution.damping:  # the residual by its definition knows nothing of terms
+    if solution.terms or solution.damping:  # `residual` is defined without any term
         residual = solution.kept(given).residual(outcome.field)
     if solution.damping:
         corrected = problem.residual(outcome.field)
@@ -92,14 +93,14 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
 
 
 def field_for_user(request: Request, given: Problem, origin: Origin, field: Array) -> Array:
-    """Return a copy of a solver's field, as the result would hold it but for its global phase."""
+    """Convert a solver's field to the user's units and origin, without fixing its global phase."""
     recentred = origin.by_field(field).place == CENTER != origin.place
     field = _untilted(request, given.operator, field, recentred)
     return _in_user_units(given, visible(given.operator, field))
 
 
 def _untilted(request: Request, operator: Operator, field: Array, recentred: bool) -> Array:
-    """Remove the ramps of phase that stood in for the beam's place on the detector."""
+    """Remove the phase ramps that centred frames or a fractional beam centre put on the field."""
     shape = operator.data_shape[1:]
     if recentred:
         field = for_centred_frames(field, shape)
@@ -109,6 +110,7 @@ def _untilted(request: Request, operator: Operator, field: Array, recentred: boo
 
 
 def _in_user_units(given: Problem, values: Array) -> Array:
+    """Scale field values to the user's units, in double precision if single might overflow."""
     unit = given.field_unit
     if not 1e-30 < unit < 1e30:
         values = values.astype(np.result_type(values, np.float64))
@@ -116,6 +118,7 @@ def _in_user_units(given: Problem, values: Array) -> Array:
 
 
 def _noise(outcome: Outcome, judgement: Judgement) -> NoiseLevel:
+    """Return the noise level to report, in the data's units. A failed fit cannot give one."""
     given, noise, unit = outcome.given, judgement.noise, outcome.given.unit**2
     if noise is None or judgement.verdict == FAILED:
         return NoiseLevel(None if noise or outcome.solution.fit.residual > 1e-3 else "none")
@@ -123,15 +126,17 @@ def _noise(outcome: Outcome, judgement: Judgement) -> NoiseLevel:
 
 
 def _notes(outcome: Outcome) -> list[str]:
+    """Collect the result's notes, with the orientation that was found and the hot pixels."""
     notes = [*outcome.request.notes, *outcome.solution.notes]
     if outcome.request.settings.solver.orientation == "auto":
-        notes.append(f"Took the orientation {outcome.convention.orientation}.")
+        notes.append(f"Chose --orientation {outcome.convention.orientation}.")
     if hot := outcome.given.count - outcome.solution.problem.count:
         notes.append(f"Left out {hot:,} hot pixel{'s' * (hot > 1)} that the fit showed.")
     return notes
 
 
 def _warnings(outcome: Outcome, judgement: Judgement) -> list[str]:
+    """Collect the result's warnings, with those on sampling and on unlit or barely lit pixels."""
     solution, problem = outcome.solution, outcome.solution.problem
     warnings = [*outcome.request.warnings, *solution.warnings]
     # Data that the model explains, with measurements to spare, show its sampling to be right.
@@ -145,12 +150,13 @@ def _warnings(outcome: Outcome, judgement: Judgement) -> list[str]:
     if solution.damping and solution.damping.count:
         warnings.append(
             f"{solution.damping.count:,} {what} send the detector too little light to be"
-            " trusted. The faintest are damped, and all count for little in the estimate."
+            " trusted. The faintest are damped, and all count for little in the estimated error."
         )
     return warnings
 
 
 def _arrays(outcome: Outcome, judgement: Judgement, field: Array) -> dict[str, Array]:
+    """Collect the arrays stored beside the field, such as its uncertainty, support and pupil."""
     solution, given = outcome.solution, outcome.given
     operator, constraints = given.operator, given.constraints
     arrays = {k: v for k, v in solution.fit.extras.items() if isinstance(v, np.ndarray)}
@@ -171,7 +177,7 @@ def _arrays(outcome: Outcome, judgement: Judgement, field: Array) -> dict[str, A
 
 
 def _shown_frames(outcome: Outcome, recentred: bool) -> dict[str, Array]:
-    """Keep the middle of a few frames, centred, as measured and as fitted amplitudes."""
+    """Return the measured and fitted amplitudes in the middle of a few frames, for the report."""
     problem = outcome.solution.problem
     operator = problem.operator
     count = min(max(_SHOWN_MEASUREMENTS // problem.data.shape[1], 1), 3)
@@ -194,6 +200,7 @@ def _shown_frames(outcome: Outcome, recentred: bool) -> dict[str, Array]:
 
 
 def _aperture(operator: Operator) -> dict[str, Any]:
+    """Return the numerical aperture and the pupil's radius in pixels, if there is an aperture."""
     if not isinstance(operator, Propagating) or not operator.space.na:
         return {}
     space, shape = operator.space, visible(operator, operator.space.aperture).shape
@@ -201,8 +208,8 @@ def _aperture(operator: Operator) -> dict[str, Any]:
     return {"na": space.na, "pupil_radius": radii.tolist()}
 
 
-def _tilt(field: Array) -> list[str]:
-    """Mention a ramp of phase, since a camera that is off the axis gives one too."""
+def _tilt_notes(field: Array) -> list[str]:
+    """Return a note if the field has a strong phase ramp, which an off-centre camera also gives."""
     turns = []
     for axis, length in enumerate(field.shape):
         lines = np.moveaxis(field, axis, -1).reshape(-1, length)

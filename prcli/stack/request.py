@@ -1,4 +1,4 @@
-"""One reconstruction as arrays, checked and made ready for the solvers."""
+"""The inputs of one reconstruction as arrays, and their preparation for the solvers."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,7 @@ _SMALL = 1 << 22  # entries of the operator as a matrix
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One channel's reconstruction, as arrays. `origin` is None if it is to be found."""
+    """All inputs of one channel's reconstruction. `origin` is None if it is to be found."""
 
     intensities: Array
     operator: Operator
@@ -32,7 +32,7 @@ class Request:
     origin: str | None
     start: Array | None
     truth: Array | None
-    prepared: dict[object, Operator]  # the last one, with its plans, for the same constraints
+    prepared: dict[object, Operator]  # a cache of the last prepared operator
     pixel_size: list[float] | None  # of the field
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -44,7 +44,7 @@ class Request:
 
 
 def complex_type(request: Request) -> Any:
-    """Return the type to solve in."""
+    """Return the complex dtype, of single or double precision, that the solvers are to use."""
     operator = request.operator
     # Small matrices and filter banks may be ill-conditioned, and cost nothing in any precision.
     small = not operator.traits.far_field and operator.data_size * operator.field_size <= _SMALL
@@ -52,7 +52,7 @@ def complex_type(request: Request) -> Any:
 
 
 def plan_memory(inputs: Inputs, requests: list[Request]) -> None:
-    """Make the first estimate of the peak. Stages that need more revise it."""
+    """Make the first estimate of the run's peak memory. Stages that need more revise it."""
     first, frames, settings = requests[0], inputs.frames, inputs.settings
     given = sum(each.values.nbytes for each in inputs.fields.values())
     results = (len(requests) - 1) * (RESULT.size((1, first.operator.field_size)) + FACTS)
@@ -66,18 +66,23 @@ def plan_memory(inputs: Inputs, requests: list[Request]) -> None:
 
 
 def _matrix_bytes(matrix: Array, dtype: np.dtype[Any]) -> int:
-    """Count the matrix as it was read, and the copies that scale it and convert it."""
+    """Return the bytes of the matrix as it was read, plus its scaled and converted copies."""
     is_scaled, is_converted = unit_scale(matrix, "matrix") != 1, matrix.dtype != dtype
     return matrix.nbytes * (1 + is_scaled) + matrix.size * dtype.itemsize * is_converted
 
 
 def measurement_of(request: Request, dtype: Any, threads: int) -> Measurement:
+    """Check a request's constraints, prepare its operator, and join that with the intensities.
+
+    The prepared operator is cached, so that channels and shots share it.
+    """
     operator, constraints = request.operator, request.constraints
     if (constraints.sparsity or 0) > operator.field_size:
         raise InputError(f"--sparsity is more than the field's {operator.field_size} values.")
     if operator.shut_out and (constraints.support is not None or constraints.sparsity):
         raise InputError(
-            "A field within --na is nowhere exactly zero. Leave out --support and --sparsity."
+            "--na limits the field's bandwidth, so the field cannot be exactly zero over a region."
+            " Leave out --support and --sparsity."
         )
     if (key := (operator, dtype, threads)) not in request.prepared:
         request.prepared.clear()
@@ -91,7 +96,10 @@ def measurement_of(request: Request, dtype: Any, threads: int) -> Measurement:
 
 
 def _require_room(request: Request, dtype: Any) -> None:
-    """Refuse what is sure not to fit. Noisy data and other methods may take twice as much."""
+    """Refuse a problem whose least need of memory exceeds the limit.
+
+    Noisy data and other methods may take twice as much, which later stages check.
+    """
     operator, limit = request.operator, request.settings.detector.max_memory
     shape = operator.frames, operator.data_size // operator.frames
     needed = STACK_LEAST.size(shape, double=np.dtype(dtype) == np.complex128)

@@ -1,4 +1,4 @@
-"""A table of shots through one matrix: each is solved alone, but they share the terms."""
+"""Many shots through one matrix: each is solved alone, but they share the calibration terms."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -35,7 +35,7 @@ def is_empty(request: Request) -> bool:
 def with_shared_terms(
     requests: Sequence[Request], solve: Callable[[Request], Solved[Outcome]]
 ) -> list[Request]:
-    """Find the terms from a sample of the shots, and have every shot hold them."""
+    """Fit calibration terms to a sample of the shots, and return requests that hold them fixed."""
     wishes, usable = requests[0].calibration, [each for each in requests if not is_empty(each)]
     count = min(max(_SAMPLE, _SAMPLE_MEASUREMENTS // usable[0].intensities.size), len(usable))
     sample = [usable[at] for at in np.linspace(0, len(usable) - 1, count, dtype=int)]
@@ -65,6 +65,10 @@ def with_shared_terms(
 
 
 def _joint_terms(driver: Driver, outcomes: list[Outcome], wishes: Calibration) -> dict[str, object]:
+    """Fit one set of calibration terms to several solved shots together, and return its reports.
+
+    Shots that ended in a false minimum are left out.
+    """
     usual = float(np.median([each.solution.fit.residual for each in outcomes]))
     first = outcomes[0]
     if (usual < EXACT and not wishes.asked) or first.given.constraints.sparsity:

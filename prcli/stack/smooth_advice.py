@@ -1,11 +1,11 @@
-"""Names --smooth where data are too few or too noisy, if a trial shows that it helps."""
+"""Recommends --smooth where the data are too few or too noisy, if a trial shows that it helps."""
 
 from dataclasses import replace
 
 from prcli.operators.abilities import Divisible
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.smooth import suffices
-from prcli.quality.checks import Judgement
+from prcli.quality.checks import Judgement, percent
 from prcli.quality.held_out import blindness, largest_error, restart_without_some
 from prcli.quality.smooth_verdict import OF_POOR_DATA
 from prcli.solvers.driver import Driver
@@ -15,6 +15,10 @@ _FEWEST = 500  # measurements
 
 
 def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -> Judgement:
+    """Add a recommendation of --smooth to a verdict of poor data, if the prior would help.
+
+    Behind random masks, a trial fit with the prior must predict held-out pixels well.
+    """
     request, problem = outcome.request, outcome.solution.problem
     if request.settings.model.smooth or judgement.failed_check not in OF_POOR_DATA:
         return judgement
@@ -35,4 +39,6 @@ def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -
         error *= blindness(driver, problem, field)
     if error > largest_error(outcome.detector):
         return judgement
-    return judgement.with_clause(f"; --smooth brings the error to about {error:.1g}")
+    return judgement.with_clause(
+        f"; --smooth would give a relative error of about {percent(error)}"
+    )

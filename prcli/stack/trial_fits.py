@@ -31,12 +31,12 @@ def best_by_trial_fits(
     lead: float = 0.75,
     most: float = 1.0,
 ) -> tuple[Candidate, Fit] | None:
-    """Return the candidate whose misfit is below `lead` times the others', if there is one.
+    """Fit each candidate briefly; return the clear winner with its fit, or None if there is none.
 
-    Misfits count against the data's own variation, and may be `most` of it at most.
-    Earlier candidates win ties.
+    `pose` turns a candidate into its problem. The winner's unexplained variance must be below
+    `lead` times the median of the others', and below `most`. Earlier candidates win ties.
     """
-    faded = False  # ep lets the field fade away if it takes a large fault for noise
+    faded = False  # whether ep took a large fault for noise, and shrank every field to zero
     for solver, passes, early_lead in _ROUNDS:
         if solver is LBFGS and not faded:
             break
@@ -67,10 +67,11 @@ def best_despite_faults(
     detector: Detector,
     most: float,
 ) -> tuple[Candidate, Fit] | None:
-    """Find a convention that trial fits miss, since they lack the terms for large faults.
+    """Find the reading of the data that fits once it is calibrated; return it and its fit, or None.
 
-    The spectral lead, which such faults do not spoil, names a candidate. A whole calibrated fit
-    must then leave at most `most` of the data's variation unexplained.
+    Short trial fits miss it if the instrument has large faults. The spectral start's eigenvalue
+    (`spectral_lead`), which such faults do not spoil, picks a candidate from `others`. A full
+    calibrated fit of that must leave less than the fraction `most` of the variance unexplained.
     """
     if not isinstance(given.operator, Masked) or given.operator.frames < 3:
         return None

@@ -311,7 +311,9 @@ def test_a_checkpoint_of_a_later_format_version_resumes(run, version):
 def test_after_a_change_of_plan_a_run_goes_on_from_its_best_field(run, case, monkeypatch):
     run(*case, "-o", "whole.h5")
     run(*case, "-o", "x.h5", stop_after=len(run.passes) - 2)
-    monkeypatch.setattr(attempts, "_suited", lambda _: [partial(attempts._propagate, damping=0.9)])
+    monkeypatch.setattr(
+        attempts, "_suitable_attempts", lambda _: [partial(attempts._run_ep, damping=0.9)]
+    )
     assert "plan has changed" in run(*case, "-o", "x.h5", "--resume", stop_after=2).err
     assert "plan has changed" not in run(*case, "-o", "x.h5", "--resume").err
     assert read_result(Path("x.h5")).history["residual"][0] < 0.1

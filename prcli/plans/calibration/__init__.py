@@ -1,1 +1,1 @@
-"""Finds which terms the data show, and fits them along with the field."""
+"""Finds which calibration terms the data need, and fits them along with the field."""

@@ -1,8 +1,8 @@
-"""Shows a fault that a field has absorbed, even where the misfit is no more than noise.
+"""Detects a fault that the field has absorbed, even where the misfit is no more than noise.
 
-A true field knows nothing of the random masks, so its speckles have the same contrast if it is
-moved a little against them. A background, a blur or a ghost lowers the contrast of the data, and a
-field that is fitted to them loses contrast only where it stands.
+A true field is independent of the random masks, so its speckles keep their contrast if it is
+shifted against them. A background, a blur or a ghost lowers the contrast of the data. A field that
+is fitted to such data reproduces the low contrast only while it is not shifted.
 """
 
 import math
@@ -19,11 +19,15 @@ _OF_SPECKLE = 1 / 2  # the participation ratio of exponentially distributed inte
 
 
 def lost_contrast(problem: Problem, field: Array) -> float:
-    """Return the rise in the speckles' evenness, which is π/4 at full contrast; 0 within chance."""
+    """Return how much speckle contrast the fitted field lacks, or 0 if that is not significant.
+
+    The measure is the `_evenness` of its predicted frames, minus that of a shifted copy of the
+    field.
+    """
     if not problem.is_generic:
         return 0.0
     few = last_frames(problem)
-    # A pixel that only some frames lack may be saturated, and so be one of this field's brightest.
+    # A pixel that only some frames lack may be saturated; omitting it would lower the contrast.
     operator, measured = few.operator, np.broadcast_to(problem.measured.any(axis=0), few.data.shape)
     moved = np.roll(field, [_SHIFT % n or 1 for n in field.shape], range(field.ndim))
     own = _evenness(operator.moduli(field), measured)
@@ -38,6 +42,10 @@ def lost_contrast(problem: Problem, field: Array) -> float:
 
 
 def _evenness(moduli: Array, measured: Array) -> float:
+    """Return the squared mean amplitude over the mean intensity, averaged over the frames.
+
+    It is π/4 for fully developed speckle, and 1 for frames without contrast.
+    """
     moduli, counts = moduli * measured, measured.sum(axis=1)
     sums, squares = (np.sum(each, axis=1, dtype=float) for each in (moduli, moduli**2))
     return float(np.sum(sums**2 / np.maximum(squares, 1e-30)) / max(counts.sum(), 1))

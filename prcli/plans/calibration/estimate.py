@@ -1,4 +1,4 @@
-"""A field with its terms, and how the two are fitted together."""
+"""A field with its calibration terms, and the joint fit of the two."""
 
 from dataclasses import dataclass, replace
 
@@ -17,11 +17,15 @@ _LARGE, _ENOUGH = 1 << 21, 1 << 19  # measurements: of a large problem, and for 
 
 
 def is_large(problem: Problem) -> bool:
+    """Say whether the problem is so large that calibration must save on refits."""
     return problem.data.size >= _LARGE and problem.operator.frames > 2
 
 
 def last_frames(problem: Problem, measurements: int = _ENOUGH, least: int = 1) -> Problem:
-    """Return the problem of a few frames. The first are often a reference without a mask."""
+    """Return the problem cut down to its last frames, with about this many measurements.
+
+    At least `least` frames are kept. The first are avoided, as they are often taken without a mask.
+    """
     count = max(measurements // problem.data.shape[1], least)
     if count >= len(problem.data) or not problem.operator.traits.diagonal_in:
         return problem
@@ -33,19 +37,26 @@ def last_frames(problem: Problem, measurements: int = _ENOUGH, least: int = 1) -
 
 @dataclass(frozen=True, eq=False)
 class CalibratedField:
+    """A field, and the calibration terms with which it predicts the data."""
+
     field: Array
     terms: tuple[Term, ...]
 
     def moduli(self, problem: Problem) -> Array:
+        """Return the amplitudes that the field and the terms predict on the detector."""
         return Instrument(problem.operator, self.terms).predicted(self.field)
 
     def noise(self, problem: Problem, detector: Detector) -> Noise:
+        """Estimate the noise model from the misfit to the uncorrected data of `problem`."""
         return detector.noise(replace(problem, terms=self.terms), self.moduli(problem))
 
     def refitted(
         self, driver: Driver, problem: Problem, loss: LBFGS.Options, progress: float
     ) -> tuple["CalibratedField", Fit]:
-        """Go to the optimum of the loss on `problem`, which is as it was given."""
+        """Fit the field and the terms jointly by L-BFGS, to the uncorrected data of `problem`.
+
+        The fit stops once the loss falls by less than the fraction `progress` in a few passes.
+        """
         joint, options = replace(problem, terms=self.terms), replace(loss, memory=10)
         patience = 3 if is_large(problem) else 6
         task = Task(descent(problem), joint, self.field, options, 300)
@@ -55,6 +66,7 @@ class CalibratedField:
         return found, replace(fit, field=found.field, extras={})
 
     def _in_gauge(self) -> "CalibratedField":
+        """Return the equivalent field and terms in which each term has fixed its gauge."""
         field, terms = self.field, []
         for term in self.terms:
             term, field = term.in_gauge(field)

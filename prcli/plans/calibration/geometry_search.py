@@ -1,7 +1,7 @@
-"""Finds a geometry that is too far off for a gradient to see.
+"""Searches for errors of the geometry that are too large for gradient descent to find.
 
-Most fields have a mean, so their speckles are somewhat like those of an even field. The likeness is
-greatest at the right geometry, and needs no fit.
+Most fields have a nonzero mean, so their speckles correlate with those of a uniform field behind
+the same masks. The correlation peaks at the right geometry, and needs no fit.
 """
 
 import itertools
@@ -32,47 +32,51 @@ _LOST = 0.1  # of the likeness: a stated geometry that has lost less is within a
 
 
 def far_geometry(problem: Problem, names: set[str]) -> list[Term]:
-    """Return those of the named terms that are clearly not near zero, with rough values."""
+    """Return rough values for those of the named geometric terms that are far from zero."""
     if not isinstance(problem.operator, Masked):
         return []
-    if "shifts" in names and Shifts.size(problem) and (shifts := _shifts(problem)):
+    if "shifts" in names and Shifts.size(problem) and (shifts := _search_shifts(problem)):
         return shifts
-    found: list[Term] = _distances(problem) if "distances" in names else []
+    found: list[Term] = _search_distances(problem) if "distances" in names else []
     if names & {"rotation", "scale"} and Rotation.size(problem):
         moved = replace(problem, operator=Instrument(problem.operator, found).operator)
-        turn, stretch, variant = _camera(last_frames(moved, 1 << 20, 2))
+        turn, stretch, variant = _search_camera(last_frames(moved, 1 << 20, 2))
         for kind, change in ((Rotation, turn), (Scale, stretch)):
             if change and kind.name in names:
                 found.append(kind(problem, np.array([change / kind.unit(problem)]), variant))
     return found
 
 
-def _even_moduli(problem: Problem) -> Array:
+def _uniform_field_moduli(problem: Problem) -> Array:
+    """Return the amplitudes that a uniform field would give on the detector."""
     field = problem.new_field() + 1
     problem.constraints.confine(field)
     return problem.operator.moduli(field)
 
 
-def _likeness(measured: Array, predicted: Array) -> float:
-    """Return a correlation in units of what chance gives to independent pixels."""
+def _correlation_score(measured: Array, predicted: Array) -> float:
+    """Return the correlation of two arrays, in standard deviations of what chance would give."""
     measured, predicted = measured - measured.mean(), predicted - predicted.mean()
     products = measured * predicted
     return float(products.sum(dtype=float)) / max(float(np.linalg.norm(products)), 1e-30)
 
 
-def _shifts(problem: Problem) -> list[Term]:
-    """Register each frame with the speckles of an even field, by cross-correlation."""
+def _search_shifts(problem: Problem) -> list[Term]:
+    """Find each frame's shift by cross-correlation with the speckles of a uniform field.
+
+    Return the term, or nothing if a peak is not significant or no shift exceeds one pixel.
+    """
     operator, places = problem.operator, list[tuple[np.intp, ...]]()
-    stacks = problem.amplitudes, problem.measured, _even_moduli(problem)
+    stacks = problem.amplitudes, problem.measured, _uniform_field_moduli(problem)
     for frame, measured, even in zip(*map(operator.natural, stacks), strict=True):
         centred = (frame - float(frame.sum() / max(measured.sum(), 1))) * measured
-        # The product is partly whitened, so that an envelope cannot rule the match.
+        # The product is partly whitened, so that an envelope cannot dominate the correlation.
         product = np.fft.rfftn(centred) * np.fft.rfftn(even).conj()
         product /= np.sqrt(abs(product) + 1e-30)
         match = np.fft.irfftn(product, frame.shape, range(frame.ndim))
         if match.max() < _CLEAR * match.std():
             return []
-        # A curved beam gives a broad match, in which chance alone places the highest point.
+        # A curved beam gives a broad peak, within which the highest point is a matter of chance.
         is_elsewhere = not places or match.max() - match[places[0]] > _CLEAR * match.std()
         places.append(np.unravel_index(match.argmax(), match.shape) if is_elsewhere else places[0])
     shape = np.array(operator.data_shape[1:])
@@ -80,7 +84,11 @@ def _shifts(problem: Problem) -> list[Term]:
     return [Shifts(problem, pixels.ravel().astype(float))] if abs(pixels).max() > 1 else []
 
 
-def _distances(problem: Problem) -> list[Term]:
+def _search_distances(problem: Problem) -> list[Term]:
+    """Search a grid for the common factor by which the near-field distances are off.
+
+    Return the term, or nothing unless it correlates clearly better than the stated distances.
+    """
     few = last_frames(problem, 1 << 16, 2)
     if not Distances.size(few) or not Distances.size(problem):
         return []
@@ -89,18 +97,22 @@ def _distances(problem: Problem) -> list[Term]:
     scores = []
     for value in values:
         moved = Distances(few, np.array([value])).moved(few.operator)
-        predicted = _even_moduli(replace(few, operator=moved))
-        scores.append(_likeness(few.data[few.measured], predicted[few.measured]))
+        predicted = _uniform_field_moduli(replace(few, operator=moved))
+        scores.append(_correlation_score(few.data[few.measured], predicted[few.measured]))
     if max(scores) < max(_CLEAR, scores[len(scores) // 2] + _LEAD):
         return []
     best = values[np.argmax(scores)] * Distances.unit(few) / Distances.unit(problem)
     return [Distances(problem, np.full(Distances.size(problem), best))]
 
 
-def _camera(problem: Problem) -> tuple[float, float, float]:
-    """Return the turn, the logarithm of the scale, and the terms' variant."""
+def _search_camera(problem: Problem) -> tuple[float, float, float]:
+    """Search for the camera's rotation and scale, for each possible place of zero frequency.
+
+    Return the rotation in radians, the logarithm of the scale, and the terms' variant. The first
+    two are zero unless they correlate clearly better than the stated geometry.
+    """
     operator = cast(Imaged, problem.operator)
-    predicted = operator.natural(_even_moduli(problem))
+    predicted = operator.natural(_uniform_field_moduli(problem))
     results = []
     for variant in Rotation.variants(problem):
         lead, score, place = _widening_search(
@@ -115,7 +127,12 @@ def _camera(problem: Problem) -> tuple[float, float, float]:
 def _widening_search(
     problem: Problem, camera: Camera, predicted: Array
 ) -> tuple[float, float, tuple[float, float]]:
-    """Search the middle of the detector, which has the widest basin, then ever more of it."""
+    """Find the rotation and scale at which the frames correlate best with `predicted`.
+
+    The grid search begins with the middle of the detector, where the peak is widest, and is refined
+    on ever more of it. Return the gain in correlation over the stated geometry, the correlation,
+    and (rotation, logarithm of the scale).
+    """
     operator = cast(Imaged, problem.operator)
     rows, columns = camera.offsets()
     offsets, axis = rows + 1j * columns, operator.nominal_camera(False).axis
@@ -123,11 +140,12 @@ def _widening_search(
     frames, measured = operator.natural(problem.data), operator.natural(problem.measured)
 
     def score(place: tuple[float, float]) -> float:
+        """Return the correlation of the chosen pixels for one (rotation, log scale)."""
         seen = offsets[chosen] * np.exp(-place[1] - 1j * place[0])
         at = np.rint([seen.real + axis[0], seen.imag + axis[1]]).astype(int) % np.reshape(
             camera.shape, (2, 1)
         )
-        return _likeness(values, predicted[:, at[0], at[1]][kept])
+        return _correlation_score(values, predicted[:, at[0], at[1]][kept])
 
     best, radius, steps = (0.0, 0.0), float(_FIRST_RADIUS), round(_REACH * _FIRST_RADIUS / _STEP)
     while True:

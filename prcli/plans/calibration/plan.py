@@ -1,4 +1,4 @@
-"""From a fit of the stated model to the optimum with the terms that the data show."""
+"""Calibration as a whole: from a fit of the stated model to a fit with the terms it lacked."""
 
 from dataclasses import replace
 
@@ -20,7 +20,11 @@ LEAST_SPARE = 150  # measurements, below which no held-out pixels can confirm a 
 def calibrated(
     driver: Driver, given: Problem, solution: Solution, detector: Detector, wishes: Calibration
 ) -> Solution:
-    """Fit the terms that are asked for or shown, and end at the optimum of the likelihood."""
+    """Return the solution refitted with the calibration terms that are asked for or needed.
+
+    The terms are selected on held-out pixels, and then fitted to all data by maximum likelihood. If
+    none is needed, or the data still cannot be fitted, the solution stays as it was.
+    """
     if solution.terms and solution.noise:
         solution = _with_noise_as_measured(given, solution, detector)
     known = {term.name for term in solution.terms}
@@ -35,10 +39,10 @@ def calibrated(
         estimate = Selection(driver, given, solution, detector).select(asked, tried)
     if {term.name for term in estimate.terms} == known and not solution.leans_on_field:
         return solution
-    better = _fitted(driver, given, replace(solution, others=()), estimate, detector)
+    better = _jointly_fitted(driver, given, replace(solution, others=()), estimate, detector)
     found = without_faults(driver, given, better, detector)
     if found.problem is not better.problem:
-        better = _fitted(
+        better = _jointly_fitted(
             driver, given, found, CalibratedField(found.fit.field, found.terms), detector
         )
     unexplained = better.problem.unexplained(better.fit.residual)
@@ -49,7 +53,7 @@ def calibrated(
 
 
 def shows_a_fault(solution: Solution) -> bool:
-    """Say whether the misfit may be more than noise, or the field has absorbed a fault."""
+    """Say whether calibration is worth trying: the misfit may exceed noise, or contrast is lost."""
     problem, fit = solution.problem, solution.fit
     if fit.residual < EXACT or problem.spare < LEAST_SPARE:
         return False
@@ -57,13 +61,14 @@ def shows_a_fault(solution: Solution) -> bool:
     return not quiet or lost_contrast(problem, fit.field) > 0
 
 
-def _fitted(
+def _jointly_fitted(
     driver: Driver,
     given: Problem,
     solution: Solution,
     estimate: CalibratedField,
     detector: Detector,
 ) -> Solution:
+    """Fit the field and the terms to all data by maximum likelihood, and re-estimate the noise."""
     problem = solution.kept(given)
     if driver.spent:
         return solution
@@ -76,7 +81,10 @@ def _fitted(
 
 
 def _with_noise_as_measured(given: Problem, solution: Solution, detector: Detector) -> Solution:
-    """Judge the noise on the data as they were taken: corrected ones are no longer counts."""
+    """Return the solution with its noise model estimated from the uncorrected data.
+
+    Corrected data are no longer photon counts, so they would hide the noise's true level.
+    """
     noise = CalibratedField(solution.fit.field, solution.terms).noise(
         solution.kept(given), detector
     )

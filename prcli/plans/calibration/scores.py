@@ -1,4 +1,4 @@
-"""Ranks the terms without fitting any, by Rao's score test on a few frames."""
+"""Ranks calibration terms without fitting any, by Rao's score test on a few frames."""
 
 import functools
 from dataclasses import replace
@@ -23,7 +23,10 @@ _NUDGE = 0.01
 
 
 class Scores:
-    """The misfit of an estimate that was `fitted_to` some of the `given` data."""
+    """Score tests of whether a further term would lower the loss of an estimate.
+
+    `given` holds the uncorrected data, and `fitted_to` the part that the estimate was fitted to.
+    """
 
     def __init__(
         self, given: Problem, fitted_to: Problem, estimate: CalibratedField, loss: LBFGS.Options
@@ -35,24 +38,26 @@ class Scores:
         slopes, respond = self._moduli.astype(self._few.operator.dtype), loss_loop(self._few, loss)
         for wave, data in zip(slopes, self._few.data, strict=True):
             respond(wave, data)
-        self._slopes = _tamed(slopes.real)
-        self.faded = lost_contrast(self._few, estimate.field) > 0
+        self._slopes = _winsorised(slopes.real)
+        self.lacks_contrast = lost_contrast(self._few, estimate.field) > 0
 
     def of(self, start: Term, may_be_noise: bool = True) -> float:
-        """Say how far beyond chance the misfit lies along what the term can change.
+        """Return a term's score statistic, less an allowance for chance. Large means needed.
 
-        A fit to noise flatters the terms that lower the contrast, so they must then score more.
+        The statistic is the squared slope of the loss along the term, over that slope's variance. A
+        field that has fitted noise favours terms that lower the contrast, so with `may_be_noise`
+        those get a further allowance.
         """
         if not (size := start.size(self._stated)):
             return 0.0
         term = type(start)(self._stated, np.zeros(size), start.variant)
-        products = self._slopes * _tamed(self._change(term))
+        products = self._slopes * _winsorised(self._change(term))
         score = float(products.sum(dtype=float) ** 2 / max(np.vdot(products, products), 1e-30))
-        flattered = may_be_noise and term.lowers_contrast and not self.faded
-        return score - 2 * size - (OVERFIT * self._few.count if flattered else 0)
+        favoured = may_be_noise and term.lowers_contrast and not self.lacks_contrast
+        return score - 2 * size - (OVERFIT * self._few.count if favoured else 0)
 
     def _change(self, term: Term) -> Array:
-        """Return how the moduli change with a small step of the term, down the loss's slope."""
+        """Return how the predicted amplitudes change for a small step along a term's gradient."""
         operator, field = self._few.operator, self._field
         if isinstance(term, CameraTerm | Shifts):
             return self._by_displacement(term)
@@ -70,21 +75,26 @@ class Scores:
         return np.asarray(moduli - self._moduli)
 
     def _by_displacement(self, term: CameraTerm | Shifts) -> Array:
-        """All terms that move the pattern share its gradient, and need no resampling."""
+        """Return the change of the amplitudes for a term that only displaces the pattern.
+
+        That is the displacement times the pattern's spatial gradient, which needs no resampling.
+        """
         operator, change = self._few.operator, np.zeros_like(self._moduli)
         if isinstance(term, Shifts):
-            for rate in self._rates:
+            for rate in self._spatial_gradients:
                 pulls = np.einsum("lp,lp->l", self._slopes, rate)
                 change += (pulls - pulls.mean())[:, None] * rate
             return change / (abs(change).max() or 1)
         rows, columns = (line.astype(change.dtype) for line in term.camera(operator).lines())
-        for rate, step in zip(self._rates, term.displacement(rows[:, None], columns), strict=True):
+        for rate, step in zip(
+            self._spatial_gradients, term.displacement(rows[:, None], columns), strict=True
+        ):
             operator.natural(change)[...] += operator.natural(rate) * step
         return change
 
     @functools.cached_property
-    def _rates(self) -> list[Array]:
-        """For each axis, how the moduli change as all frames move a little along it."""
+    def _spatial_gradients(self) -> list[Array]:
+        """For each axis, the change of the amplitudes when all frames shift a little along it."""
         operator = self._few.operator
         steps = _NUDGE * np.eye(len(operator.data_shape) - 1)
         moved = (cast(Shiftable, operator).shifted(np.tile(s, (operator.frames, 1))) for s in steps)
@@ -92,11 +102,15 @@ class Scores:
 
 
 def _nudged(term: Term, direction: Array) -> Term:
+    """Return the term with its values set to a small step from zero in this direction."""
     return replace(term, values=_NUDGE * direction / (np.linalg.norm(direction) or 1))
 
 
-def _tamed(values: Array) -> Array:
-    """Clip the largest values, or the few pixels of a zero order would drown all the others."""
+def _winsorised(values: Array) -> Array:
+    """Clip outliers to 3 times the 99th percentile of the absolute values.
+
+    Otherwise the few bright pixels of a zero order would outweigh all the others.
+    """
     sample = abs(values.ravel()[:: (values.size >> 16) | 1])
     rank = int(0.99 * (len(sample) - 1))
     limit = 3 * float(np.partition(sample, rank)[rank])

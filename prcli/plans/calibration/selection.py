@@ -1,4 +1,4 @@
-"""Chooses the terms that the data show, by how well they predict held-out pixels."""
+"""Selects calibration terms by cross-validation: a term must predict held-out pixels better."""
 
 import functools
 import math
@@ -36,43 +36,49 @@ FAR_OFF = 0.03  # the unexplained share of the data from which the geometry is s
 
 
 class Selection:
-    """Adds the most promising term while that predicts held-out pixels better, then prunes."""
+    """Stepwise selection of calibration terms, by score tests and held-out pixels.
+
+    The term with the highest score is fitted, and kept if it predicts the held-out pixels better.
+    Once no term is promising, those that have become redundant are removed.
+    """
 
     def __init__(
         self, driver: Driver, given: Problem, solution: Solution, detector: Detector
     ) -> None:
         self._driver, self._given, self._detector = driver, given, detector
         self._kept, self._rng = solution.kept(given), driver.rng()
-        self._predicted = WeakKeyDictionary[CalibratedField, Array]()  # the moduli of those pixels
+        self._predicted = WeakKeyDictionary[CalibratedField, Array]()  # at the held-out pixels
         self._unexplained = solution.problem.unexplained(solution.fit.residual)
         self._scored = WeakKeyDictionary[CalibratedField, dict[Term, float]]()
         self._adopt(CalibratedField(solution.fit.field, solution.terms), self._kept)
 
     @functools.cached_property
-    def _held(self) -> tuple[Array, ...]:
-        """The held-out pixels. Where no term is promising, none are needed."""
+    def _held_out(self) -> tuple[Array, ...]:
+        """The indices of the held-out pixels, which are drawn only once a term is to be tried."""
         kept = self._kept
         share = min(_HELD_OUT, _MOST_HELD_OUT / kept.count, 0.25 * kept.spare / kept.count)
         return np.nonzero(held_out_pixels(kept, share, self._rng))
 
     @functools.cached_property
-    def _seen(self) -> Problem:
+    def _training(self) -> Problem:
+        """The problem without the held-out pixels, to which trial terms are fitted."""
         data = self._kept.data.copy()
-        data[self._held] = UNMEASURED
+        data[self._held_out] = UNMEASURED
         return replace(self._kept, data=data)
 
     def select(self, asked: Sequence[str], tried: set[str]) -> CalibratedField:
-        self._sure = {*asked, *(term.name for term in self._best.terms if term.held)}
+        """Return the field with all `asked` terms, and those `tried` terms that are confirmed."""
+        self._required = {*asked, *(term.name for term in self._best.terms if term.held)}
         if is_large(self._kept) and self._unexplained < CREDIBLE:
-            # Refits and the search for a geometry are dear here, so the likely terms come first.
+            # Refits and the search for a geometry are slow here, so the likely terms come first.
             tried = tried - self._try_together(self._promising(tried))
         if self._unexplained > FAR_OFF and (far := far_geometry(self._given, {*asked, *tried})):
             self._try([far], afresh=True)
         for name in asked:
-            if starts := self._starts([name]):
+            if starts := self._candidates([name]):
                 best = max(starts, key=self._scores().of)
-                self._adopt(self._refitted([*self._best.terms, best]), self._seen)
-        if not self._kept.is_generic and (starts := self._starts(tried & {"background"})):
+                self._adopt(self._refitted([*self._best.terms, best]), self._training)
+        if not self._kept.is_generic and (starts := self._candidates(tried & {"background"})):
             # Without random masks the field absorbs so much of it that no score can tell.
             tried = tried - {"background"}
             self._try([starts], must_gain=True)
@@ -82,45 +88,49 @@ class Selection:
             tried = tried - {first.name}
             # A field that has absorbed part of the fault may favour the wrong variant.
             alike = [each for each in starts if scores[each] > _ALIKE * scores[first]]
-            # A geometry makes every later pass many times dearer, so it must matter.
+            # A geometry makes every later pass many times slower, so it must gain enough.
             choices = [[each] for each in alike if each.name == first.name]
             self._try(choices, must_gain=isinstance(first, GeometricTerm))
-        for term in self._best.terms if self._unseen else ():
+        for term in self._best.terms if self._blind_to_held_out else ():
             if not term.held and term.name not in asked:
                 self._try_without(term.name)
         return self._best
 
     def _adopt(self, estimate: CalibratedField, fitted_to: Problem) -> None:
-        self._best, self._unseen = estimate, fitted_to is not self._kept
+        """Make this the best estimate so far, and update the noise model and the loss from it."""
+        self._best, self._blind_to_held_out = estimate, fitted_to is not self._kept
         self._noise = estimate.noise(fitted_to, self._detector)
         # With few photons, least squares on amplitudes would invent a background.
         self._loss = likelihood(fitted_to, replace(self._noise, structured=False), self._detector)
         self._fitted_to = fitted_to
 
     def _scores(self) -> Scores:
+        """Prepare the score tests at the best estimate so far."""
         return Scores(self._given, self._fitted_to, self._best, self._loss)
 
     def _promising(self, names: set[str]) -> dict[Term, float]:
-        """Score the variants of the terms that could be added, and of which one is promising."""
+        """Return the score of every variant of each named term that has a significant variant."""
         if self._best not in self._scored:  # `names` only ever loses members
-            self._scored[self._best] = self._scores_of(self._starts(names))
+            self._scored[self._best] = self._scores_of(self._candidates(names))
         scores = self._scored[self._best]
         likely = names & {start.name for start in scores if scores[start] >= _PROMISING}
         return {start: score for start, score in scores.items() if start.name in likely}
 
     def _scores_of(self, starts: list[Term]) -> dict[Term, float]:
+        """Return each candidate term's score, or nothing if the fit shows no fault any more."""
         if not starts:
             return {}
         scorer = self._scores()
-        if self._noise.quiet and not scorer.faded:
+        if self._noise.quiet and not scorer.lacks_contrast:
             return {}
         return {start: scorer.of(start, not self._noise.structured) for start in starts}
 
     def _try_together(self, scores: dict[Term, float]) -> set[str]:
-        """Fit the likely terms at once, and return the names that need no further trial.
+        """Fit several promising terms in one go, and return the names that need no more trials.
 
-        A term waits if its variant is in doubt. So do a geometry and a blur, which slow every pass.
-        The fit without the terms has seen the held-out pixels, which only makes the test stricter.
+        Terms whose variant is in doubt are left for later, as are geometric terms and a blur, which
+        slow every pass. The fit without the terms has seen the held-out pixels, which only makes
+        the test stricter.
         """
         new: list[Term] = []
         for term in sorted(scores, key=scores.__getitem__, reverse=True):
@@ -132,21 +142,21 @@ class Selection:
         if len(new) < 2:
             return set()
         trial, fit = self._refit([*self._best.terms, *new])
-        strays = self._unphysical(trial)
-        trial = replace(trial, terms=tuple(t for t in trial.terms if t.name not in strays))
+        unphysical = self._unphysical(trial)
+        trial = replace(trial, terms=tuple(t for t in trial.terms if t.name not in unphysical))
         if not self._predicts_better(trial, self._best):
             return set()
-        self._adopt(trial, self._seen)
-        self._unexplained = self._seen.unexplained(fit.residual)
+        self._adopt(trial, self._training)
+        self._unexplained = self._training.unexplained(fit.residual)
         return {term.name for term in new}
 
     def _forget_held_out(self) -> None:
-        """A field that has seen the held-out pixels is no fair rival."""
-        if not self._unseen:
-            self._best, self._unseen = self._refitted(self._best.terms), True
+        """Refit the best estimate without the held-out pixels, so that comparisons are fair."""
+        if not self._blind_to_held_out:
+            self._best, self._blind_to_held_out = self._refitted(self._best.terms), True
 
-    def _starts(self, names: Iterable[str]) -> list[Term]:
-        """List the terms that could be added, in the variants that go with those already there."""
+    def _candidates(self, names: Iterable[str]) -> list[Term]:
+        """List the named terms that are not fitted yet, at zero, in each compatible variant."""
         known = {term.name for term in self._best.terms}
         starts = (
             term
@@ -156,70 +166,86 @@ class Selection:
         return [term for term in starts if all(map(term.goes_with, self._best.terms))]
 
     def _refitted(self, terms: Iterable[Term], field: Array | None = None) -> CalibratedField:
+        """Return the estimate of `_refit` alone."""
         return self._refit(terms, field)[0]
 
     def _refit(
         self, terms: Iterable[Term], field: Array | None = None
     ) -> tuple[CalibratedField, Fit]:
+        """Fit these terms and the field to the pixels that are not held out.
+
+        The field starts from `field`, or else from the best one so far.
+        """
         start = CalibratedField(self._best.field if field is None else field, in_order(terms))
-        progress = 5e-3 if is_large(self._seen) else 1e-3
-        return start.refitted(self._driver, self._seen, self._loss, progress)
+        progress = 5e-3 if is_large(self._training) else 1e-3
+        return start.refitted(self._driver, self._training, self._loss, progress)
 
     def _try(
         self, choices: Sequence[Sequence[Term]], afresh: bool = False, must_gain: bool = False
     ) -> None:
-        """Fit each choice of new terms, and keep the best if held-out pixels confirm it."""
+        """Fit each choice of new terms, and adopt the best if held-out pixels confirm it.
+
+        With `afresh`, the field is found from a new start. With `must_gain`, the loss on the fitted
+        pixels must fall significantly too.
+        """
         self._forget_held_out()
         trials = []
         for new in choices:
             terms, field = in_order([*self._best.terms, *new]), None
             if afresh:
-                problem = corrected(self._seen, terms, None)
+                problem = corrected(self._training, terms, None)
                 field = next(attempts(problem))(self._driver, problem, None).field
             trials.append(self._refitted(terms, field))
         if len(trials) > 1:
             trials.sort(key=lambda trial: float(self._losses(trial).sum()))
         best, earlier = trials[0], {term.name for term in self._best.terms}
         # An earlier term that only stood in for the new one now ends near zero, on either side.
-        if (strays := self._unphysical(best)) and strays <= earlier:
-            best = self._refitted((t for t in best.terms if t.name not in strays), best.field)
+        if (unphysical := self._unphysical(best)) and unphysical <= earlier:
+            best = self._refitted((t for t in best.terms if t.name not in unphysical), best.field)
         if self._unphysical(best):
             return
-        if self._predicts_better(best, self._best) and (not must_gain or self._gains(best)):
-            self._adopt(best, self._seen)
+        if self._predicts_better(best, self._best) and (not must_gain or self._lowers_loss(best)):
+            self._adopt(best, self._training)
 
     def _unphysical(self, trial: CalibratedField) -> set[str]:
-        return {term.name for term in trial.terms if not term.is_physical} - self._sure
+        """Name the terms with values that no instrument can have, unless asked for or held."""
+        return {term.name for term in trial.terms if not term.is_physical} - self._required
 
-    def _gains(self, trial: CalibratedField) -> bool:
-        """Say whether the loss falls by more than a fit to noise would gain (Wilks's test)."""
-        seen = self._seen
-        before, after = (self._losses(each, seen.measured).sum() for each in (self._best, trial))
-        return bool(seen.spare * (before - after) > (_PROMISING + OVERFIT * seen.count) * after)
+    def _lowers_loss(self, trial: CalibratedField) -> bool:
+        """Say whether a trial lowers the loss significantly, by a likelihood-ratio test."""
+        training = self._training
+        before, after = (
+            self._losses(each, training.measured).sum() for each in (self._best, trial)
+        )
+        return bool(
+            training.spare * (before - after) > (_PROMISING + OVERFIT * training.count) * after
+        )
 
     def _try_without(self, name: str) -> None:
+        """Remove the named term if the held-out pixels are predicted about as well without it."""
         others = tuple(term for term in self._best.terms if term.name != name)
         if not others:
             return
         simpler = CalibratedField(self._best.field, others)
         if self._losses(simpler).sum() >= (1 + _MINOR) * self._losses(self._best).sum():
             return
-        if not is_large(self._seen) or self._predicts_better(self._best, simpler):
+        if not is_large(self._training) or self._predicts_better(self._best, simpler):
             simpler = self._refitted(others)
         if not self._predicts_better(self._best, simpler):
             self._best = simpler
 
     def _predicts_better(self, estimate: CalibratedField, other: CalibratedField) -> bool:
-        # Roots, because one pixel's large loss would hide what all the others show.
+        """Say whether `estimate` predicts the held-out pixels significantly better than `other`."""
+        # A paired test on square roots, so that one pixel's large loss cannot hide the others.
         falls = np.sqrt(self._losses(other)) - np.sqrt(self._losses(estimate))
         return bool(falls.sum() > _CONFIRMED * math.sqrt(falls.size * falls.var()))
 
     def _losses(self, estimate: CalibratedField, pixels: Any = None) -> Array:
-        """Return the loss of each of these pixels, or else of the held-out ones."""
+        """Return the estimate's loss at each of `pixels`, or else at the held-out ones."""
         if pixels is None:
             if estimate not in self._predicted:
-                self._predicted[estimate] = estimate.moduli(self._kept)[self._held]
-            pixels, moduli = self._held, self._predicted[estimate]
+                self._predicted[estimate] = estimate.moduli(self._kept)[self._held_out]
+            pixels, moduli = self._held_out, self._predicted[estimate]
         else:
             moduli = estimate.moduli(self._kept)[pixels]
         roots = self._kept.data[pixels].astype(float)

@@ -1,1 +1,1 @@
-"""Parameters of the instrument that are fitted along with the field, one kind a file."""
+"""Calibration terms: parameters of the instrument that are fitted along with the field."""

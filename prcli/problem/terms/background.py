@@ -15,7 +15,10 @@ _SAME_ORDER = 5  # a ratio of two numbers of pixels that should be about equal
 
 
 class Background(Effect):
-    """The variant 1 is a level that covers an uneven background: see prcli.plans.pupil."""
+    """Adds one constant to all intensities.
+
+    `variant` is 1 for a level that was raised to cover an uneven background: see prcli.plans.pupil.
+    """
 
     name, stage = "background", Stage.INTENSITIES
     lowers_contrast = True
@@ -46,15 +49,17 @@ class Background(Effect):
 
     @property
     def is_physical(self) -> bool:
-        """Only a dark frame that was too bright lowers the level, and it leaves pixels at zero.
+        """Whether the level is positive, or else agrees with the number of pixels at zero.
 
-        About as many pixels then lie within that level above zero as lie at or below zero.
+        Only subtracting too bright a dark frame gives a negative level. About as many pixels then
+        lie at or below zero as lie above zero by less than the level's size.
         """
         roots, level = self.problem.data[self.problem.measured], float(self.values[0])
         just_above = np.count_nonzero((roots > 0) & (roots**2 < -level))
         return bool(just_above <= _SAME_ORDER * np.count_nonzero(roots <= 0))
 
     def noise_left(self, noise: Noise) -> Noise:
+        """Add the background's photon noise, which subtraction leaves, to the read noise."""
         return replace(noise, read=noise.read + noise.gain * max(float(self.values[0]), 0))
 
     def report(self) -> Report:

@@ -1,4 +1,4 @@
-"""What a term must offer."""
+"""The interface of a calibration term."""
 
 import dataclasses
 import enum
@@ -14,62 +14,66 @@ from prcli.operators.base import Operator
 from prcli.problem.noise import Noise
 from prcli.problem.problem import Problem
 
-# Turns a gradient by a term's output into those by its input and by its values. Like all gradients
-# here they are halved: a step s changes the loss by 2 Re(gᴴs).
+# Back-propagation: turns the gradient with respect to a term's output into those with respect to
+# its input and its values. All gradients here are halved: a step s changes the loss by 2 Re(gᴴs).
 Pullback = Callable[[Array], tuple[Array, Array]]
 Report = Mapping[str, Any]
 
 
 class Stage(enum.Enum):
-    """What a term acts on."""
+    """The place in the forward model at which a term acts."""
 
     PHASE = enum.auto()  # of the masks, in radians
     MASKS = enum.auto()
     GEOMETRY = enum.auto()
-    INTENSITIES = enum.auto()  # arranged
+    INTENSITIES = enum.auto()  # in the layout of the problem's data
 
 
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
-    """A few real values that describe a fault of the instrument. At zero they change nothing.
+    """A few real parameters that describe a fault of the instrument. At zero they change nothing.
 
-    `variant` is a choice that no gradient can make, and that the terms of a stage share.
+    `variant` is a discrete choice that no gradient can make, such as whether the frames are
+    centred. The terms of one stage share it.
     """
 
     name: ClassVar[str]
     stage: ClassVar[Stage]
-    removable: ClassVar[bool] = True  # whether data can be freed of it without knowing the field
+    removable: ClassVar[bool] = True  # whether data can be corrected for it without the field
     per_frame: ClassVar[bool] = False  # whether it belongs to one run, with values for each frame
-    lowers_contrast: ClassVar[bool] = False  # of the speckles, as any fit to noise seems to want
+    lowers_contrast: ClassVar[bool] = False  # of speckles; any fit to noise favours such a term
     problem: Problem  # as it was given
     values: Array
     variant: float = 0.0
     held: bool = False  # whether the values are known, and not to be fitted
-    cache: dict[str, Any] = dataclasses.field(default_factory=dict)  # of what no value changes
+    cache: dict[str, Any] = dataclasses.field(default_factory=dict)  # independent of the values
 
     @classmethod
     @abstractmethod
     def size(cls, problem: Problem) -> int:
-        """Count the values: none, if the problem has no such part."""
+        """Return the term's number of parameters for this problem, or 0 if it does not apply."""
 
     @classmethod
     def variants(cls, problem: Problem) -> tuple[float, ...]:
+        """Return the values of `variant` that are possible for this problem."""
         return (0.0,)
 
     @classmethod
     def starts(cls, problem: Problem) -> list[Self]:
+        """Return the term at zero in each of its variants, or nothing if it does not apply."""
         size = cls.size(problem)
         return (
             [cls(problem, np.zeros(size), each) for each in cls.variants(problem)] if size else []
         )
 
     def goes_with(self, other: "Term") -> bool:
+        """Say whether two terms can be fitted together, which needs their variants to agree."""
         both_choose = all(len(each.variants(self.problem)) > 1 for each in (self, other))
         return self.stage is not other.stage or not both_choose or self.variant == other.variant
 
     @property
     def is_physical(self) -> bool:
-        """Whether an instrument can have these values. Others only absorb a different mistake."""
+        """Whether an instrument can have these values. If not, they absorb some other fault."""
         return True
 
     @property
@@ -78,25 +82,26 @@ class Term(ABC):
         return None
 
     def in_gauge(self, field: Array) -> tuple[Self, Array]:
-        """Choose among the pairs of term and field that give the same data."""
+        """Fix the gauge: return the standard one of the (term, field) pairs with the same data."""
         return self, field
 
     @property
     def unknowns(self) -> int:
+        """The number of parameters that are fitted, which is 0 for a term that is held fixed."""
         return 0 if self.held else self.values.size
 
     @property
     def share_kept(self) -> float:
-        """The share of the measurements that are still independent after the term's effect."""
+        """The fraction of the measurements that are still independent after the term's effect."""
         return 1.0
 
     @property
     def doubt(self) -> str | None:
-        """Why the term mends its fault only roughly, if it does."""
+        """A clause for the verdict if the term corrects its fault only roughly, and else None."""
         return None
 
     def noise_left(self, noise: Noise) -> Noise:
-        """Return the noise of the data once the term's effect is removed from them."""
+        """Return the noise model of the data once they are corrected for this term."""
         return noise
 
     @abstractmethod
@@ -106,11 +111,11 @@ class Term(ABC):
     @classmethod
     @abstractmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
-        """Return the term that a report describes, for another problem."""
+        """Rebuild the term from its `report`, for this problem, which may be another run's."""
 
     @abstractmethod
     def describe(self) -> str:
-        """Say the same in a few words."""
+        """Return a short phrase for the user that names the term and gives its size."""
 
 
 class Effect(Term):
@@ -118,19 +123,23 @@ class Effect(Term):
 
     @abstractmethod
     def apply(self, given: Array) -> tuple[Array, Pullback]:
-        """Return the array with the term's effect, and the way back for a gradient."""
+        """Return the array with the term applied, and a function that back-propagates gradients."""
 
     def on_frames(self, frames: slice) -> "Effect":
-        """Return the term whose `apply` takes only these frames."""
+        """Return the term restricted to these frames, so that `apply` takes only their array."""
         return self
 
     def removed(self, measured: Array, predicted: Array | None) -> Array:
-        """Return the intensities as they would be without the term, as far as that is known."""
+        """Return the measured intensities corrected for the term.
+
+        A term that cannot be inverted subtracts its effect on the `predicted` intensities, and
+        changes nothing if there are none.
+        """
         return measured if predicted is None else measured - self.apply(predicted)[0] + predicted
 
 
 class GeometricTerm(Term):
-    """A term that moves the detector. A value of 1 moves a speckle by about its width, at most."""
+    """A term that moves the detector. A value of 1 moves speckles by up to about their width."""
 
     stage = Stage.GEOMETRY
 
@@ -139,9 +148,13 @@ class GeometricTerm(Term):
         """Return the operator with the term's effect."""
 
     def directions(self) -> Array:
-        """Return the steps of the values, one a row, along which finite differences are taken."""
+        """Return the directions in parameter space, one a row, for finite differences."""
         return np.eye(self.values.size)
 
     def gradient(self, slopes: Array) -> Array:
-        """Return the gradient by the values, from each frame's slope along each of those steps."""
+        """Return the loss's gradient with respect to the term's values.
+
+        `slopes` holds the loss's derivatives, with a row for each of `directions` and a column for
+        each frame.
+        """
         return np.asarray(slopes.sum(axis=1))

@@ -13,6 +13,8 @@ _LOST = 0.1  # the contrast below which a frequency of the frames no longer coun
 
 
 class Blur(Effect):
+    """Convolves each frame with a Gaussian. Its one value is the `weight` of `gaussian.blurred`."""
+
     name, stage = "blur", Stage.INTENSITIES
     removable = False
     lowers_contrast = True
@@ -42,6 +44,7 @@ class Blur(Effect):
 
     @property
     def share_kept(self) -> float:
+        """The fraction of the frames' spatial frequencies that the blur still transmits."""
         point = np.zeros((1, *[32] * (len(self.problem.operator.data_shape) - 1)))
         point.flat[0] = 1
         transfer = abs(np.fft.fftn(blurred(point, float(self.values[0]), "wrap")[0]))

@@ -1,4 +1,4 @@
-"""What the terms share that move the camera against the masks."""
+"""The base of the terms that rotate or scale the pattern on the camera."""
 
 from abc import abstractmethod
 from typing import cast
@@ -12,11 +12,18 @@ from prcli.problem.terms.base import GeometricTerm
 
 
 class CameraTerm(GeometricTerm):
-    """`variant` is 1 where frames that were taken to begin at zero frequency are centred."""
+    """A term with one value, which rotates or scales the pattern about the optical axis.
+
+    `variant` is 1 if zero frequency lies in the middle of frames that were read as beginning with
+    it.
+    """
 
     @classmethod
     def size(cls, problem: Problem) -> int:
-        """Without masks, a turned camera would only give a turned field."""
+        """Return 1 for a 2-D field behind masks, and else 0.
+
+        Without masks, a rotated camera would only give a rotated field.
+        """
         operator = problem.operator
         masked = isinstance(operator, Imaged) and not operator.traits.needs_support
         return int(masked and len(operator.field_shape) == 2)
@@ -34,12 +41,14 @@ class CameraTerm(GeometricTerm):
 
     @property
     def change(self) -> float:
+        """The term's value as a rotation in radians, or as the logarithm of a scale."""
         return float(self.values[0]) * self.unit(self.problem)
 
     def camera(self, operator: Operator) -> Camera:
+        """Return the operator's camera, with its axis where this term's variant puts it."""
         return cast(Imaged, operator).nominal_camera(centred=bool(self.variant))
 
     @staticmethod
     @abstractmethod
     def displacement(rows: Array, columns: Array) -> tuple[Array, Array]:
-        """Return how far the pattern moves at these places, for each unit of a small change."""
+        """Return how far the pattern moves (rows, columns) at these pixels per unit of `change`."""

@@ -12,6 +12,8 @@ from prcli.problem.terms.phases import PhaseEffect, has_modulator
 
 
 class Crosstalk(PhaseEffect):
+    """Convolves each mask's phase with a Gaussian, whose width is fitted."""
+
     name = "crosstalk"
 
     @classmethod

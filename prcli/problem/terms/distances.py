@@ -14,9 +14,10 @@ _MOST_SEPARATE = 8
 
 
 class Distances(GeometricTerm):
-    """Behind masks, each distance has a value.
+    """Relative errors of the propagation distances.
 
-    Without masks one value scales them all, since moving all planes alike only defocuses the field.
+    Behind masks, each distinct distance has a value of its own, if there are only a few. Without
+    masks one value scales them all, since moving all planes alike would only defocus the field.
     """
 
     name = "distances"
@@ -34,17 +35,19 @@ class Distances(GeometricTerm):
 
     @classmethod
     def unit(cls, problem: Problem) -> float:
-        """Return the relative change that turns the finest detail by a radian."""
+        """Return the relative change of distance that alters the finest detail's phase by 1 rad."""
         operator = cast(Propagating, problem.operator)
         lag = abs(operator.space.phase_lag().real).max() * abs(operator.distances).max()
         return 1 / max(float(lag), 1.0)
 
     @property
     def _stated(self) -> Array:
+        """Each frame's distance as the user gave it, in metres."""
         return cast(Propagating, self.problem.operator).distances
 
     @property
     def _factors(self) -> Array:
+        """Each frame's fitted distance over its stated one."""
         unit = self.cache.get("unit") or self.cache.setdefault("unit", self.unit(self.problem))
         places = np.unique(self._stated, return_inverse=True)[1] % self.values.size
         return np.asarray(1 + unit * self.values[places])
@@ -57,7 +60,7 @@ class Distances(GeometricTerm):
 
     @classmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
-        """A distance that the report lacks is off by the mean share."""
+        """Rebuild the term from a report. Distances that it lacks get its mean relative error."""
         pairs = zip(report["stated"], report["metres"], strict=True)
         known = {stated: fitted / stated - 1 for stated, fitted in pairs if stated}
         mean, size = float(np.mean([*known.values()])), cls.size(problem)

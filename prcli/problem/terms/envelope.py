@@ -29,7 +29,10 @@ class Envelope(Effect):
 
     @classmethod
     def size(cls, problem: Problem) -> int:
-        """Without random masks or filters, a gain looks just like a darker part of the field."""
+        """Count the polynomial's coefficients, or return 0 without random masks or filters.
+
+        Without those, a gain cannot be told from a darker part of the field.
+        """
         operator = problem.operator
         has_one = operator.traits.exposures and operator.scrambles
         return len(_orders(len(operator.data_shape) - 1)[0]) if has_one else 0
@@ -43,8 +46,8 @@ class Envelope(Effect):
         return bool(self.variant) if self.problem.origin_is_open else None
 
     @property
-    def _lines(self) -> list[Array]:
-        """For each axis of a frame, the polynomials at its pixels."""
+    def _polynomials(self) -> list[Array]:
+        """For each axis of a frame, the Legendre polynomials at its pixels: (pixels, orders)."""
         if "lines" not in self.cache:
             operator = self.problem.operator
             wrapped = operator.traits.far_field and not self.variant
@@ -56,8 +59,8 @@ class Envelope(Effect):
 
     @functools.cached_property
     def gains(self) -> Array:
-        """The gain of each pixel of an arranged frame."""
-        lines, dtype = self._lines, self.problem.data.dtype
+        """The gain of each pixel of a frame, in the layout of the problem's data."""
+        lines, dtype = self._polynomials, self.problem.data.dtype
         logarithm = np.zeros([_DEGREE + 1] * len(lines), dtype)
         logarithm[_orders(len(lines))] = self.values
         for line in lines:
@@ -69,22 +72,22 @@ class Envelope(Effect):
 
     @property
     def _light(self) -> Array:
-        """Each pixel's share of all the measured light."""
+        """Each pixel's fraction of the total measured intensity, summed over the frames."""
         if "light" not in self.cache:
             light = np.asarray(sum(np.maximum(frame, 0) ** 2 for frame in self.problem.data))
             self.cache["light"] = light / max(float(light.sum(dtype=float)), 1e-30)
         return np.asarray(self.cache["light"])
 
     def _moments(self, arranged: Array) -> Array:
-        """Return the sum of a frame's values times each product of polynomials."""
+        """Return a frame's Legendre moments: its inner product with each product of polynomials."""
         values = self.problem.operator.natural(arranged[None])[0]
-        for line in self._lines:
+        for line in self._polynomials:
             values = np.tensordot(values, line, (0, 0))
         return np.asarray(values, float)
 
     @functools.cached_property
-    def _scaling(self) -> Array:
-        """How fast the logarithm of the scale falls as each coefficient rises."""
+    def _normalisation_slopes(self) -> Array:
+        """Minus the derivative of the log of the gains' normalisation, for each coefficient."""
         return self._moments(self._light / self.gains)
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
@@ -92,7 +95,7 @@ class Envelope(Effect):
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             moments = self._moments(np.einsum("lp,lp->p", slope, result))
-            by_logarithm = moments - moments.flat[0] * self._scaling
+            by_logarithm = moments - moments.flat[0] * self._normalisation_slopes
             return slope * self.gains, by_logarithm[_orders(moments.ndim)]
 
         return result, pullback
@@ -127,6 +130,9 @@ class Envelope(Effect):
 
 @functools.cache
 def _orders(axes: int) -> tuple[tuple[int, ...], ...]:
-    """Return, for each axis, its polynomial's order in each product but the constant one."""
+    """List the orders of the envelope's Legendre products, as one tuple for each axis.
+
+    These are all products up to the total degree `_DEGREE`, except the constant one.
+    """
     products = itertools.product(range(_DEGREE + 1), repeat=axes)
     return tuple(zip(*(each for each in products if 0 < sum(each) <= _DEGREE), strict=True))

@@ -1,4 +1,4 @@
-"""Frames of unequal strength."""
+"""Frames whose overall intensities differ, as when the source or the exposure time varies."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -28,6 +28,7 @@ class Exposures(Effect):
 
     @property
     def _factors(self) -> Array:
+        """Each frame's exposure factor, normalised to a mean of 1."""
         # A frame without light would drive its factor to zero, and nothing could be divided by it.
         factors = np.exp(np.maximum(self.values - self.values.max(), _FAINTEST))
         return np.asarray(factors / factors.mean())

@@ -1,4 +1,4 @@
-"""A Gaussian blur of each frame, by a parameter that passes smoothly through no blur at all."""
+"""A Gaussian blur whose parameter is differentiable at zero blur, unlike its width."""
 
 import math
 
@@ -12,7 +12,11 @@ _WIDEST = 0.97  # a deviation of four pixels
 
 
 def blurred(frames: Array, weight: float, mode: str) -> tuple[Array, Pullback]:
-    """Give a pixel k away the weight `weight**(k * k)`. A negative one sharpens."""
+    """Blur each frame with a Gaussian; also return the function that back-propagates gradients.
+
+    A pixel k away gets the relative weight `weight**(k * k)`, so a negative `weight` sharpens.
+    `mode` is "wrap" or "reflect", for the edges.
+    """
     weight = min(max(weight, -0.3), _WIDEST)
     reach = max(math.ceil(3.5 * deviation(abs(weight))), 1)
     powers = np.arange(-reach, reach + 1) ** 2
@@ -35,16 +39,20 @@ def blurred(frames: Array, weight: float, mode: str) -> tuple[Array, Pullback]:
 
 
 def deviation(weight: float) -> float:
-    """Return the standard deviation in pixels, with the weight's sign."""
+    """Convert a blur's weight to its standard deviation in pixels, with the weight's sign."""
     size = min(abs(weight), _WIDEST)
     return math.copysign(math.sqrt(-0.5 / math.log(size)), weight) if size else 0.0
 
 
 def weight_of(deviation: float) -> float:
+    """Convert a blur's standard deviation in pixels to its weight: the inverse of `deviation`."""
     return math.copysign(math.exp(-0.5 / deviation**2), deviation) if deviation else 0.0
 
 
 def width_text(weight: float) -> str:
-    """A Gaussian far narrower than a pixel reaches no neighbour, so its width means nothing."""
+    """Write a blur's standard deviation for the user, or only a bound if it is very narrow.
+
+    A Gaussian far narrower than a pixel reaches no neighbour, so its exact width means nothing.
+    """
     width = deviation(weight)
     return "under 0.3 pixel" if abs(width) < 0.3 else f"{width:.2f} pixel"

@@ -1,4 +1,4 @@
-"""What the terms share that act on the phase that a modulator was told to show."""
+"""The base of the terms that act on the phase which a modulator was told to show."""
 
 from typing import cast
 
@@ -13,7 +13,10 @@ _ROUNDING = 1e-5  # of a turn
 
 
 def has_modulator(problem: Problem) -> bool:
-    """A matrix that was not given as phases is taken to be measured, not shown."""
+    """Say whether the masks may have been shown on a modulator, so that its terms apply.
+
+    A matrix that was not given as phases is taken to have been measured instead.
+    """
     operator = problem.operator
     if not isinstance(operator, Masked) or operator.traits.needs_support:
         return False
@@ -21,7 +24,11 @@ def has_modulator(problem: Problem) -> bool:
 
 
 class PhaseEffect(Effect):
-    """Complex masks do not say where their levels begin: `variant` does, in turns."""
+    """A term that changes the phase of the masks.
+
+    Complex masks do not say where the modulator's phase wraps. `variant` is the phase of its first
+    level, in turns: 0 or -0.5.
+    """
 
     stage = Stage.PHASE
 
@@ -31,6 +38,7 @@ class PhaseEffect(Effect):
 
     @property
     def turns(self) -> Array:
+        """The nominal phase of each mask value, in turns."""
         if "turns" not in self.cache:
             operator = cast(Masked, self.problem.operator)
             turns, masks = operator.turns, operator.masks

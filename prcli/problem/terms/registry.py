@@ -1,4 +1,7 @@
-"""The list of terms, and which of them a run is to fit. It imports none, so --help stays quick."""
+"""The names of the calibration terms, and which of them a run is to fit.
+
+No term is imported here, so that --help stays quick.
+"""
 
 import importlib
 from collections.abc import Mapping
@@ -25,17 +28,19 @@ TERM_NAMES = (*TERMS, "positions", "pointing", "travel")  # a scan's solvers fit
 
 
 def find_term(name: str) -> type["Term"]:
+    """Import and return the class of the calibration term with this name."""
     module = importlib.import_module(f"prcli.problem.terms.{name.replace('-', '_')}")
     term: type[Term] = getattr(module, name.title().replace("-", ""))
     return term
 
 
 class Calibration(NamedTuple):
-    """`tried` are kept where the data show them, and `asked` in any case.
+    """Which calibration terms a run is to fit, and which it holds fixed.
 
-    `held` has the reports of terms that are known already. Where the terms were looked
-    for in more data than these, as for one shot of many, `suspected` has those that were found
-    but not wanted; it is None otherwise.
+    `tried` terms are kept if the data confirm them, and `asked` terms in any case. `held` has the
+    reports of terms that are known already. If terms were looked for in more data than these, as
+    for one shot of many, `suspected` has those that were found but not wanted; otherwise it is
+    None.
     """
 
     tried: tuple[str, ...] = ()

@@ -18,13 +18,17 @@ _STEPS, _REPORTED = 1 << 16, 33  # levels of the table that is looked up, and of
 
 @dataclass(frozen=True, eq=False)
 class Response(PhaseEffect):
-    """Adds Legendre polynomials of the level, in radians. A constant would change nothing."""
+    """The modulator's phase error, as a Legendre series in the level, in radians.
+
+    The series has no constant, since a global phase changes nothing.
+    """
 
     name = "response"
     frames: slice = field(default_factory=lambda: slice(None))  # that it is applied to
 
     @classmethod
     def size(cls, problem: Problem) -> int:
+        """Count the coefficients: one fewer than the masks have levels, up to `_DEGREE`."""
         if not has_modulator(problem):
             return 0
         masks = cast(Masked, problem.operator).masks
@@ -36,16 +40,17 @@ class Response(PhaseEffect):
 
     @property
     def _span(self) -> tuple[float, float]:
+        """The lowest and the highest nominal phase in the masks, in turns."""
         if "span" not in self.cache:
             self.cache["span"] = float(self.turns.min()), float(self.turns.max())
         return cast(tuple[float, float], self.cache["span"])
 
     def _basis(self, places: Array) -> Array:
-        """Return the polynomials at places from 0, the lowest level, to 1, the highest."""
+        """Evaluate the Legendre polynomials at places from 0 (lowest level) to 1 (highest)."""
         return legendre.legvander(2 * places - 1, self.values.size)[:, 1:]
 
     def _table(self) -> tuple[Array, Array]:
-        """Return the polynomials at the levels that occur, and each mask value's row there."""
+        """Return a look-up table of the polynomials by level, and each mask value's row in it."""
         if "table" not in self.cache:
             low, high = self._span
             steps = np.rint((self.turns - low) * ((_STEPS - 1) / (high - low))).astype(np.uint16)
@@ -87,5 +92,5 @@ class Response(PhaseEffect):
         report = self.report()
         line = np.linspace(report["phases"][0], report["phases"][-1], _REPORTED)
         bow = abs(report["phases"] - line).max()
-        curved = f", up to {bow:.2f} off a straight line" if bow >= 0.01 else ""
+        curved = f", nonlinear by up to {bow:.2f} of a turn" if bow >= 0.01 else ""
         return f"phase depth {report['depth']:.2f} of a turn{curved}"

@@ -1,4 +1,4 @@
-"""A camera that is turned against the masks."""
+"""A camera that is rotated against the masks, about the optical axis."""
 
 import math
 from dataclasses import replace
@@ -15,7 +15,7 @@ from prcli.problem.terms.camera import CameraTerm
 
 
 class Rotation(CameraTerm):
-    """Positive where the frames look turned anticlockwise, with their first row at the top."""
+    """The camera's rotation: positive if frames look turned anticlockwise, first row on top."""
 
     name = "rotation"
 

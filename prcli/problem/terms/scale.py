@@ -15,6 +15,8 @@ from prcli.problem.terms.camera import CameraTerm
 
 
 class Scale(CameraTerm):
+    """The magnification of the pattern on the camera, relative to the stated geometry."""
+
     name = "scale"
 
     def moved(self, operator: Operator) -> Operator:

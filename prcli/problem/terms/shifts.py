@@ -33,7 +33,7 @@ class Shifts(GeometricTerm):
 
     @property
     def pixels(self) -> Array:
-        """One row for each frame, and one column for each axis."""
+        """The shifts in pixels, with zero mean: a row for each frame, a column for each axis."""
         rows = self.values.reshape(self.problem.operator.frames, -1)
         return np.asarray(rows - rows.mean(axis=0))
 
@@ -42,12 +42,15 @@ class Shifts(GeometricTerm):
 
     @property
     def _signs(self) -> Array:
-        """A step for each frame that is never zero, and that leaves the mean shift as it is."""
+        """A finite-difference step for each frame, of alternating sign and with zero mean."""
         signs = (-1.0) ** np.arange(self.problem.operator.frames)
         return np.asarray(signs - signs.mean())
 
     def directions(self) -> Array:
-        """A frame depends only on its own shift, so one step along each axis serves all frames."""
+        """Return one finite-difference direction for each axis, which moves all frames at once.
+
+        That suffices because a frame depends only on its own shift.
+        """
         axes = np.eye(self.pixels.shape[1])
         return np.array([np.outer(self._signs, axis).ravel() for axis in axes])
 
@@ -56,7 +59,10 @@ class Shifts(GeometricTerm):
         return np.asarray(rows - rows.mean(axis=0)).ravel()
 
     def in_gauge(self, field: Array) -> tuple[Self, Array]:
-        """Remove the field's tilt, which shifts in proportion to the distance can replace."""
+        """Remove the phase tilt of an unmasked near field, and put it into the shifts.
+
+        A tilt gives the same frames as shifts in proportion to the distance.
+        """
         operator = self.problem.operator
         if isinstance(operator, Masked) or self.held or is_hologram(operator):
             return self, field

@@ -13,7 +13,10 @@ from prcli.problem.terms.phases import has_modulator
 
 
 class ZeroOrder(Effect):
-    """Adds one complex number, in units of the largest mask value, wherever any mask is open."""
+    """Unmodulated light: one complex constant that is added to all masks, wherever any is open.
+
+    It is in units of the largest mask value.
+    """
 
     name, stage = "zero-order", Stage.MASKS
 
