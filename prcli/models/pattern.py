@@ -1,4 +1,4 @@
-"""One oversampled far-field pattern, which needs no option."""
+"""The model of one oversampled far-field pattern (CDI), which is used if no other is named."""
 
 from pathlib import Path
 
@@ -21,15 +21,19 @@ from prcli.stack.beam_centre import with_beam_centre
 from prcli.stack.job import expected_by, stack_jobs
 from prcli.stack.recipe import Recipe
 
-_PAD = 3
+_PAD = 3  # a simulated field is this many times as wide as its image, unless --pad says otherwise
 
 
 def _load(settings: Settings) -> Optics:
+    """Return the model's optics, which need no file: the pattern's shape defines the operator."""
     return Optics(lambda _: Expected("pattern"), lambda _, shape: SinglePattern(shape[1:]))
 
 
 def _isolated(asked: Simulation, channels: Array) -> Array:
-    """Centre an object in an empty field. The particles bring theirs along."""
+    """Pad a simulated object with zeros, so that its pattern is oversampled.
+
+    The built-in particles have empty space about them already, and by default get no more.
+    """
     pad = asked.pad or (1 if asked.signal in KINDS else _PAD)
     shape = channels.shape[1:]
     before = [pad * n // 2 - n // 2 for n in shape]
@@ -38,6 +42,7 @@ def _isolated(asked: Simulation, channels: Array) -> Array:
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
+    """Return the operator of a simulated pattern, with the pixels that its beamstop hides."""
     hidden = beamstop(shape, asked.beamstop or 0)
     if hidden.all():
         raise InputError("--beamstop covers the whole pattern. It is a radius, in pixels.")
@@ -45,11 +50,13 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
 
 
 def _jobs(inputs: Inputs, operator: SinglePattern) -> Work:
+    """Build the reconstruction jobs, with the plan and the verdict for single patterns."""
     recipe = Recipe(solve_pattern, judge_pattern, terms=lambda _: [], centring=with_beam_centre)
     return stack_jobs(inputs, operator, recipe, smooth=None)
 
 
 def _memory(settings: Settings, stored: Shape) -> int:
+    """Estimate the peak memory, in bytes, for a pattern that is stored with this shape."""
     return peak_memory(PATTERN.plus(SECOND_FIT), settings, 1, stored)
 
 

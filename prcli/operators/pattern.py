@@ -1,4 +1,4 @@
-"""One oversampled far-field pattern: a single frame whose only factor is the support."""
+"""The operator of one oversampled far-field pattern: a DFT of the field within its support."""
 
 import functools
 from collections.abc import Sequence
@@ -15,10 +15,11 @@ from prcli.operators.masks import CodedDiffraction
 
 
 class SinglePattern(CodedDiffraction):
-    """The one frame holds DFT(x), with a unitary DFT and zero frequency in the corner.
+    """Coherent diffraction imaging: one frame abs(DFT(x))**2 of an isolated object x.
 
-    The field has the pattern's `shape`, in one to three dimensions, and must leave most of it
-    empty. `reconstruct` takes the pattern with or without its leading axis of length 1.
+    The DFT is unitary, with zero frequency in the corner. The field has the pattern's `shape`, in
+    one to three dimensions, and must leave most of it empty. `reconstruct` takes the pattern with
+    or without its leading axis of length 1.
 
     Args:
         shape: The pattern's shape, which is also the field's.
@@ -41,9 +42,10 @@ class SinglePattern(CodedDiffraction):
         self.ramp: Array | None = None
 
     def with_centre(self, centre: tuple[float, ...], support: Array | None = None) -> Self:
-        """Put zero frequency at a place between pixels, by a ramp of phase on the field.
+        """Return a copy whose zero frequency is offset by `centre`, in fractions of a pixel.
 
-        The ramp breaks at the array's edge, or else opposite the support.
+        The offset is a linear phase ramp on the field. That ramp is not periodic, so its jump is
+        put where the object is not: at the array's edge, or else opposite the given support.
         """
         shape = self.field_shape
         rolls = (0,) * len(shape) if support is None else centring_shift(support)
@@ -56,15 +58,16 @@ class SinglePattern(CodedDiffraction):
 
     @property
     def is_real(self) -> bool:
-        """A real field's pattern is symmetric, wherever its centre lies."""
+        """Always True: a real field's pattern is centrosymmetric, wherever its centre lies."""
         return True
 
     @property
     def ambiguities(self) -> tuple[str, ...]:
+        """What one pattern cannot show: the global phase, the position, and the conjugate twin."""
         return ("phase", "shift", "twin")
 
     def natural_start(self, data: Array, rng: np.random.Generator) -> Array:
-        """Give the measured amplitudes random phases: a spectral start learns nothing here."""
+        """Return a starting field whose DFT has the measured amplitudes and random phases."""
         amplitudes = np.where(data > MEASURED_ABOVE, data.clip(0), 0)
         phases = rng.random(amplitudes.shape, np.float32) * np.float32(2 * np.pi)
         return self.least_squares(self.natural(amplitudes * np.exp(1j * phases)))

@@ -1,4 +1,4 @@
-"""What a pattern shows before it is phased."""
+"""What can be read from a diffraction pattern before phasing: support, symmetry and sampling."""
 
 import functools
 import math
@@ -21,54 +21,63 @@ _NO_SPECKLE = 0.03  # a squared contrast of the amplitudes; that of speckle is 0
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """A problem's one frame, in the field's order of axes, with zero frequency in the corner."""
+    """A view of a problem's one frame, in the field's axis order, zero frequency in the corner."""
 
     problem: Problem
 
     @functools.cached_property
     def amplitudes(self) -> Array:
+        """The square roots of the measured intensities, and zero where there are none."""
         return self.natural(self.problem.amplitudes)
 
     @functools.cached_property
     def measured(self) -> Array:
+        """A boolean array that is True at the pixels which were measured."""
         return self.natural(self.problem.measured)
 
     @property
     def centre(self) -> tuple[float, ...]:
-        """Where zero frequency is exactly, in pixels."""
+        """The offset of zero frequency from index 0 along each axis, in fractions of a pixel."""
         return cast(SinglePattern, self.problem.operator).centre
 
     def natural(self, arranged: Array) -> Array:
+        """Convert an array from the solvers' layout of the data to the pattern's layout."""
         return np.ascontiguousarray(self.problem.operator.natural(arranged)[0])
 
     def arranged(self, marks: Array) -> Array:
+        """Convert a boolean array from the pattern's layout to the solvers' layout of the data."""
         return self.problem.operator.arrange(marks[None], bool)
 
     def misfit(self, field: Array) -> Array:
-        """Return fitted less measured amplitudes, and zero where there are none."""
+        """Return the field's predicted amplitudes minus the measured ones; zero if unmeasured."""
         moduli = self.natural(self.problem.operator.moduli(field))
         return np.asarray((moduli - self.amplitudes) * self.measured)
 
     def smooth_residual(self, field: Array) -> float:
-        """Return the residual, less its white noise."""
+        """Return the systematic part of the residual: that correlated between adjacent pixels."""
         return self.problem.relative(smooth_part(self.misfit(field)))
 
     @functools.cached_property
-    def _cover(self) -> Array:
+    def _measured_fraction(self) -> Array:
+        """The fraction of each pixel's neighbourhood that was measured, kept above zero."""
         return blurred(self.measured.astype(self.amplitudes.dtype), 2.5).clip(1e-3)
 
     @functools.cached_property
     def _envelope(self) -> Array:
-        return np.asarray(abs(blurred(self.amplitudes**2, 2.5)) / self._cover)
+        """The local mean of the measured intensities, in which the speckles are smoothed out."""
+        return np.asarray(abs(blurred(self.amplitudes**2, 2.5)) / self._measured_fraction)
 
     @functools.cached_property
     def first_support(self) -> Array:
-        """The region that the autocorrelation fills, which spans twice the object.
+        """The support of the object's autocorrelation, centred; it is twice the object's width.
 
-        The pattern is faded towards its gaps, and its bright middle is dimmed. Otherwise the edge
-        of a beamstop would ring across the whole array.
+        Before its inverse transform, the pattern is apodised towards its gaps, and its bright
+        middle is dimmed. Otherwise the edge of a beamstop would ring across the whole array.
         """
-        intensities, fade = self.amplitudes**2, np.clip(2 * self._cover - 1, 0.01, 1) ** 2
+        intensities, fade = (
+            self.amplitudes**2,
+            np.clip(2 * self._measured_fraction - 1, 0.01, 1) ** 2,
+        )
         weighted = intensities * fade / np.sqrt(self._envelope + 0.1 * intensities.mean())
         strength = blurred(abs(np.fft.fftshift(np.fft.ifftn(weighted, norm="ortho"))), 1.5)
         # The median is background, unless the autocorrelation fills most of the array.
@@ -78,7 +87,7 @@ class Pattern:
 
     @functools.cached_property
     def is_centrosymmetric(self) -> bool:
-        """Whether opposite pixels differ by noise alone, as they do for a real object."""
+        """Whether the pattern obeys Friedel symmetry to within noise, as a real object's does."""
         intensities = np.where(self.measured, self.amplitudes**2, np.nan)
         odd = np.nan_to_num(self.amplitudes - np.sqrt(mirrored(intensities, self.centre).clip(0)))
         energy = float(np.sum(odd**2, dtype=float))
@@ -87,8 +96,11 @@ class Pattern:
 
     @functools.cached_property
     def looks_oversampled(self) -> bool:
-        """Whether speckles span more than a pixel, judged where the pattern is bright."""
-        level = (blurred(self.amplitudes, 2.5) / self._cover).clip(1e-12)
+        """Whether speckles span more than one pixel, so that adjacent pixels are correlated.
+
+        This is judged on the brightest fifth of the pattern, where noise matters least.
+        """
+        level = (blurred(self.amplitudes, 2.5) / self._measured_fraction).clip(1e-12)
         bright = self.measured & (level >= np.quantile(level, 0.8))
         contrast = np.where(bright, self.amplitudes / level - 1, 0).clip(max=2)
         energy = float(np.sum(contrast**2))
@@ -96,10 +108,11 @@ class Pattern:
         return energy < _NO_SPECKLE * bright.sum() or smooth_part(contrast) >= _INDEPENDENT * energy
 
     def held_out(self, rng: np.random.Generator) -> Array:
-        """Choose pixels for the starts to predict.
+        """Choose random pixels to leave out of the fit, for cross-validation of the starts.
 
-        They come in islands, which neighbours do not give away, and in opposite pairs, which
-        symmetry does not. The brightest stay in: without them the search would be far harder.
+        They come in blocks two pixels wide and in Friedel pairs, so that neither their neighbours
+        nor the symmetry gives their values away. The brightest pixels are never chosen, since the
+        search would be far harder without them.
         """
         shape = self.amplitudes.shape
         held = rng.random(shape, np.float32) < _HELD_OUT / 2 ** (len(shape) + 1)
@@ -110,7 +123,11 @@ class Pattern:
         return np.asarray((held | opposite) & self.measured & dim)
 
     def spikes(self, photon: float | None) -> Array:
-        """Mark pixels so far above all their neighbours that no oversampled pattern has them."""
+        """Mark hot pixels: those far brighter than all their neighbours, as no speckle can be.
+
+        `photon` is the intensity of one photon, if known. If many pixels stand out, the pattern is
+        undersampled rather than faulty, and none is marked.
+        """
         amplitudes = np.where(self.measured, self.amplitudes, np.inf)
         rolls = ((step, axis) for step in (-1, 1) for axis in range(amplitudes.ndim))
         around = functools.reduce(np.maximum, (np.roll(amplitudes, *roll) for roll in rolls))

@@ -1,14 +1,24 @@
 """The limits of the verdict on a single diffraction pattern.
 
-The benchmarks `patterns` and `raw_patterns` have set them.
+They were set on the benchmarks `patterns` and `raw_patterns`.
 """
 
-PATTERN_ERROR = 0.15
-PATTERN_RESIDUAL = 0.25  # less its white noise
-CROWDED = 0.28  # of the array: a body this large is what too little sampling leads to
-TAIL, LEAST_TAIL = 4.5, 0.0025  # standard deviations of the pattern, and its share beyond them
-AS_GOOD_SCORE = 1.03  # a ratio of scores that tells nothing
-CLOSE_AGREEMENT = 0.05  # a spread of the starts
-SAME_SHAPES, SHAPE_SHARE = 3, 0.5  # independent starts of one shape, and their share of the good
-INSIDE_SHAPE = 0.78  # of the sum of a field's amplitudes
-ROD, ROUGH_FOR_A_ROD = 2.5, 0.04  # length over width, and a residual
+# The largest estimated relative error that a recovered field may have.
+LARGEST_ERROR = 0.15
+# A fit has failed if its residual, without the white noise in it, is larger than this.
+LARGEST_SYSTEMATIC_RESIDUAL = 0.25
+# An object that fills more of the array than this is a sign that the pattern is undersampled.
+LARGEST_OBJECT_FRACTION = 0.28
+# An object has a sharp edge if at least this fraction of its power spectrum lies further from the
+# spectrum's centroid than this many standard deviations.
+LEAST_TAIL_FRACTION, TAIL_RADIUS = 0.0025, 4.5
+# A start whose score is within this factor of the best one's fits as well.
+AS_GOOD_SCORE = 1.03
+# Where the misfit is systematic, the starts may differ by no more than this relative distance.
+LARGEST_SPREAD_IF_SYSTEMATIC = 0.05
+# A shape is settled if this many independent starts show it, and this fraction of the good ones,
+STARTS_OF_ONE_SHAPE, FRACTION_OF_ONE_SHAPE = 3, 0.5
+# and if it holds this fraction of the sum of the field's amplitudes.
+LEAST_AMPLITUDE_INSIDE = 0.78
+# An object of a greater length over width is not recovered if its residual is above this one.
+LARGEST_ELONGATION, NOISY_RESIDUAL = 2.5, 0.04

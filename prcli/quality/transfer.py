@@ -1,4 +1,4 @@
-"""How well independent starts agree at each spatial frequency, and the resolution that follows."""
+"""The phase retrieval transfer function (PRTF), and the resolution that follows from it."""
 
 import math
 from collections.abc import Sequence
@@ -7,16 +7,17 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 
-_LIMIT = 1 / math.e
-_MOST_SHELLS = 64
+_CUTOFF = 1 / math.e  # the PRTF at which the resolution is read off, by convention
+_MOST_SHELLS = 64  # of frequency; on a large array, thinner shells would only be noisier
 
 
 def transfer_function(fields: Sequence[Array], measured: Array) -> tuple[Array, Array]:
-    """Return frequencies, in cycles a pixel, and the PRTF of two or more aligned fields there.
+    """Return frequencies, in cycles per pixel, and the PRTF of two or more aligned fields there.
 
-    The PRTF is the length of the starts' mean phasor (Chapman et al., 2006). That of n random
-    phasors is 1 / sqrt(n), so it is estimated here by its limit for many starts: the root of the
-    mean cosine between pairs.
+    The PRTF is the length of the starts' mean phasor (Chapman et al., 2006), averaged over shells
+    of frequency. For n random phasors that length is 1 / sqrt(n) and not zero. To remove this bias,
+    its limit for many starts is estimated: the square root of the mean cosine of the phase
+    difference between pairs of starts.
     """
     total = np.zeros_like(fields[0])
     for field in fields:
@@ -35,11 +36,12 @@ def transfer_function(fields: Sequence[Array], measured: Array) -> tuple[Array, 
 
 
 def resolution(frequencies: Array, prtf: Array) -> float | None:
-    """Return the period, in pixels, at which the PRTF falls below 1/e and stays there a while.
+    """Return the full period, in pixels, at which the PRTF falls below 1/e for three shells.
 
-    The dark rings of a round object make dips of a shell or two, which do not count.
+    The dark rings of a round object make dips of a shell or two, which do not count. The result is
+    None if no frequency above zero is resolved.
     """
-    low = np.append(prtf < _LIMIT, [True, True])
+    low = np.append(prtf < _CUTOFF, [True, True])
     first = int(np.argmax(np.append(low[:-2] & low[1:-1] & low[2:], True)))
     highest = float(frequencies[first - 1]) if first else 0.0
     return 1 / highest if highest else None

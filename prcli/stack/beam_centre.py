@@ -1,4 +1,4 @@
-"""Gives a single pattern's model the beam centre, to a fraction of a pixel."""
+"""Sets the beam centre of a single pattern's operator, to a fraction of a pixel."""
 
 from dataclasses import replace
 
@@ -10,12 +10,19 @@ from prcli.detector.symmetry import find_symmetry
 from prcli.operators.pattern import SinglePattern
 from prcli.stack.request import Request
 
-# A tilt of the object's own phase moves the centre of symmetry too. So the centre follows it only
-# where so little asymmetry is left: of a frame that was centred already, and of a raw one.
-_LEFT_IF_CENTRED, _LEFT_IF_RAW = 0.02, 0.25
+# A phase tilt of the object itself also moves the pattern's centre of symmetry. So the beam centre
+# is moved there only if that leaves at most this fraction of the asymmetry. The limit is strict for
+# a frame that was centred already, and lenient where the centre had to be guessed anyway.
+_ASYMMETRY_LEFT_IF_CENTRED, _ASYMMETRY_LEFT_IF_GUESSED = 0.02, 0.25
 
 
 def with_beam_centre(request: Request, frames: Frames) -> Request:
+    """Return the request with zero frequency placed at the sub-pixel beam centre.
+
+    That is the offset which --center or binning leaves. If the user stated neither a centre nor an
+    origin, it is refined to the pattern's centre of symmetry. A real field's pattern must be
+    symmetric, so for it any clear gain in symmetry is accepted.
+    """
     operator = request.operator
     assert isinstance(operator, SinglePattern)
     centre, notes = frames.off_centre or (0.0,) * len(operator.field_shape), request.notes
@@ -25,7 +32,7 @@ def with_beam_centre(request: Request, frames: Frames) -> Request:
         found = find_symmetry(
             np.fft.fftshift(pattern) if frames.origin == CORNER else pattern, centre
         )
-        most = _LEFT_IF_RAW if frames.centre_guessed else _LEFT_IF_CENTRED
+        most = _ASYMMETRY_LEFT_IF_GUESSED if frames.centre_guessed else _ASYMMETRY_LEFT_IF_CENTRED
         most = 1 if request.constraints.real else most
         if found.left < most:
             moved = np.subtract(found.centre, centre) * (detector.bin or 1)

@@ -1,1 +1,1 @@
-"""What one far-field pattern needs beyond the iterations: a support, and many starts."""
+"""Plans for one far-field pattern: finding its support, and comparing many random starts."""

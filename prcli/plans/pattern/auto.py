@@ -1,4 +1,4 @@
-"""The default plan for one pattern: start until several starts agree, and combine those."""
+"""The default plan for one pattern: run random starts until several agree, and average those."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from prcli.footprints import PATTERN_FIT, PATTERN_SEARCH, Footprint
 from prcli.memory import require_memory
 from prcli.plans.pattern.binning import BinnedCopy
 from prcli.plans.pattern.polish import briefly_fitted, is_as_good, refined, tightened
-from prcli.plans.pattern.search import Start, StartSearch
+from prcli.plans.pattern.search import ScoredStart, StartSearch
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.pattern import Pattern
@@ -20,15 +20,17 @@ from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import Fit
 
-_CLOSE_ENOUGH = 0.1  # a spread of the starts
-_MOST_ROUNDS = 6
-_LARGE = 1 << 18  # pixels, from which a round takes many seconds
+_CLOSE_ENOUGH = 0.1  # starts with this relative spread or less agree well enough to end the search
+_MOST_ROUNDS = 6  # of four starts each, unless --starts asks for more
+_LARGE = 1 << 18  # from this many pixels a round takes many seconds, so fewer rounds are run
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PatternSolution(Solution):
+    """A solution together with the search that found it, which is the verdict's evidence."""
+
     search: StartSearch
-    found: Fit  # on the search's own grid, which may be a binned copy's
+    found: Fit  # the final fit on the grid that was searched, which may be a binned copy's
 
 
 def solve_pattern(
@@ -39,29 +41,36 @@ def solve_pattern(
     starts: int = 1,
     rounds: int = _MOST_ROUNDS,
 ) -> PatternSolution:
-    _require_room(problem, PATTERN_FIT)
+    """Reconstruct the field from one oversampled far-field pattern.
+
+    Hot pixels are masked first. A heavily oversampled pattern is searched on a binned copy, and the
+    result is then refined on all pixels. `start` replaces one of the first round's random starts,
+    `starts` is the least number of starts to try, and `rounds` limits the rounds beyond that.
+    """
+    _require_memory_for(problem, PATTERN_FIT)
     pattern = Pattern(problem)
     hot = pattern.arranged(pattern.spikes(detector.photon) & (detector.model != "none"))
     problem, field = problem.without(hot), start if isinstance(start, np.ndarray) else None
     notes: tuple[str, ...] = ()
     if copy := BinnedCopy.of(Pattern(problem) if hot.any() else pattern):
-        with _logged_in_full(driver, copy):
+        with _reporting_full_fields(driver, copy):
             field = None if field is None else copy.cropped(field)
-            search, found = _searched(driver, copy.problem, field, starts, rounds)
-        fit = _on_all_pixels(driver, copy, search, found)
+            search, found = _search_and_combine(driver, copy.problem, field, starts, rounds)
+        fit = _refit_unbinned(driver, copy, search, found)
         shape = shape_text(found.field.shape)
-        notes = (f"The pattern is finer than it need be, so starts were compared on {shape} bins.",)
+        notes = (f"The pattern is heavily oversampled, so starts were compared on {shape} bins.",)
     else:
-        search, found = _searched(driver, problem, field, starts, rounds)
+        search, found = _search_and_combine(driver, problem, field, starts, rounds)
         fit = found
     solution = PatternSolution(problem, fit, hot=hot, notes=notes, search=search, found=found)
     if isinstance(start, str) and start == "spectral":
-        unused = "--init spectral was not used: it learns nothing from a single pattern."
+        unused = "--init spectral was not used: it cannot estimate a field from a single pattern."
         return replace(solution, warnings=(unused,))
     return solution
 
 
-def _require_room(problem: Problem, footprint: Footprint) -> None:
+def _require_memory_for(problem: Problem, footprint: Footprint) -> None:
+    """Raise an error if a step with this footprint would need more memory than is allowed."""
     operator = problem.operator
     needed = footprint.size(operator.data_shape, double=operator.dtype == np.complex128)
     remedy = "Make the pattern smaller with --crop or --bin."
@@ -69,8 +78,11 @@ def _require_room(problem: Problem, footprint: Footprint) -> None:
 
 
 @contextlib.contextmanager
-def _logged_in_full(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
-    """The error in the log is that of the whole field, and a signal leaves a whole field."""
+def _reporting_full_fields(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
+    """Make the driver report full-size fields while it works on the binned copy.
+
+    The logged errors are then those of the full field, and an interrupted run still leaves one.
+    """
     driver.enlarge = copy.enlarged
     try:
         yield
@@ -83,59 +95,68 @@ def _logged_in_full(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
         driver.enlarge = None
 
 
-def _searched(
+def _search_and_combine(
     driver: Driver, problem: Problem, start: Array | None, starts: int, rounds: int
 ) -> tuple[StartSearch, Fit]:
-    _require_room(problem, PATTERN_SEARCH)
+    """Run rounds of starts until they agree or a limit is met; return the search and its fit."""
+    _require_memory_for(problem, PATTERN_SEARCH)
     search = StartSearch(driver, problem)
     rounds = min(rounds, _rounds_allowed(search.pattern))
     search.run_round(start)
     while driver.passes_left > 100 and (
-        search.tried < starts or (search.rounds < rounds and not _settled(search))
+        search.tried < starts or (search.rounds < rounds and not _has_converged(search))
     ):
         search.run_round()
-    problem = _as_searched(problem, search)
+    problem = _with_realness_found(problem, search)
     fit = _combined(driver, problem, search)
-    if _is_rough(search, fit) and not driver.spent:
-        fit = briefly_fitted(driver, problem, _mean(search, search.of_one_shape))
+    if _agree_only_in_shape(search, fit) and not driver.spent:
+        fit = briefly_fitted(driver, problem, _mean_field(search, search.of_one_shape))
     return search, fit
 
 
-def _on_all_pixels(driver: Driver, copy: BinnedCopy, search: StartSearch, found: Fit) -> Fit:
-    problem, field = _as_searched(copy.whole, search), copy.enlarged(found.field)
+def _refit_unbinned(driver: Driver, copy: BinnedCopy, search: StartSearch, found: Fit) -> Fit:
+    """Pad the field found on the binned copy to full size, and fit it to the unbinned pattern."""
+    problem, field = _with_realness_found(copy.whole, search), copy.enlarged(found.field)
     fit = briefly_fitted(driver, problem, field, rounds=1)
-    if _is_rough(search, found) or driver.spent:
+    if _agree_only_in_shape(search, found) or driver.spent:
         return fit
     return refined(driver, problem, fit.field)
 
 
-def _as_searched(problem: Problem, search: StartSearch) -> Problem:
+def _with_realness_found(problem: Problem, search: StartSearch) -> Problem:
+    """Return the problem, constrained to a real field if the best start was."""
     return replace(problem, constraints=replace(problem.constraints, real=search.starts[0].real))
 
 
-def _is_rough(search: StartSearch, fit: Fit) -> bool:
-    """Say whether the starts share only a shape, because each fits the model's faults its own way.
+def _agree_only_in_shape(search: StartSearch, fit: Fit) -> bool:
+    """Say whether several starts share a shape but not its values, with a systematic misfit.
 
-    Their mean is then nearer the truth than any best fit is.
+    Each start then fits the model's faults in its own way, so their mean is nearer the truth than
+    any converged fit is.
     """
     several = len(search.of_one_shape) > 2 and search.spread > _CLOSE_ENOUGH
     return several and is_systematic(search.pattern, fit)
 
 
 def is_systematic(pattern: Pattern, fit: Fit) -> bool:
-    """Say whether a good part of the misfit is not noise."""
+    """Say whether over half of the residual is correlated between pixels, and so is not noise."""
     return pattern.smooth_residual(fit.field) > max(fit.residual / 2, 10 * EXACT)
 
 
 def _rounds_allowed(pattern: Pattern) -> int:
+    """Return the most rounds worth running: fewer for a large pattern or an ill-posed one."""
     operator = pattern.problem.operator
     if len(operator.field_shape) == 1 or not pattern.looks_oversampled:
         return 2
     return _MOST_ROUNDS if operator.field_size < _LARGE else 3
 
 
-def _settled(search: StartSearch) -> bool:
-    """Say whether another round has little to gain. The later it is, the less is asked."""
+def _has_converged(search: StartSearch) -> bool:
+    """Say whether enough good starts agree closely enough to end the search.
+
+    The spread that is accepted grows with each round after the second, since further rounds are
+    ever less likely to lower it.
+    """
     near = _CLOSE_ENOUGH * (1 + max(search.rounds - 2, 0) / 3)
     if search.rounds > 1 and search.pattern.amplitudes.size >= _LARGE:
         near = max(near, search.same_field)
@@ -143,17 +164,23 @@ def _settled(search: StartSearch) -> bool:
 
 
 def _combined(driver: Driver, problem: Problem, search: StartSearch) -> Fit:
-    """Refine the mean of the good starts that agree, or the best alone if the mean fits worse."""
+    """Return the refined mean of the good starts that agree, on a tightened support.
+
+    If the mean fits worse than the best start does alone, that start is used instead.
+    """
     best, peers = search.starts[0], [start for start in search.agreeing if start in search.good]
-    fit = refined(driver, problem, _mean(search, peers))
+    fit = refined(driver, problem, _mean_field(search, peers))
     if len(peers) > 1 and not is_as_good(problem, fit, best.fit) and not driver.spent:
         alone = refined(driver, problem, best.field)
         fit = fit if is_as_good(problem, fit, alone) else alone
     return tightened(driver, problem, fit)
 
 
-def _mean(search: StartSearch, starts: list[Start]) -> Array:
-    """Average on the best start's support, which is among these."""
+def _mean_field(search: StartSearch, starts: list[ScoredStart]) -> Array:
+    """Average the aligned fields of `starts`, within the support of the best start.
+
+    Real and complex starts are not mixed: only those of the best start's kind are used.
+    """
     best = search.starts[0]
     fields = [start.field for start in starts if start.real == best.real]
     return np.asarray(sum(fields) / len(fields) * (best.field != 0))

@@ -1,4 +1,7 @@
-"""A heavily oversampled pattern is searched on a binned copy, whose field is a part of its own."""
+"""Bins a heavily oversampled pattern, so that the search for its field runs on a small array.
+
+Binning the pattern corresponds to cropping the empty space around the object.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,15 +14,16 @@ from prcli.operators.pattern import SinglePattern
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 
-_WORTHWHILE = 1 << 16  # pixels
-_ROOM = 2.0  # the copy's field, over the autocorrelation's width
-_SMALLEST, _LEAST_BIN = 64, 1.5  # pixels along an axis
-_COVERED = 0.9  # the share of a bin that must be measured
+_FEWEST_PIXELS_TO_BIN = 1 << 16  # a smaller pattern is searched quickly as it is
+_FIELD_OVER_AUTOCORRELATION = 2.0  # the width of the copy's field, over the autocorrelation's
+_SHORTEST_AXIS = 64  # no axis is binned to fewer pixels
+_NARROWEST_BIN = 1.5  # pixels; narrower bins would blur the pattern and save little
+_LEAST_MEASURED_FRACTION = 0.9  # a bin of which less was measured counts as unmeasured
 
 
 @dataclass(frozen=True, eq=False)
 class BinnedCopy:
-    """`box` indexes the part of the whole field that the copy's field is."""
+    """The `problem` of a binned pattern, whose field is the part `box` of the `whole` field."""
 
     whole: Problem
     problem: Problem
@@ -27,17 +31,22 @@ class BinnedCopy:
 
     @classmethod
     def of(cls, pattern: Pattern) -> "BinnedCopy | None":
-        """Bin in steps, since gaps and noise widen the autocorrelation less after each."""
-        if pattern.amplitudes.size < _WORTHWHILE or not pattern.looks_oversampled:
+        """Return a binned copy of the pattern, or None if it is too small or too coarse to bin.
+
+        The shape is found in steps: gaps and noise make the autocorrelation look too wide, and do
+        so less after each binning.
+        """
+        if pattern.amplitudes.size < _FEWEST_PIXELS_TO_BIN or not pattern.looks_oversampled:
             return None
         copy, latest = None, pattern
-        while (shape := _enough(latest)) != latest.amplitudes.shape:
+        while (shape := _sufficient_shape(latest)) != latest.amplitudes.shape:
             copy = cls._with_shape(pattern, shape)
             latest = Pattern(copy.problem)
         return copy
 
     @classmethod
     def _with_shape(cls, pattern: Pattern, shape: Shape) -> "BinnedCopy":
+        """Return the copy binned to `shape`, with its field centred on any given support."""
         whole, support = pattern.problem, pattern.problem.constraints.support
         lengths = whole.operator.field_shape
         rolls = (0,) * len(shape) if support is None else centring_shift(support)
@@ -51,18 +60,23 @@ class BinnedCopy:
         return cls(whole, replace(problem, max_memory=whole.max_memory), box)
 
     def enlarged(self, field: Array) -> Array:
+        """Pad a field of the binned problem with zeros, to the whole problem's shape and units."""
         larger = self.whole.new_field()
         larger[self.box] = field * self.problem.field_unit
         return larger
 
     def cropped(self, field: Array) -> Array:
+        """Crop a field of the whole problem about its object, in the binned problem's units."""
         if self.whole.constraints.support is None:
             field = np.roll(field, centring_shift(field), tuple(range(field.ndim)))
         return np.asarray(field[self.box] / self.problem.field_unit)
 
 
-def _enough(pattern: Pattern) -> Shape:
-    """Return a shape with ample room for the object, or the pattern's own if that is near it."""
+def _sufficient_shape(pattern: Pattern) -> Shape:
+    """Return the smallest binned shape that still oversamples the object's pattern amply.
+
+    An axis that this would barely shorten keeps its length.
+    """
     from scipy.fft import next_fast_len
 
     support = pattern.problem.constraints.support
@@ -71,28 +85,39 @@ def _enough(pattern: Pattern) -> Shape:
     else:
         centred = np.roll(support, centring_shift(support), tuple(range(support.ndim)))
         widths = 2 * (np.ptp(np.nonzero(centred), axis=1) + 1)
-    wanted = (next_fast_len(max(math.ceil(_ROOM * width), _SMALLEST), True) for width in widths)
+    lengths = (math.ceil(_FIELD_OVER_AUTOCORRELATION * width) for width in widths)
+    wanted = (next_fast_len(max(length, _SHORTEST_AXIS), True) for length in lengths)
     pairs = zip(wanted, pattern.amplitudes.shape, strict=True)
-    return tuple(m if _LEAST_BIN * m <= n else n for m, n in pairs)
+    return tuple(m if _NARROWEST_BIN * m <= n else n for m, n in pairs)
 
 
 def _binned(pattern: Pattern, shape: Shape) -> Array:
-    """Sum the intensities in bins of any width, of which the first is centred on the beam."""
+    """Return the intensities summed into bins that give `shape`; NaN where too little is measured.
+
+    Bins may be a fractional number of pixels wide. The first is centred on zero frequency.
+    """
     data, lengths = pattern.natural(pattern.problem.data), pattern.amplitudes.shape
     sums, cover = np.where(pattern.measured, data, 0).astype(float), pattern.measured.astype(float)
     sums *= abs(sums)
     for axis, (m, n, centre) in enumerate(zip(shape, lengths, pattern.centre, strict=True)):
-        sums, cover = (_summed(each, axis, m, centre) for each in (sums, cover))
+        sums, cover = (_binned_along(each, axis, m, centre) for each in (sums, cover))
         cover *= m / n
-    sums = np.divide(sums, cover, out=np.full_like(sums, np.nan), where=cover >= _COVERED)
+    sums = np.divide(
+        sums, cover, out=np.full_like(sums, np.nan), where=cover >= _LEAST_MEASURED_FRACTION
+    )
     for axis, (m, n) in enumerate(zip(shape, lengths, strict=True)):
-        # A bin's mean exceeds the value at its middle by this much, which would fill the fringes.
+        # A bin's mean exceeds the value at its middle by 1/24 of the second difference.
+        # Left in, that would lower the contrast of the fringes.
         curvature = np.roll(sums, 1, axis) - 2 * sums + np.roll(sums, -1, axis)
         sums -= np.nan_to_num(curvature) / 24 * (m < n)
     return np.asarray(sums)
 
 
-def _summed(values: Array, axis: int, count: int, centre: float) -> Array:
+def _binned_along(values: Array, axis: int, count: int, centre: float) -> Array:
+    """Sum one periodic axis into `count` equal bins, of which the first is centred on `centre`.
+
+    A pixel that straddles two bins is shared between them in proportion.
+    """
     length = values.shape[axis]
     width = length / count
     middles = np.arange(count) * width + centre

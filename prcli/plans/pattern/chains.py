@@ -1,4 +1,4 @@
-"""Named methods on one pattern, where the support goes along the chain with the field."""
+"""Chains of named methods on one pattern, where each stage hands its support to the next."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,21 +17,24 @@ Chain = list[tuple[type[Solver], int | None]]
 
 
 def with_shrinkwrap(problem: Problem, chain: Chain, settings: Mapping[str, Any]) -> Chain:
-    """Let `er` redraw the support where that is wanted, and refuse a chain that would have none."""
+    """Return the chain with `er` replaced by its shrinkwrap form, if the support may change.
+
+    Raise InputError if no support is given and the first method cannot find one.
+    """
     known = problem.constraints.support is not None or bool(problem.constraints.sparsity)
     if not known or "shrinkwrap" in settings or any(issubclass(s, Projections) for s, _ in chain):
         chain = [(ErrorReduction if solver is AltMin else solver, n) for solver, n in chain]
     if not known and not issubclass(first := chain[0][0], Projections):
-        first.check(problem, first.Options())  # a method that no chain can help says so itself
+        first.check(problem, first.Options())  # if no chain would help, this error comes first
         raise InputError(
             f"{first.name} cannot find the support of a single pattern. Give --support, or"
-            f" --method hio:500,{first.name}.\nIf these are coded frames, give --masks."
+            f" --method hio:500,{first.name}.\nIf these are masked frames, give --masks."
         )
     return chain
 
 
 def after(task: Task, fit: Fit) -> Task:
-    """Start a task where a fit ended. A method without shrinkwrap keeps to the fit's support."""
+    """Return the task, set to start from `fit`; without shrinkwrap it keeps the fit's support."""
     task = replace(task, start=fit)
     if "support" not in fit.extras or issubclass(task.solver, Projections):
         return task
@@ -40,6 +43,10 @@ def after(task: Task, fit: Fit) -> Task:
 
 
 def expected_residual(problem: Problem, fit: Fit) -> float:
-    """Correct a residual for the size of its support, as generalised cross-validation does."""
+    """Estimate the residual that a fit would have on new data, by generalised cross-validation.
+
+    The residual is divided by 1 - unknowns / measurements, since a larger support always fits
+    better. The divisor has a floor, for supports with about as many unknowns as measurements.
+    """
     free = np.count_nonzero(fit.field) * (1 if problem.constraints.real else 2) / problem.count
     return float(fit.residual / max(1 - free, 0.05))

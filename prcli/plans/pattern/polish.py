@@ -1,4 +1,4 @@
-"""From a field that is nearly right to the best fit on the smallest support."""
+"""Refines a nearly right field to the best fit on the smallest support that holds the object."""
 
 import math
 from dataclasses import replace
@@ -13,14 +13,14 @@ from prcli.solvers.projections.shrinkwrap import ShrinkwrapOptions
 from prcli.solvers.task import STALL, TOLERANCE, Fit, Task
 
 _ROUNDS = 8
-_BRIEF = 12  # passes
+_BRIEF_PASSES = 12  # of L-BFGS, in a fit that is stopped early on purpose
 _ROUGH = 0.07  # a residual
 _TIGHT_THRESHOLDS = (0.03, 0.08)
 _REDRAW = ShrinkwrapOptions(shrinkwrap="background", contrast=3.5, halo=0.6, blur=0.3, every=2)
 
 
 def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
-    """Alternate between the support that a fit shows and the best fit on that support."""
+    """Redraw the support and refit on it in turns, until the residual falls by less than 10%."""
     before = math.inf
     start: Array | Fit = field
     # A rough fit has specks all round it, which a wider blur leaves out.
@@ -34,10 +34,10 @@ def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
 
 
 def tightened(driver: Driver, problem: Problem, fit: Fit) -> Fit:
-    """Cut into the object's edge and let it grow back, for as long as that costs no fit.
+    """Shrink the support into the object's edge and refine again; keep that if it fits as well.
 
-    A support with a pixel to spare also holds slightly defocused copies of the object, and they
-    all have its pattern. The cut leaves only the sharpest.
+    A support that is one pixel too loose also holds slightly defocused copies of the object, which
+    all have the same pattern. Cutting into the edge leaves only the sharpest of them.
     """
     for threshold in _TIGHT_THRESHOLDS:
         if driver.spent:
@@ -51,15 +51,21 @@ def tightened(driver: Driver, problem: Problem, fit: Fit) -> Fit:
 
 
 def briefly_fitted(driver: Driver, problem: Problem, field: Array, rounds: int = 3) -> Fit:
-    """Fit what the data decide firmly, which takes few passes, and leave the rest as it is."""
+    """Redraw the support and run a few passes of L-BFGS, `rounds` times over.
+
+    Stopping early regularises the fit: the well-determined components converge within a few passes,
+    and the poorly determined ones keep their starting values.
+    """
     start: Array | Fit = field
     for _ in range(rounds):
-        start = fit = _refitted(driver, problem, start, replace(_REDRAW, blur=1.0), _BRIEF)
-    stop = STALL if fit.passes == _BRIEF else fit.stop  # no more --iterations would change it
+        start = fit = _refitted(driver, problem, start, replace(_REDRAW, blur=1.0), _BRIEF_PASSES)
+    # Reported as a stall, since more --iterations would not change the result.
+    stop = STALL if fit.passes == _BRIEF_PASSES else fit.stop
     return replace(fit, stop=stop)
 
 
 def is_as_good(problem: Problem, fit: Fit, other: Fit) -> bool:
+    """Say whether `fit` matches the data about as well as `other`, allowing for support size."""
     return expected_residual(problem, fit) <= 1.02 * expected_residual(problem, other)
 
 
@@ -70,6 +76,7 @@ def _refitted(
     redraw: ShrinkwrapOptions,
     limit: int = 150,
 ) -> Fit:
+    """Update the support once by shrinkwrap, then fit on it with up to `limit` L-BFGS passes."""
     drawn = driver.run(Task(ErrorReduction, problem, start, redraw, redraw.every))
     fit = driver.run(after(Task(LBFGS, problem, limit=limit, progress=0.02), drawn))
     return replace(fit, extras=drawn.extras)

@@ -1,4 +1,4 @@
-"""Independent starts on one pattern, in rounds, ranked by pixels that none of them has seen."""
+"""Runs rounds of random starts on one pattern, and ranks them by cross-validation."""
 
 import math
 from collections.abc import Sequence
@@ -31,23 +31,26 @@ _SETTLE = RelaxedReflections.Options(beta=0.7, shrinkwrap="background", blur=0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """`misfit` is the residual to be expected on new data; `score` also counts the area."""
+class ScoredStart:
+    """The outcome of one start, with its score and its distance from the best start."""
 
     fit: Fit
-    misfit: float
-    score: float
-    held_out: float
-    real: bool
+    misfit: float  # the residual to be expected on new data
+    score: float  # that misfit, with a penalty for the support's area; lower is better
+    held_out: float  # the residual on the pixels that no start was fitted to
+    real: bool  # whether the field was constrained to be real
     own_support: bool  # whether it began without the support of an earlier start
-    field: Array  # brought onto the best start
-    apart: float = 0.0  # from the best start
-    overlap: float = 1.0  # with its shape
-    leader: Fit | None = None  # the best start, when this one was placed
+    field: Array  # aligned with the best start in position, global phase and twin
+    apart: float = 0.0  # the relative distance of that field from the best start's
+    overlap: float = 1.0  # of the two fields' shapes, as intersection over union
+    leader: Fit | None = None  # the best start's fit, at the time of that alignment
 
 
 class StartSearch:
-    """`starts` are the best so far, best first."""
+    """Runs starts of HIO and RAAR in rounds, and keeps the best in `starts`, best first.
+
+    A few pixels are held out from all starts, so that each can be scored on data it has not seen.
+    """
 
     def __init__(self, driver: Driver, problem: Problem) -> None:
         self.driver = driver
@@ -56,7 +59,7 @@ class StartSearch:
         )
         self._held = self.pattern.held_out(driver.rng()) & self._can_spare_pixels(problem)
         self._problem = self.pattern.problem.without(self.pattern.arranged(self._held))
-        # Few threads take a start each. Many do better to share the tiles of one start.
+        # A few threads run one start each. Many threads do better to share each start's FFTs.
         operator, threads = problem.operator, problem.operator.threads
         alone = threads >= 2 * len(FIRST_ROUND) or operator.field_size < _FEW_PIXELS
         self._together = 1 if alone else threads
@@ -65,53 +68,70 @@ class StartSearch:
             for _ in FIRST_ROUND
         ]
         self._usual_area = self.pattern.first_support.sum() / 2 ** len(operator.field_shape)
-        self.starts: list[Start] = []
+        self.starts: list[ScoredStart] = []
         self.rounds = self.tried = 0
 
     @staticmethod
     def _can_spare_pixels(problem: Problem) -> bool:
+        """Say whether the measurements outnumber the unknowns by enough to hold some out."""
         return problem.constraints.support is None or problem.spare > 0.2 * problem.count
 
     @property
-    def good(self) -> list[Start]:
-        """The starts that predict the data about as well as the best."""
+    def good(self) -> list[ScoredStart]:
+        """The starts whose scores are about as low as the best one's."""
         most = max(_GOOD * self.starts[0].score, _CLOSE_FIT)
         return [start for start in self.starts if start.score <= most]
 
     @property
     def same_field(self) -> float:
-        """How far apart two starts may be and yet show one object. Poor data blur it more."""
+        """The largest relative distance at which two starts count as the same field.
+
+        It grows with the best start's misfit, since starts scatter more on poor data.
+        """
         return min(max(_SAME_FIELD, 5 * self.starts[0].misfit), 2 * _SAME_FIELD)
 
     @property
-    def agreeing(self) -> list[Start]:
+    def agreeing(self) -> list[ScoredStart]:
+        """The starts that reach the best one's field, itself included.
+
+        A start with a poor score must come closer to count.
+        """
         good = self.good
         return [s for s in self.starts if s.apart <= (self.same_field if s in good else _CLOSE)]
 
     @property
-    def of_one_shape(self) -> list[Start]:
-        """The starts that show the best one's shape, whatever their values."""
+    def of_one_shape(self) -> list[ScoredStart]:
+        """The starts whose outline overlaps the best one's, whatever their values inside it."""
         return [start for start in self.starts if start.overlap >= SAME_SHAPE]
 
     @property
     def needed(self) -> int:
-        """Three starts must agree, or two so closely that chance is out of the question."""
+        """The number of starts that must agree: three, or two if they are nearly identical."""
         return 2 if any(start.apart < _IDENTICAL for start in self.agreeing[1:]) else 3
 
     @property
     def is_confirmed(self) -> bool:
+        """Whether enough starts agree on the best one's field."""
         return len(self.agreeing) >= self.needed
 
     @property
     def spread(self) -> float:
-        """How far the other starts are from the best, each counting less the worse it fits."""
+        """The weighted RMS relative distance of the other starts from the best.
+
+        A start's weight falls exponentially with its score, so that failed starts barely count.
+        """
         best, *others = self.starts
         scores = np.array([start.score for start in others])
         weights = np.exp((scores.min() - scores) / (_GOOD - 1) / max(best.score, _CLOSE_FIT))
         return math.sqrt(np.average([start.apart**2 for start in others], weights=weights))
 
     def run_round(self, given: Array | None = None) -> None:
-        """Search by each rule, then let every start settle on all that rises above background."""
+        """Run one round of starts, score them, and rank them among the earlier ones.
+
+        Each start searches by its own rule. It then settles under RAAR, on a support that takes
+        back the faint parts which the search cut off. A `given` field replaces the last random
+        start.
+        """
         rules = rules_of_round(self.rounds)
         total = min(ROUND_PASSES * min(1 + self.rounds / 2, 2), 0.9 * self.driver.passes_left)
         passes = int(total / len(rules))
@@ -131,6 +151,10 @@ class StartSearch:
         self.rounds, self.tried = self.rounds + 1, self.tried + len(rules)
 
     def _task(self, rule: Rule, place: int, passes: int) -> Task:
+        """Build the search stage of the round's start number `place`, with its first field.
+
+        Where the user gave a support, every second start keeps it fixed and the others shrink it.
+        """
         pattern, bound = self.pattern, self._problem.constraints.support
         core = None if rule.reach and rule.threshold else core_of(self.starts[0].field)
         if core is not None and rule.reach is None:
@@ -144,12 +168,13 @@ class StartSearch:
         options = rule.options(passes, 1.0 if core is None else float(core.mean()), fixed)
         return Task(rule.solver, problem, start, options, max(passes, 1))
 
-    def _scored(self, fit: Fit, task: Task, rule: Rule) -> Start:
-        """Join two estimates of the misfit on new data, of which each alone is unsteady.
+    def _scored(self, fit: Fit, task: Task, rule: Rule) -> ScoredStart:
+        """Score a start by its expected residual on new data, with a penalty for its area.
 
-        One is measured on the held-out pixels, and the other inferred from those that were seen.
-        A loose support also fits a real detector's smooth faults, on the held-out pixels too, so a
-        field pays for its area.
+        That residual is the geometric mean of two estimates, each of which is noisy alone: one
+        measured on the held-out pixels, and one from generalised cross-validation. The penalty is
+        needed because a loose support also fits a detector's smooth faults, even on held-out
+        pixels.
         """
         problem = task.problem
         expected = held_out = expected_residual(problem, fit)
@@ -159,24 +184,29 @@ class StartSearch:
         both, area = math.sqrt(expected * held_out), max(np.count_nonzero(fit.field), 1)
         score = both * (area / self._usual_area) ** _COMPACTNESS
         real, own_support = problem.constraints.real, rule.reach is not None
-        return Start(fit, both, float(score), held_out, real, own_support, fit.field)
+        return ScoredStart(fit, both, float(score), held_out, real, own_support, fit.field)
 
-    def _rank(self, new: Sequence[Start]) -> None:
-        """Lead with the best score, unless that stands alone and one nearly as good does not."""
+    def _rank(self, new: Sequence[ScoredStart]) -> None:
+        """Merge new starts into the ranking, keep the best few, and align them with the first.
+
+        The best score comes first, unless no start agrees with it and several agree with one that
+        scores nearly as well.
+        """
         ranked = sorted([*self.starts, *new], key=lambda start: start.score)[:_KEPT]
-        rankings: list[list[Start]] = []
+        rankings: list[list[ScoredStart]] = []
         for leader in ranked[:3]:
             if leader.score > _NEARLY_BEST * ranked[0].score:
                 break
-            others = [_placed(start, leader) for start in ranked if start is not leader]
-            self.starts = [_placed(leader, leader), *others]
+            others = [_aligned_with(start, leader) for start in ranked if start is not leader]
+            self.starts = [_aligned_with(leader, leader), *others]
             if len(self.agreeing) > 1 + bool(rankings):
                 return
             rankings.append(self.starts)
         self.starts = rankings[0]
 
 
-def _placed(start: Start, leader: Start) -> Start:
+def _aligned_with(start: ScoredStart, leader: ScoredStart) -> ScoredStart:
+    """Return the start registered to the leader's field, with their distance and overlap."""
     if start.leader is leader.fit:
         return start
     best = leader.fit.field

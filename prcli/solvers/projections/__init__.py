@@ -1,1 +1,1 @@
-"""HIO, RAAR and error reduction, with their supports."""
+"""The projection algorithms HIO, RAAR and error reduction, with shrinkwrap for their support."""

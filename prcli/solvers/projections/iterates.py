@@ -1,6 +1,8 @@
-"""What HIO and RAAR update: z <- u + P(y - u), with u = keep * z + push * y.
+"""The update that HIO, RAAR and error reduction share: z <- u + P(y - u).
 
-y is z with the measured amplitudes, and P projects on the waves of fields that obey the prior.
+z is the iterate, y is z with its amplitudes replaced by the measured ones, and P projects on the
+waves of the fields that obey the constraints. u = keep * z + push * y is the feedback, whose two
+weights decide the algorithm.
 """
 
 from typing import cast
@@ -20,7 +22,7 @@ from prcli.solvers.projections.shrinkwrap import Shrinkwrap
 
 
 class WaveIterate:
-    """The general form, in which z is as large as the data."""
+    """The iterate for any operator, held as the waves at the detector, as large as the data."""
 
     carried = ("waves", "shadow", "field")
 
@@ -31,7 +33,7 @@ class WaveIterate:
         self.shadow = start.copy()  # the least-squares field of the waves, kept by linearity
 
     def update(self, keep: float, push: float) -> float:
-        """Make one pass, and return the residual."""
+        """Make one pass with these feedback weights, and return the field's residual."""
         operator, constraints = self._problem.operator, self._problem.constraints
         excess = self.waves.copy()
         amplitude_gradient(excess.reshape(-1), self._data)
@@ -47,9 +49,10 @@ class WaveIterate:
 
 
 class PatternIterate:
-    """One pattern's transform is unitary, so z can stay on the object's side.
+    """The iterate for a single pattern, held in object space, with a support that may change.
 
-    A pass is then the engine's two sweeps: the one that updates z also sends it on.
+    That is possible because the transform is unitary. A pass is then two sweeps of the engine: the
+    one that updates z also begins its next forward transform.
     """
 
     carried = ("values", "total", "passes", "residual", "wrap.support")
@@ -69,30 +72,37 @@ class PatternIterate:
         self._strength = np.empty(self.values.size, real_type(start.dtype))
 
     @property
-    def _summed(self) -> int:
+    def _passes_averaged(self) -> int:
+        """The number of passes whose iterates have been added to `total`, for the average."""
         return max(self.passes - self._averaged_after, 0) if self._averaged_after else 0
 
     @property
     def field(self) -> Array:
+        """The iterate, or its running average, projected on the support and the constraints."""
         self._sent = False  # whoever wants the field may use the engine on it
-        values = self.total / self._summed if self._summed else self.values
+        values = self.total / self._passes_averaged if self._passes_averaged else self.values
         field = values.reshape(self.wrap.support.shape) * self.wrap.support
         self._problem.constraints.project(field)
         return np.asarray(field)
 
     def update(self, keep: float, push: float) -> float:
-        """Make one pass, and return y's distance from the prior, which bounds the residual."""
+        """Make one pass with these feedback weights, and redraw the support if that is due.
+
+        Return the relative distance of y from the constraints, which bounds the residual.
+        """
         engine, constraints, values = self._engine, self._problem.constraints, self.values
         support, weights = self.wrap.support.reshape(-1), (keep, push, engine.scale)
         self.passes += 1
-        redrawing, summing = self.wrap.is_due(self.passes), self._summed > 0
+        redrawing, summing = self.wrap.is_due(self.passes), self._passes_averaged > 0
         bounds = constraints.real, constraints.nonnegative
 
         def send(wave: Array, part: slice) -> None:
+            """Load one tile of the iterate into the engine, for the forward transform."""
             np.multiply(values[part], engine.scale, out=wave)
             _tilt(wave, self._ramp, part)
 
         def feed(wave: Array, part: slice) -> Sums:
+            """Update one tile of the iterate, and return its squared constraint violation."""
             if redrawing:
                 np.copyto(wave, self._kept[part])
             else:
@@ -113,6 +123,7 @@ class PatternIterate:
         return self.residual
 
     def centre(self) -> None:
+        """Roll the iterate and its support so that the support's centroid is in the middle."""
         support = self.wrap.support
         shift, axes = centring_shift(support), tuple(range(support.ndim))
         for values in (self.values, self.total, support):
@@ -122,16 +133,19 @@ class PatternIterate:
         self._sent = False
 
     def _blurred_moduli(self) -> Array:
+        """Return abs(y) blurred by shrinkwrap's Gaussian, using the engine's own transforms."""
         engine, strength = self._engine, self._strength
         response = gaussian_response(
             engine.shape[::-1], self.wrap.blur(self.passes), strength.dtype
         )
 
         def moduli(wave: Array, part: slice) -> None:
+            """Save one tile of the returned wave, and replace it with abs(y)."""
             _tilt(wave, self._inverse_ramp, part)
             fitted_moduli(wave, self.values[part], self._kept[part], engine.scale)
 
         def store(wave: Array, part: slice) -> None:
+            """Copy one tile of the blurred amplitudes out of the engine."""
             np.copyto(strength[part], wave.real)
 
         engine.at_object(moduli, receive=True, send=True)
@@ -141,5 +155,6 @@ class PatternIterate:
 
 
 def _tilt(wave: Array, ramp: Array | None, part: slice) -> None:
+    """Multiply one tile of a wave, in place, by the phase ramp of a sub-pixel beam centre."""
     if ramp is not None:
         wave *= ramp[part]

@@ -19,22 +19,28 @@ from prcli.solvers.projections.shrinkwrap import Shrinkwrap, ShrinkwrapOptions
 from prcli.solvers.projections.starts import flat
 
 _REACH = 0.65  # of the autocorrelation, which is twice as wide as the object
+_LARGEST_INHERITED = 0.45  # a start that fills more of the array is too wide to serve as a support
 
 
 class Projections(Solver):
-    """Where the prior allows it, z becomes y; elsewhere it becomes keep * z + push * y."""
+    """The base of the projection algorithms, which differ only in two feedback weights.
+
+    Let y be the iterate z with the measured amplitudes. Where y obeys the constraints, z becomes y;
+    elsewhere it becomes keep * z + push * y.
+    """
 
     patience: ClassVar[int | None] = None  # the residual rises and falls while these methods search
-    later_rule: ClassVar[str] = "threshold"  # for a support that is inherited
+    later_rule: ClassVar[str] = "threshold"  # how shrinkwrap redraws an earlier stage's support
     iterate: PatternIterate | WaveIterate
 
     @property
     @abstractmethod
     def feedback(self) -> tuple[float, float]:
-        """Return keep and push."""
+        """The weights (keep, push) of z and of y, where y breaks the constraints."""
 
     @property
     def field(self) -> Array:
+        """The current estimate of the field, which obeys the constraints."""
         return self.iterate.field
 
     @field.setter
@@ -43,16 +49,19 @@ class Projections(Solver):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse the `shrinkwrap` setting for any model but a single pattern."""
         if options.shrinkwrap not in ("auto", "off") and not problem.operator.traits.needs_support:
-            raise InputError("--set shrinkwrap is for a single pattern. Here, give --support.")
+            raise InputError("--set shrinkwrap applies only to a single pattern. Give --support.")
 
     def own_start(self) -> Array:
+        """Return the default start; with no support, a flat phase on a scaled autocorrelation."""
         if not self.operator.traits.needs_support or self.constraints.support is not None:
             return super().own_start()
         pattern = Pattern(self.problem)
         return flat(pattern, shrunk(pattern.first_support, _REACH), self.rng)
 
     def prepare(self, given_start: bool) -> None:
+        """Set up the iterate: in object space for a single pattern, else at the detector."""
         start = self._start
         del self._start
         self.constraints.turn(start)
@@ -63,9 +72,13 @@ class Projections(Solver):
         self.carried = tuple(f"iterate.{name}" for name in self.iterate.carried)
 
     def _shrinkwrap(self, start: Array, given: bool) -> Shrinkwrap:
-        """A start brings its support along: where it is not zero."""
+        """Choose the first support, and the rule by which it is redrawn.
+
+        A start that is zero on well over half of the array brings its own support. Any other begins
+        with the user's support, or else is centred, in place, within the autocorrelation's.
+        """
         first, bound = np.asarray(start != 0), self.constraints.support
-        inherited = bool(0 < first.mean() < 0.45)
+        inherited = bool(0 < first.mean() < _LARGEST_INHERITED)
         if not inherited:
             first = Pattern(self.problem).first_support if bound is None else bound
             if bound is None:
@@ -77,9 +90,11 @@ class Projections(Solver):
         return Shrinkwrap(options, first, bound, inherited)
 
     def step(self) -> float:
+        """Make one pass, and return the residual or a bound on it."""
         return self.iterate.update(*self.feedback)
 
     def finish(self) -> dict[str, Any]:
+        """Centre a single pattern's object unless a support was given, and return its support."""
         if isinstance(self.iterate, WaveIterate):
             return {}
         if self.constraints.support is None:
@@ -88,7 +103,7 @@ class Projections(Solver):
 
 
 class HybridInputOutput(Projections):
-    """Fienup (1982): where y breaks the prior, z becomes z - beta y.
+    """Hybrid input-output (Fienup, 1982): where y breaks the constraints, z becomes z - beta y.
 
     With --nonnegative, this is the projection form of Bauschke, Combettes and Luke (2003).
     """
@@ -97,7 +112,9 @@ class HybridInputOutput(Projections):
 
     @dataclass(frozen=True)
     class Options(ShrinkwrapOptions):
-        beta: float = setting(0.9, "The feedback", above=0, at_most=1)
+        """The settings of shrinkwrap, and the feedback parameter."""
+
+        beta: float = setting(0.9, "The feedback parameter", above=0, at_most=1)
 
     @property
     def feedback(self) -> tuple[float, float]:
@@ -105,13 +122,19 @@ class HybridInputOutput(Projections):
 
 
 class RelaxedReflections(Projections):
-    """Luke (2005): z becomes beta (R_S R_M z + z) / 2 + (1 - beta) y, the R being reflections."""
+    """Relaxed averaged alternating reflections, RAAR (Luke, 2005).
+
+    z becomes beta (R_S R_M z + z) / 2 + (1 - beta) y, where R_S and R_M are the reflections about
+    the constraints and about the measured amplitudes.
+    """
 
     name = "raar"
 
     @dataclass(frozen=True)
     class Options(ShrinkwrapOptions):
-        beta: float = setting(0.9, "The relaxation", above=0, at_most=1)
+        """The settings of shrinkwrap, and the relaxation parameter."""
+
+        beta: float = setting(0.9, "The relaxation parameter", above=0, at_most=1)
 
     @property
     def feedback(self) -> tuple[float, float]:
@@ -119,7 +142,7 @@ class RelaxedReflections(Projections):
 
 
 class ErrorReduction(Projections):
-    """What `er` is on a single pattern: the steps of altmin, with a support that may change."""
+    """Error reduction (Fienup, 1982) with shrinkwrap, which `er` means on a single pattern."""
 
     name = "er"
     patience = 50

@@ -1,4 +1,4 @@
-"""Ways to fill a first support. Each suits another kind of object."""
+"""Random starting fields on a first support. Each suits another kind of object."""
 
 import math
 
@@ -9,7 +9,10 @@ from prcli.problem.pattern import Pattern
 
 
 def flat(pattern: Pattern, support: Array, rng: np.random.Generator) -> Array:
-    """One phase throughout, which supplies the low frequencies that a beamstop hides."""
+    """Return a start with random amplitudes and zero phase, scaled to the measured intensity.
+
+    Its constant phase supplies the low frequencies that a beamstop hides.
+    """
     problem = pattern.problem
     field = (support * (0.5 + rng.random(support.shape, np.float32))).astype(problem.operator.dtype)
     seen = np.sum(problem.operator.moduli(field) ** 2, where=problem.measured, dtype=float)
@@ -17,13 +20,16 @@ def flat(pattern: Pattern, support: Array, rng: np.random.Generator) -> Array:
 
 
 def speckled(pattern: Pattern, support: Array, rng: np.random.Generator) -> Array:
-    """The measured amplitudes with random phases."""
+    """Return a start made from the measured amplitudes with random phases, cut to the support."""
     speckle = pattern.problem.operator.natural_start(pattern.problem.data, rng)
     return np.asarray(speckle * support)
 
 
 def curved(pattern: Pattern, support: Array, rng: np.random.Generator) -> Array:
-    """A bowl or a saddle of phase, nearly as steep as the pattern is wide, as strain gives."""
+    """Return a start with a random quadratic phase along each axis, as strain or defocus gives.
+
+    The curvature is chosen so that the start's own pattern is nearly as wide as the measured one.
+    """
     field, intensities = flat(pattern, support, rng), pattern.amplitudes**2
     for axis, length in enumerate(support.shape):
         others = tuple(other for other in range(support.ndim) if other != axis)
