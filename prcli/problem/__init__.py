@@ -1,1 +1,1 @@
-"""What is to be solved: data, constraints, regularisers, noise and the instrument's terms."""
+"""The problem to solve: data, constraints, regularisers, noise and calibration terms."""

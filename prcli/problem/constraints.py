@@ -1,4 +1,4 @@
-"""What the field must be: real, nonnegative, confined or sparse."""
+"""Hard constraints on the field (real, nonnegative, a support, sparsity), and their projections."""
 
 import functools
 from dataclasses import dataclass
@@ -10,7 +10,11 @@ from prcli.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """`real` is also set for a nonnegative field. `sparsity` counts coefficients in `basis`."""
+    """What is known of the field before any measurement.
+
+    `real` is also set for a nonnegative field. `sparsity` is the number of nonzero coefficients in
+    `basis`.
+    """
 
     real: bool = False
     nonnegative: bool = False
@@ -19,7 +23,7 @@ class Constraints:
     basis: str | None = None  # fourier or dct; the pixels otherwise
 
     def coefficients(self, field: Array) -> Array:
-        """Apply the unitary transform to the basis in which the field is sparse."""
+        """Return the field's coefficients in the unitary basis in which it is sparse."""
         if self.basis == "dct":
             from scipy.fft import dctn
 
@@ -27,6 +31,7 @@ class Constraints:
         return np.fft.fftn(field, norm="ortho") if self.basis else field
 
     def synthesise(self, coefficients: Array) -> Array:
+        """Return the field that has these coefficients: the inverse of `coefficients`."""
         if self.basis == "dct":
             from scipy.fft import idctn
 
@@ -35,17 +40,18 @@ class Constraints:
 
     @functools.cached_property
     def _outside(self) -> Array | None:
+        """Marks the pixels outside the support, or is None if there is no support."""
         return None if self.support is None else ~self.support
 
     def confine(self, field: Array) -> None:
-        """Project, in place, on the linear part of the prior: realness and the support."""
+        """Project a field, in place, on the linear constraints: being real, and the support."""
         if self.real:
             field.imag = 0
         if self._outside is not None:
             np.copyto(field, 0, where=self._outside)
 
     def project(self, field: Array) -> None:
-        """Move a field, in place, to a nearby one that the prior allows."""
+        """Project a field, in place, on all the constraints, including sparsity."""
         self.clip(field)
         if self.sparsity:
             coefficients = self.coefficients(field)
@@ -53,20 +59,23 @@ class Constraints:
             self.clip(field)
 
     def clip(self, field: Array) -> None:
-        """Project, in place, on all but the sparsity."""
+        """Project a field, in place, on all the constraints except sparsity."""
         self.confine(field)
         if self.nonnegative:
             np.maximum(field.real, 0, out=field.real)
 
     def largest(self, coefficients: Array) -> Array:
-        """Mark the coefficients that a sparse field keeps."""
+        """Mark the `sparsity` coefficients of largest modulus, which a sparse field keeps."""
         kept = np.zeros(coefficients.shape, bool)
         count = min(self.sparsity or kept.size, kept.size)
         kept.flat[np.argpartition(-abs(coefficients), count - 1, axis=None)[:count]] = True
         return kept
 
     def turn(self, field: Array) -> None:
-        """Choose, in place, the global phase that a projection would disturb least."""
+        """Rotate the global phase, in place, to make the field as nearly real as it can be.
+
+        For a nonnegative field, also choose the sign that makes it mostly positive.
+        """
         if self.real:
             field *= np.exp(-0.5j * float(np.angle(np.sum(field * field)))).item()
         if self.nonnegative and np.sum(field.real * abs(field.real)) < 0:

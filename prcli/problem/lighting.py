@@ -1,4 +1,4 @@
-"""Pixels that are barely lit. Least squares divides by their light, and so magnifies the noise."""
+"""Damps the field's barely lit pixels, where least squares would magnify the noise."""
 
 from dataclasses import dataclass
 
@@ -9,22 +9,27 @@ from prcli.operators.abilities import Divisible, coverage
 from prcli.operators.frames import DARK, FrameOperator
 from prcli.problem.problem import Problem
 
-_DIM = 0.05  # of the typical lighting: anything brighter is never damped, and counts in full
-_NOISE_BOUND = 16  # the field's power over the noise's, which a pixel needs to stay undamped
-_AMPLE = 5.0  # measurements for a pixel; with half as many, any value of it fits
+_DIM = 0.05  # a pixel with this fraction of the typical lighting is never damped, and counts fully
+_UNDAMPED_SNR = 16  # the ratio of signal power to noise power that a dim pixel needs to be undamped
+_ENOUGH_MEASUREMENTS = 5.0  # to determine a pixel of the field; with half as many, any value fits
 
 
 @dataclass(frozen=True, eq=False)
 class Damping:
-    """Gives the field that dividing by at least a floor would have given."""
+    """Weights that shrink the barely lit pixels of a field, or its frequencies behind filters.
+
+    Least squares divides each pixel by its lighting, the diagonal of AᴴA. The weights give the
+    field that dividing by the larger of the lighting and a floor would have given.
+    """
 
     operator: Divisible
     lighting: Array
     weights: Array  # 1, or the lighting over the floor
-    importance: Array  # the weight of each value in an error
+    importance: Array  # from 0 to 1: the weight of each pixel in the field's estimated error
 
     @classmethod
     def of(cls, problem: Problem, residual: float) -> "Damping | None":
+        """Return the damping that suits a fit with this residual, or None if no pixel needs any."""
         operator = problem.operator
         if not isinstance(operator, Divisible) or operator.traits.needs_support:
             return None
@@ -38,7 +43,7 @@ class Damping:
             settled = settled_share(counts)
         noise = problem.overfit * residual**2 * problem.energy / problem.count
         dim = _DIM * float(np.vdot(lighting, lighting) / lighting.sum())
-        floor = max(min(_NOISE_BOUND * noise / problem.field_power, dim), 1e-30)
+        floor = max(min(_UNDAMPED_SNR * noise / problem.field_power, dim), 1e-30)
         if settled is None and not np.any((lighting > 0) & (lighting < floor)):
             return None
         importance = np.minimum(lighting / dim, 1) * (1 if settled is None else settled**2)
@@ -46,17 +51,19 @@ class Damping:
 
     @property
     def count(self) -> int:
-        """How many values are lit, but count less than half."""
+        """The number of pixels that are lit, but have under half the full weight in the error."""
         return int(np.count_nonzero((self.lighting > 0) & (self.importance < 0.5)))
 
     @property
     def variance_left(self) -> float:
-        """The share of the noise's variance that counts."""
+        """The fraction of the field's noise variance that remains after weighting by importance."""
         lit = self.lighting > DARK * self.lighting.max()
         variances = 1 / self.lighting[lit].astype(float)
         return float(np.sum(variances * self.importance[lit] ** 2) / variances.sum())
 
 
 def settled_share(counts: Array) -> Array:
-    """Say how far so many measurements fix a pixel, from 0 to 1."""
-    return np.asarray(2 * counts / min(_AMPLE, 0.9 * float(counts.max())) - 1).clip(0, 1)
+    """Return how well each pixel is determined, from 0 to 1, given its count of measurements."""
+    return np.asarray(2 * counts / min(_ENOUGH_MEASUREMENTS, 0.9 * float(counts.max())) - 1).clip(
+        0, 1
+    )

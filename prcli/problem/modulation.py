@@ -1,4 +1,4 @@
-"""The masks that a modulator really shows, given the terms that act on them."""
+"""Computes the masks that a modulator really shows, from the stated ones and calibration terms."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -12,7 +12,10 @@ from prcli.problem.terms.phases import PhaseEffect
 
 
 class Modulation:
-    """Stores the masks of these `frames` in `out`, and keeps the way back for a gradient."""
+    """Applies calibration terms to the stated masks of some `frames`, and stores them in `out`.
+
+    It keeps each term's pullback, so that `gradients` can apply the chain rule afterwards.
+    """
 
     def __init__(self, terms: Sequence[Term], stated: Array, frames: slice, out: Array) -> None:
         self._on_phase = [cast(PhaseEffect, term) for term in terms if term.stage is Stage.PHASE]
@@ -30,7 +33,7 @@ class Modulation:
         out[...] = masks
 
     def gradients(self, slope: Array) -> dict[Term, Array]:
-        """Carry a gradient by the masks back to each term's values."""
+        """Backpropagate a gradient with respect to the masks to each term's values."""
         found: dict[Term, Array] = {}
         for term in reversed(self._on_masks):
             slope, found[term] = self._pullbacks[term](slope)

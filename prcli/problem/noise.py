@@ -1,4 +1,4 @@
-"""How noisy the data are: from what the user says, from the values, and from a fit."""
+"""Estimates the noise model, from the user's options, the measured values and a fit's misfit."""
 
 import functools
 import math
@@ -13,26 +13,31 @@ from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.problem.problem import Problem
 
 _SAMPLE, _ENOUGH = 1 << 17, 1 << 15  # pixels: for the noise's level, and for its kind
-_OFFSETS = np.logspace(-4, 2, 19)  # read variance over gain, in mean intensities
+# The ratios of read-noise variance to gain that are tried, in units of the mean intensity.
+_OFFSETS = np.logspace(-4, 2, 19)
 _COUNTING_OFFSET = 0.02  # photons: keeps the likelihood of an ideal counter smooth at zero
-_LOW_COUNT_DEVIANCE = 1.2  # the most that a right fit has a pixel, at about one photon
-_LOW_COUNT_SURPLUS = 0.1  # what a right fit leaves beyond the linear theory, at one photon
-_FAR_BELOW = 0.75  # of a counter's misfit: less means that a photon is smaller than the step
-_STRUCTURED = 0.08  # a correlation between the misfits of neighbouring pixels
-_OVERSAMPLED = 0.3  # the same between their intensities
-_TRACE = 0.025  # of the misfit: a fault of this size adds about a tenth to the error
+# The largest Poisson deviance for each pixel that a right fit has, at about one photon a pixel.
+_LOW_COUNT_DEVIANCE = 1.2
+# The relative excess of a right fit's deviance over linear theory, at one photon a pixel.
+_LOW_COUNT_SURPLUS = 0.1
+# A deviance below this fraction of the expected one shows that a photon is less than one count.
+_LEAST_DEVIANCE_RATIO = 0.75
+_STRUCTURED_CORRELATION = 0.08  # between neighbouring pixels' misfits, above which it is not noise
+_OVERSAMPLED_CORRELATION = 0.3  # between neighbouring intensities, above which speckle is resolved
+_NEGLIGIBLE_FAULT = 0.025  # a fault with this fraction of the misfit adds about 10% to the error
 
 
 @dataclass(frozen=True)
 class Noise:
-    """An intensity I has the variance gain * I + read, in the problem's units.
+    """A noise model: an intensity I has the variance gain * I + read, in the problem's units.
 
-    `explains` is set where the level is known apart from the fit and the misfit is within it.
-    `quiet` is set where it is at that level so exactly that no fault can hide in it.
-    `structured` is set where neighbours share their misfit, as noise does not.
-    `photon` is the gain where that is known apart from the misfit, and `over_known` is then the
-    residual over what such photons would leave. `confounded` is set where the fitted level may as
-    well be a fault of the model.
+    `explains` is set if the noise level is known independently of the fit, and the misfit is within
+    it. `quiet` is set if the misfit matches that level so closely that no fault can hide in it.
+    `structured` is set if the misfits of neighbouring pixels are correlated, as noise is not.
+    `confounded` is set if the fitted level may just as well come from a fault of the model.
+
+    `photon` is the gain where that is known independently of the misfit. `over_known` is then the
+    residual divided by the one that photon noise alone would leave.
     """
 
     gain: float
@@ -47,6 +52,7 @@ class Noise:
     confounded: bool = False
 
     def variance(self, intensities: Array) -> Array:
+        """Return the variance of a measurement at each of these expected intensities."""
         return np.asarray(self.excess * (self.gain * intensities + self.read))
 
 
@@ -58,6 +64,7 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, moduli: Array) -> "Pairs":
+        """Sample the problem's intensities and the squares of the fitted amplitudes `moduli`."""
         data, fitted = _sampled(problem.data), _sampled(moduli)
         kept = data > MEASURED_ABOVE
         return cls(data[kept] * abs(data[kept]), fitted[kept] ** 2)
@@ -65,27 +72,30 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FitSample:
-    """What a fit of any model shows of the noise."""
+    """The statistics of a fit from which the noise is estimated, for a stack or a scan."""
 
     pairs: Pairs
     mean: float  # of all the measured intensities
     spare: int  # measurements beyond the unknowns
     overfit: float  # the noise's variance over the misfit that a best fit leaves
-    is_structured: Callable[[], bool]  # whether neighbouring pixels share their misfit
-    oversampled: bool = True  # whether they would, if it came from a fault of the model
+    is_structured: Callable[[], bool]  # whether neighbouring pixels' misfits are correlated
+    oversampled: bool = True  # whether they would be, if the misfit came from a fault of the model
     is_fixed: Callable[[], bool] = lambda: False  # whether a pixel's misfit recurs in other frames
 
     @classmethod
     def of(cls, problem: Problem, moduli: Array) -> "FitSample":
+        """Gather the statistics of a stack's fit, given its fitted amplitudes `moduli`."""
         spare = max(problem.spare, 1)
-        limit = _STRUCTURED + 4 / math.sqrt(spare)
-        misfits = functools.cache(lambda: _misfits(problem, moduli[_some_frames(problem)]))
+        limit = _STRUCTURED_CORRELATION + 4 / math.sqrt(spare)
+        misfits = functools.cache(lambda: _scaled_misfits(problem, moduli[_some_frames(problem)]))
 
         def is_structured() -> bool:
-            return _correlation(misfits()) > limit
+            """Say whether the misfits of neighbouring pixels are correlated."""
+            return _neighbour_correlation(misfits()) > limit
 
         def is_fixed() -> bool:
-            return _correlation(misfits().T) > limit
+            """Say whether a pixel's misfit is correlated from one frame to another."""
+            return _neighbour_correlation(misfits().T) > limit
 
         mean = problem.energy / problem.count
         oversampled = problem.data.shape[1] > 2 * problem.operator.field_size
@@ -96,34 +106,38 @@ class FitSample:
 
 @dataclass(frozen=True)
 class Detector:
-    """What is known before any fit: the user's noise model, and one photon's worth of signal."""
+    """What is known of the noise before any fit: the --noise model, and one photon's intensity."""
 
     model: str = "auto"
     photon: float | None = None
-    is_sure: bool = False  # whether `photon` is more than the step between whole numbers
+    is_sure: bool = False  # whether `photon` was stated or seen, and not just the step of integers
 
     @classmethod
     def of(cls, problem: Problem, model: str = "auto", gain: float | None = None) -> "Detector":
+        """Describe a problem's detector from the user's --noise and --gain, and from its data."""
         return cls.of_sample(_sampled(problem.data), problem.unit**-2, model, gain)
 
     @classmethod
     def of_sample(
         cls, amplitudes: Array, unit: float, model: str, gain: float | None
     ) -> "Detector":
-        """Find the photon's size from some amplitudes. `unit` is a stored intensity of 1."""
+        """Describe the detector from a sample of amplitudes, finding the gain if none is given.
+
+        `unit` is the intensity, in the problem's units, of a stored value of 1.
+        """
         if model in ("none", "gaussian"):
             return cls(model)
         if gain is not None:
             return cls("poisson", gain * unit, is_sure=True)
-        step = _lattice_step(amplitudes, unit)
+        step = _count_step(amplitudes, unit)
         return cls(model, step, is_sure=bool(step and step > 2 * unit))
 
     def noise(self, problem: Problem, moduli: Array) -> Noise:
-        """Estimate the noise from the misfit of a field whose waves have these moduli."""
+        """Estimate the noise model from the misfit of a field whose amplitudes are `moduli`."""
         return self.noise_in(FitSample.of(problem, moduli))
 
     def noise_in(self, sample: FitSample) -> Noise:
-        """Take the noise of counting photons if that suits the misfit, and else fit its level."""
+        """Return Poisson noise of the known gain if it explains the misfit, or else fit a model."""
         if not self.photon:
             return self._fitted_noise(sample)
         pairs, spare, overfit = sample.pairs, sample.spare, sample.overfit
@@ -132,7 +146,10 @@ class Detector:
         ratio = deviance / _expected_deviance(pairs.fitted / self.photon)
         known: dict[str, Any] = {"photon": self.photon, "over_known": math.sqrt(ratio)}
         chance = math.sqrt(2 / min(spare, len(pairs.fitted)))
-        suits = _FAR_BELOW - 3 * chance < ratio and deviance < _LOW_COUNT_DEVIANCE + 4 * chance
+        suits = (
+            _LEAST_DEVIANCE_RATIO - 3 * chance < ratio
+            and deviance < _LOW_COUNT_DEVIANCE + 4 * chance
+        )
         if suits and not sample.is_structured():
             low_counts = _LOW_COUNT_SURPLUS * (overfit - 1) / math.sqrt(sample.mean / self.photon)
             excess = max(deviance / _LOW_COUNT_DEVIANCE, 1)
@@ -170,8 +187,11 @@ def _sampled(arranged: Array) -> Array:
     return arranged.ravel()[:: (arranged.size // _SAMPLE) | 1].astype(float)
 
 
-def _lattice_step(amplitudes: Array, unit: float) -> float | None:
-    """Return the step of which all intensities are whole multiples, as photon counts are."""
+def _count_step(amplitudes: Array, unit: float) -> float | None:
+    """Return the step of which all intensities are whole multiples, or None if there is none.
+
+    For photon counts that step is the gain. `unit` is the intensity of a stored value of 1.
+    """
     roots, pixels = np.unique(amplitudes[amplitudes > 0], return_counts=True)
     values, pixels = roots[:200] ** 2, pixels[:200]
     if len(values) < 2 or pixels.sum() < 12:
@@ -191,7 +211,7 @@ def _lattice_step(amplitudes: Array, unit: float) -> float | None:
 
 
 def _mean_deviance(pairs: Pairs, noise: Noise) -> float:
-    """Return the Poisson deviance a pixel, which is near 1 at the right field."""
+    """Return the mean Poisson deviance of the pixels, which is near 1 for the right field."""
     shift = noise.read / noise.gain**2
     counts = np.maximum(pairs.measured / noise.gain, 0) + shift
     means = pairs.fitted / noise.gain + shift
@@ -199,7 +219,7 @@ def _mean_deviance(pairs: Pairs, noise: Noise) -> float:
 
 
 def _expected_deviance(means: Array) -> float:
-    """Return what `_mean_deviance` would give for Poisson counts with these means."""
+    """Return the mean deviance that Poisson counts with these expected values would have."""
     grid, counts = np.logspace(-3, 1.5, 40)[:, None], np.arange(90.0)
     chances = np.exp(counts * np.log(grid) - grid - np.cumsum(np.log(counts.clip(1))))
     shifted = counts + _COUNTING_OFFSET
@@ -209,39 +229,48 @@ def _expected_deviance(means: Array) -> float:
 
 
 def is_white(problem: Problem, field: Array) -> bool:
-    """Say whether oversampled frames show that all but a trace of the misfit is white noise.
+    """Say whether the misfit is almost all white noise. Only oversampled frames can show that.
 
-    A fault of the optics misfits whole speckles, so neighbouring pixels share it as they share the
-    light. The fit itself makes them share less than nothing, by the unknowns' part of the data.
+    A fault of the optics changes whole speckles, so it correlates the misfits of neighbouring
+    pixels as strongly as their intensities. The fit itself adds a negative correlation, in
+    proportion to the unknowns' share of the data, which is corrected for.
     """
     moduli = problem.operator.moduli(field, _some_frames(problem))
-    of_light = _correlation(moduli[:, _middle(problem)] ** 2)
-    of_misfit = _correlation(_misfits(problem, moduli))
-    return of_light > _OVERSAMPLED and of_misfit / of_light + problem.overfit - 1 < _TRACE
+    of_light = _neighbour_correlation(moduli[:, _middle_pixels(problem)] ** 2)
+    of_misfit = _neighbour_correlation(_scaled_misfits(problem, moduli))
+    return (
+        of_light > _OVERSAMPLED_CORRELATION
+        and of_misfit / of_light + problem.overfit - 1 < _NEGLIGIBLE_FAULT
+    )
 
 
 def _some_frames(problem: Problem) -> slice:
+    """Select up to four evenly spaced frames, which suffice for a correlation."""
     return slice(None, None, math.ceil(len(problem.data) / 4))
 
 
-def _middle(problem: Problem) -> slice:
+def _middle_pixels(problem: Problem) -> slice:
+    """Select a run of pixels from the middle of an arranged frame, to bound the cost."""
     pixels = problem.data.shape[1]
     return slice(max(pixels - _SAMPLE, 0) // 2, (pixels + _SAMPLE) // 2)
 
 
-def _misfits(problem: Problem, moduli: Array) -> Array:
-    """Return the misfits in the middle of some frames, given those frames' moduli."""
+def _scaled_misfits(problem: Problem, moduli: Array) -> Array:
+    """Return a sample of the intensity misfits, each divided by about its amplitude.
+
+    `moduli` are the fitted amplitudes of the frames that `_some_frames` selects.
+    """
     fitted, data = (
-        moduli[:, _middle(problem)],
-        problem.data[_some_frames(problem), _middle(problem)],
+        moduli[:, _middle_pixels(problem)],
+        problem.data[_some_frames(problem), _middle_pixels(problem)],
     )
     roots = np.where(data > MEASURED_ABOVE, data, fitted)
-    # The root of a small count is too small on average, so neighbours would share that bias.
+    # Intensities are compared, since the root of a small count has a bias that neighbours share.
     scale = np.sqrt(fitted**2 + problem.energy / problem.count / 4)
     return np.asarray((roots * abs(roots) - fitted**2) / scale)
 
 
-def _correlation(values: Array) -> float:
-    """Return the correlation between neighbours in a row."""
+def _neighbour_correlation(values: Array) -> float:
+    """Return the correlation coefficient between neighbouring values in each row."""
     values = values - values.mean()
     return float(np.sum(values[:, 1:] * values[:, :-1]) / (np.sum(values**2) + 1e-30))

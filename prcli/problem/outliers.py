@@ -8,24 +8,28 @@ from prcli.arrays import Array
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.problem.problem import Problem
 
-ROUNDING = 1e-4  # of the mean amplitude
-_DEVIATIONS = 6.0
-_MOST_HOT = 0.02  # more than this share is a wrong model, not a few bad pixels
-_BINS, _SAMPLE = 12, 1 << 16
+ROUNDING = 1e-4  # a misfit below this fraction of the typical amplitude is only rounding
+_DEVIATIONS = 6.0  # standard deviations by which an outlier exceeds the fit
+_MOST_HOT = 0.02  # a larger fraction of outliers shows a wrong model, not a few bad pixels
+_MOST_BINS, _SAMPLE = 12, 1 << 16
 _MEDIAN_IN_DEVIATIONS, _TAIL_IN_DEVIATIONS = 0.674, 2.17  # of a normal law
 
 
 class OutlierTest:
-    """Judges a pixel's excess over the fit against that of its peers, and of its neighbours.
+    """Finds pixels whose measured amplitude exceeds the fit by many standard deviations.
 
-    Peers are the pixels of about the same fitted brightness. Neighbours guard the bright parts of
-    a pattern, where a model that is slightly off leaves large but smooth misfits.
+    The excess must be large compared both with the misfits of pixels of like brightness, and with
+    those of the pixel's neighbours. The second test spares the bright parts of a pattern, where a
+    model that is slightly wrong leaves large but smooth misfits.
     """
 
     def __init__(self, measured: Array, fitted: Array, typical: float, photon: float | None):
-        """Take a sample of measured and fitted amplitudes, and their root mean square."""
+        """Estimate the misfit's standard deviation at each brightness, from sampled amplitudes.
+
+        `typical` is the amplitudes' root mean square, and `photon` the intensity of one photon.
+        """
         misfits = abs(measured - fitted)
-        bins = np.array_split(np.argsort(fitted), min(max(len(fitted) // 200, 1), _BINS))
+        bins = np.array_split(np.argsort(fitted), min(max(len(fitted) // 200, 1), _MOST_BINS))
         self._levels = np.array([np.median(fitted[members]) for members in bins])
         medians = np.array([np.median(misfits[members]) for members in bins])
         # Clipped or sparse counts have a small median and a long tail, so the tail sets a floor.
@@ -34,9 +38,9 @@ class OutlierTest:
         self._deviations = np.maximum(np.maximum(medians / _MEDIAN_IN_DEVIATIONS, floor), least)
 
     def places(self, excess: Array, fitted: Array, row: int) -> Array:
-        """Return where the outliers are in flat amplitudes, whose rows are `row` long.
+        """Return the indices of the outliers in a flattened frame whose rows are `row` long.
 
-        `excess` is the measured less the fitted amplitude, and zero where there is none.
+        `excess` is the measured less the fitted amplitude, and zero at unmeasured pixels.
         """
         at = np.flatnonzero(excess > _DEVIATIONS * self._deviations.min())
         at = at[excess[at] > _DEVIATIONS * np.interp(fitted[at], self._levels, self._deviations)]
@@ -47,12 +51,12 @@ class OutlierTest:
 
 
 def are_few(outliers: int, measurements: int) -> bool:
-    """Say whether so many outliers may be the detector's doing."""
+    """Say whether the outliers are few enough to be bad pixels, and not a wrong model."""
     return outliers <= max(_MOST_HOT * measurements, 2)
 
 
 def hot_pixels(problem: Problem, moduli: Array, photon: float | None) -> Array:
-    """Mark the outliers of a problem's data, given the fitted amplitudes."""
+    """Mark the hot pixels in a problem's data, given the fitted amplitudes; none if too many."""
     stride = (moduli.size // _SAMPLE) | 1
     data, fitted = problem.data.ravel()[::stride], moduli.ravel()[::stride]
     kept, typical = data > MEASURED_ABOVE, math.sqrt(problem.energy / problem.count)

@@ -1,4 +1,4 @@
-"""A reconstruction as the solvers see it: arrays of about unit size, and nothing of the truth."""
+"""The problem as the solvers see it: an operator, constraints, and data scaled to about 1."""
 
 import functools
 import math
@@ -25,15 +25,17 @@ if TYPE_CHECKING:
     from prcli.problem.regularisers import Regulariser
     from prcli.problem.terms.base import Term
 
-_MARGIN = 0.15  # of the unknowns: the measurements that must be left over
-_AMPLE = 30_000  # spare measurements
+_MARGIN = 0.15  # the fraction by which the measurements must outnumber the unknowns
+_AMPLE_SPARE = 30_000  # measurements beyond the unknowns, from which chance plays no part in a fit
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`data` are arranged signed roots of the intensities: see prcli.kernels.detector.
+    """An operator, its measured data and the constraints on the field.
 
-    An amplitude of 1 here is `unit` in the user's data.
+    `data` holds sign(I) * sqrt(abs(I)) for each intensity I, one row a frame, in the order that the
+    operator reads fastest ("arranged"). See prcli.kernels.detector. An amplitude of 1 here is
+    `unit` in the user's data.
     """
 
     operator: Operator
@@ -43,16 +45,23 @@ class Problem:
     max_memory: int | None = None  # the user's limit on a method's bytes
     terms: tuple["Term", ...] = ()  # to be fitted along with the field, from these values
     calibration: Calibration = EXPOSURES_ONLY
-    origin_is_open: bool = False  # whether the corner only stands in for zero frequency's place
+    origin_is_open: bool = False  # whether zero frequency is only assumed to be in the corner
     equal_phases: Array | None = None  # labels in the data's shape: see --equal-phases
-    fitted: int = 0  # how many values of terms the data have been corrected by
-    regulariser: "Regulariser | None" = None  # `unknowns` and all that follows know nothing of it
+    fitted: int = (
+        0  # how many fitted values of calibration terms have been used to correct the data
+    )
+    regulariser: "Regulariser | None" = (
+        None  # not counted in `unknowns`, `spare` or `is_determined`
+    )
 
     @classmethod
     def of(
         cls, operator: Operator, intensities: Array, constraints: Constraints | None = None
     ) -> "Problem":
-        """Scale intensities (NaN if unmeasured, origin in the corner) for a prepared operator."""
+        """Build the problem from intensities (NaN if unmeasured, zero frequency in the corner).
+
+        The operator must be `prepared`. The data are scaled so that their mean is about 1.
+        """
         data = operator.arrange(intensities, np.result_type(intensities, np.float32))
         signed_roots(data.reshape(-1), 1.0)
         count, energy = count_and_energy(data.reshape(-1))
@@ -65,11 +74,12 @@ class Problem:
 
     @property
     def field_unit(self) -> float:
-        """What a value of 1 in the solvers' field is in the user's."""
+        """The factor that converts the solvers' field to the user's units."""
         return self.unit / self.operator.scale
 
     @functools.cached_property
     def _totals(self) -> Array:
+        """Two rows: each frame's number of measured pixels, and its sum of squared amplitudes."""
         return np.array([count_and_energy(frame) for frame in self.data]).T
 
     @property
@@ -84,21 +94,23 @@ class Problem:
 
     @functools.cached_property
     def count(self) -> int:
+        """The number of measured pixels in all frames."""
         return int(self.counts.sum())
 
     @functools.cached_property
     def energy(self) -> float:
-        """Never zero, though the pixels that are left out may have had all the light."""
+        """The sum of all squared amplitudes. It has a tiny floor, so it is safe to divide by."""
         return max(float(self.energies.sum()), 1e-30)
 
     @functools.cached_property
     def scatter(self) -> Array:
-        """Each frame's misfit if all its amplitudes were fitted by their mean."""
+        """Each frame's sum of squared deviations of its amplitudes from their mean."""
         sums = np.array([np.maximum(frame, 0).sum(dtype=float) for frame in self.data])
         return np.asarray(self.energies - sums**2 / np.maximum(self.counts, 1))
 
     @property
     def measured(self) -> Array:
+        """Marks the pixels of `data` that hold a measurement."""
         return np.asarray(self.data > MEASURED_ABOVE)
 
     @property
@@ -108,21 +120,24 @@ class Problem:
 
     @property
     def field_power(self) -> float:
-        """The mean squared value of a field that has the data's energy."""
+        """The mean squared modulus of a field that would give the data's total intensity."""
         operator = self.operator
         energy = self.energy * operator.sampling[0] / self.count
         return energy / (operator.mean_weight * operator.field_size)
 
     @functools.cached_property
     def unlit(self) -> int:
-        """How many of the field's values inside the support no measurement depends on."""
+        """The number of the field's pixels, inside the support, that no measurement depends on."""
         operator, support = self.operator, self.constraints.support
         outside = 0 if support is None else support.size - int(np.count_nonzero(support))
         return max(operator.unlit(self.constraints.real) - outside - operator.shut_out, 0)
 
     @property
-    def _unseen(self) -> int:
-        """A pixel that the camera nearly misses can absorb only the few measurements it gets."""
+    def _undetermined_pixels(self) -> int:
+        """The number of pixels to take off the unknowns because the camera nearly misses them.
+
+        Such a pixel can absorb only the few measurements that it gets.
+        """
         if (counts := coverage(self.operator)) is None:
             return 0
         lacking = (1 - counts / (1 if self.constraints.real else 2)).clip(0)
@@ -130,14 +145,14 @@ class Problem:
 
     @functools.cached_property
     def unknowns(self) -> int:
-        """How many real numbers the fit is free to choose."""
+        """The number of real values that the fit is free to choose, with those of the terms."""
         constraints = self.constraints
         pixels = (
             self.operator.field_size
             if constraints.support is None
             else int(constraints.support.sum())
         )
-        free = pixels - self.unlit - self.operator.shut_out - self._unseen
+        free = pixels - self.unlit - self.operator.shut_out - self._undetermined_pixels
         free = round(free * self.operator.seen_share(constraints.real))
         values = min(free, constraints.sparsity or pixels)
         of_terms = self.fitted + sum(term.unknowns for term in self.terms)
@@ -145,7 +160,7 @@ class Problem:
 
     @property
     def spare(self) -> int:
-        """How many more independent measurements there are than unknowns."""
+        """The number of independent measurements less the number of unknowns."""
         mirrored = (
             self.constraints.real and self.operator.traits.far_field and self.operator.is_real
         )
@@ -153,11 +168,15 @@ class Problem:
 
     @property
     def overfit(self) -> float:
-        """How much larger the noise's variance is than the misfit that a best fit leaves."""
+        """The noise's variance over the mean squared misfit of a best fit: m / (m - unknowns).
+
+        The misfit is the smaller of the two, because the fit absorbs part of the noise.
+        """
         return 1 + self.unknowns / max(self.spare, 1)
 
     @property
     def needed(self) -> float:
+        """The fewest measurements with which a good fit is evidence for the field."""
         return (1 + _MARGIN) * self.unknowns + 6
 
     @property
@@ -167,48 +186,59 @@ class Problem:
 
     @property
     def is_generic(self) -> bool:
-        """Whether the measurements are random enough that counting them settles uniqueness."""
+        """Whether the measurements are random enough that their number shows uniqueness.
+
+        That holds for random masks, filters and matrices, but not for a defocus stack.
+        """
         if not self.operator.redundancy:
             return True
         return (1 - self.operator.redundancy) * (self.spare + self.unknowns) >= self.needed
 
     @property
     def is_lopsided(self) -> bool:
-        """Whether a few strong rows so rule the residual that a wrong field can make it small."""
+        """Whether a few strong measurements dominate the residual, so a wrong field can fit."""
         evenness = self.operator.evenness if isinstance(self.operator, Divisible) else 1
         return evenness * self.count < (1 + _MARGIN) * self.unknowns
 
     @property
     def is_ample(self) -> bool:
-        """Whether random measurements are so many that chance plays no part.
+        """Whether the measurements are random, and so many that chance plays no part in a fit.
 
-        A descent then slows down steadily, and no false minimum fits as well as photon noise.
+        A descent then converges at a steady rate, and no false minimum fits to the photon noise.
         """
         plain = not self.constraints.sparsity and coverage(self.operator) is None
-        return self.spare > _AMPLE and plain and self.is_generic and not self.is_lopsided
+        return self.spare > _AMPLE_SPARE and plain and self.is_generic and not self.is_lopsided
 
     def relative(self, misfit: float) -> float:
-        """Turn a sum of squared amplitude differences into a residual."""
+        """Convert a sum of squared amplitude misfits to a residual, relative to the data's norm."""
         return math.sqrt(misfit / self.energy)
 
     def unexplained(self, residual: float) -> float:
-        """Return the share of the data's variation that a best fit with this residual leaves."""
+        """Return the fraction of the amplitudes' variance left by a best fit with this residual.
+
+        It is corrected for the part of the noise that the fit has absorbed.
+        """
         return self.overfit * self.variation_left(residual)
 
     def variation_left(self, residual: float) -> float:
-        """The same for a prediction, which has fitted none of the noise."""
+        """Return the fraction of the amplitudes' variance left by a prediction with this residual.
+
+        Unlike `unexplained`, it makes no correction for overfitting.
+        """
         return residual**2 * self.energy / max(float(self.scatter.sum()), 1e-30)
 
     def misfits(self, field: Array) -> Array:
-        """Return, for each frame, the two sums of amplitude_misfit."""
+        """Return the sums of `amplitude_misfit` for each frame; column 0 is the squared misfit."""
         return self.operator.sweep(field, self.data, amplitude_misfit)
 
     def residual(self, field: Array) -> float:
+        """Return the norm of a field's amplitude misfit, relative to that of the amplitudes."""
         return self.relative(float(self.misfits(field)[:, 0].sum()))
 
     def new_field(self) -> Array:
+        """Return a field of zeros, of the operator's shape and type."""
         return np.zeros(self.operator.field_shape, self.operator.dtype)
 
     def without(self, pixels: Array) -> "Problem":
-        """Leave out the pixels that an arranged mask marks."""
+        """Return the problem with the marked pixels treated as unmeasured."""
         return replace(self, data=np.where(pixels, UNMEASURED, self.data))

@@ -1,4 +1,4 @@
-"""Other data that a problem might have had: with pixels held out, or with the noise drawn anew."""
+"""Resamples a problem's data, for cross-validation and for the bootstrap."""
 
 from dataclasses import replace
 
@@ -32,7 +32,10 @@ def misfits_with_random_signs(problem: Problem, moduli: Array, rng: np.random.Ge
 
 
 def with_amplitudes(problem: Problem, amplitudes: Array) -> Problem:
-    """Return the problem with these as its data. They are changed in place, to save memory."""
+    """Return the problem with these amplitudes as its data, at the pixels that it had measured.
+
+    The array is changed in place, to save memory.
+    """
     data = np.abs(amplitudes, out=amplitudes)
     np.copyto(data, problem.data, where=~problem.measured)
     return replace(problem, data=data)

@@ -1,1 +1,1 @@
-"""Whether a field is right, and how far from right it may be."""
+"""The verdict on a reconstructed field, its estimated error and its resolution."""

@@ -1,6 +1,7 @@
-"""A smooth field's error, measured on pixels that a restart never saw.
+"""Measures the error of a --smooth field by cross-validation, on pixels that a restart left out.
 
-A random operator turns any error of the field into an error of the same size in every wave.
+A random operator spreads any error of the field evenly over the detector, so the misfit of the
+held-out pixels measures that error.
 """
 
 import functools
@@ -21,73 +22,84 @@ from prcli.solvers.driver import Driver
 from prcli.solvers.starts import gaussian_field
 
 _SHARES, _ENOUGH = (0.02, 0.08), 2000  # of the pixels: the least and the most; and their number
-_FEWEST = 20
+_FEWEST_LIT = 20  # held-out pixels with light in them, below which no error is estimated
 _BAND_EDGES = (1 / 16, 1 / 8, 1 / 4, 3 / 8)  # cycles a pixel
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    error: float = math.inf  # of the restart
-    apart: float = math.inf  # its distance from the solution
-    tried: int = 0
-    blindness: float = 1.0
+    """The outcome of cross-validating a --smooth solution with restarts."""
+
+    error: float = math.inf  # the restart's relative error, as its held-out pixels show it
+    apart: float = math.inf  # the restart's relative distance from the solution
+    tried: int = 0  # the number of restarts that were made
+    blindness: float = 1.0  # the factor by which held-out pixels may understate the error
 
     @classmethod
     def of(cls, driver: Driver, solution: Solution, detector: Detector) -> "HeldOut":
-        """Start afresh until a restart predicts its pixels and agrees, or else keep the best."""
+        """Restart until a fit predicts its held-out pixels and agrees with the solution.
+
+        If none does, return the restart that predicted them best.
+        """
         best, allowed = cls(), attempts_allowed(solution.problem)
         for attempt in range(allowed):
             field, error = restart_without_some(driver, solution.problem, detector, attempt)
             found = cls(min(error, 1), distance(field, solution.fit.field), attempt + 1)
-            if found.apart <= found.same and error < limits.NO_PREDICTION:
+            if found.apart <= found.agreement_limit and error < limits.NO_PREDICTION:
                 return replace(found, blindness=blindness(driver, solution.problem, field))
             best = min(best, found, key=lambda each: each.error)
         return cls(best.error, best.apart, allowed)
 
     @property
-    def same(self) -> float:
-        """The distance up to which two fits with this error are one field."""
+    def agreement_limit(self) -> float:
+        """The relative distance up to which the restart and the solution count as one field."""
         return min(max(self.error, limits.SAME_FIELD), limits.NEVER_SAME)
 
     @property
     def total_error(self) -> float:
+        """The solution's estimated relative error: the restart's, and half of their distance."""
         return math.hypot(self.error * self.blindness, self.apart / 2)
 
     def facts(self) -> dict[str, float]:
-        agreeing = self.apart <= self.same and self.error < limits.NO_PREDICTION
+        """Return the counts of restarts under the keys that they have in the result's JSON."""
+        agreeing = self.apart <= self.agreement_limit and self.error < limits.NO_PREDICTION
         return {"starts_tried": self.tried, "starts_agreeing": int(agreeing)}
 
 
 def largest_error(detector: Detector) -> float:
-    """Return the error that a recovered field may have."""
+    """Return the largest relative error of a recovered field: less if the noise is unknown."""
     return limits.LARGEST_ERROR if detector.photon else limits.SURE_ERROR
 
 
 def restart_without_some(
     driver: Driver, problem: Problem, detector: Detector, attempt: int = 0
 ) -> tuple[Array, float]:
-    """Return a smooth field that was fitted to all but a few pixels, and its error."""
+    """Fit a smooth field to all but a few pixels, and return it with its estimated error."""
     share = min(max(_ENOUGH / problem.count, _SHARES[0]), _SHARES[1])
     held = held_out_pixels(problem, share, driver.rng(), in_every_frame=True)
     fit = smooth_fit(driver, problem.without(held), detector, attempt=attempt)
-    error = shown_error(problem, fit.field, held, detector.photon)
-    # Oversampled frames give a held-out pixel away by its neighbours.
+    error = _error_from_held_out(problem, fit.field, held, detector.photon)
+    # In oversampled frames the neighbours predict a held-out pixel, so the solver's own estimate
+    # of the error is a floor.
     return fit.field, max(error, fit.extras.get("expected_error", 0))
 
 
 def blindness(driver: Driver, problem: Problem, field: Array) -> float:
-    """Return how many times weaker the measured pixels see some band of detail than this field.
+    """Return the factor, 1 or more, by which held-out pixels may understate the field's error.
 
-    Behind masks of large cells, a camera that sees only the middle misses the finest. Behind
-    filters the waves are as smooth as the field, so a pixel tests only what its neighbours leave.
+    It is the detector's response to this field, over its response to the band of spatial
+    frequencies that it sees least. For example, behind masks of large cells a camera that sees only
+    the middle of the pattern misses the finest detail. Behind filters the waves are as smooth as
+    the field, so a held-out pixel tests only the part that its neighbours do not predict.
     """
     if problem.operator.traits.diagonal_in == "frequencies":
-        return 1 / _unforeseen(field)
+        return 1 / _roughness(field)
     measured, rng = problem.measured, driver.rng()
     axes = np.meshgrid(*map(np.fft.fftfreq, field.shape), indexing="ij", sparse=True)
     bands = np.digitize(functools.reduce(np.maximum, map(abs, axes)), _BAND_EDGES)
 
     def gain(values: Array) -> float:
+        """Return the norm of a field's waves at the measured pixels, over the field's norm."""
         moduli = problem.operator.moduli(values)
         return float(np.linalg.norm(moduli[measured]) / (np.linalg.norm(values) + 1e-30))
 
@@ -99,20 +111,23 @@ def blindness(driver: Driver, problem: Problem, field: Array) -> float:
     return max(gain(field) / max(min(gains), 1e-30), 1)
 
 
-def _unforeseen(field: Array) -> float:
-    """Return the share of a field that its steps between neighbours make up: 1 if it is white."""
+def _roughness(field: Array) -> float:
+    """Return the rms difference between neighbouring pixels, scaled to be 1 for white noise."""
     steps = np.mean([squared(field - np.roll(field, 1, axis)).mean() for axis in range(field.ndim)])
     return float(np.clip(math.sqrt(steps / (2 * squared(field).mean() + 1e-30)), 1e-6, 1))
 
 
-def shown_error(problem: Problem, field: Array, held: Array, photon: float | None) -> float:
-    """Return the relative error that explains the held-out misfit, one standard deviation up.
+def _error_from_held_out(
+    problem: Problem, field: Array, held: Array, photon: float | None
+) -> float:
+    """Estimate the field's relative error from the misfit of the `held` pixels.
 
-    If a wave of intensity P has an error of variance v, the intensity's mean squared error is
-    2 P v + 2 v². Noise adds to that, and is taken off only where the data are counts.
+    The misfit is raised by one standard error, to be safe. If a wave of intensity P has an error of
+    variance v, the intensity's mean squared error is 2 P v + 2 v². Noise adds to that, and is
+    subtracted only where the data are photon counts.
     """
     roots = problem.data[held].astype(float)
-    if np.count_nonzero(roots > 0) < _FEWEST:  # any faint field predicts pixels without light
+    if np.count_nonzero(roots > 0) < _FEWEST_LIT:  # any faint field predicts pixels without light
         return math.inf
     measured, fitted = roots * abs(roots), problem.operator.moduli(field)[held].astype(float) ** 2
     mean = problem.energy / problem.count

@@ -1,6 +1,7 @@
-"""How far a field would move if the faults of the instrument were fitted too.
+"""Fits the calibration terms that a run left out, to see how far they would move its field.
 
-A field absorbs part of any such fault, so the misfit that is left understates the harm.
+A field absorbs part of any fault of the instrument, so the misfit that remains understates the
+error that the fault causes.
 """
 
 from dataclasses import replace
@@ -20,7 +21,11 @@ from prcli.solvers.task import Task
 def with_all_terms(
     driver: Driver, given: Problem, solution: Solution, detector: Detector, finished: bool
 ) -> Solution:
-    """Fit the terms that the run has left out, or has not `finished` trying, if data show them."""
+    """Return the solution refitted with any further calibration terms that the data call for.
+
+    The terms that the run has tried are tried again only if it had not `finished`. For one shot of
+    many, the terms that were found in all the shots together are applied instead of searched for.
+    """
     wishes = given.calibration
     if wishes.suspected:
         terms = in_order(

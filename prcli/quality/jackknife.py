@@ -1,4 +1,4 @@
-"""The error of a fit, from refits that each leave out a group of the data: the jackknife.
+"""Estimates a field's error by the jackknife: refits that each leave out one group of the data.
 
 Each frame carries the noise, and any fault of the instrument, into the field in its own way. So the
 refits disagree by about as much as the field is wrong, whatever the cause. The exception is a
@@ -22,27 +22,31 @@ from prcli.solvers.lbfgs.smooth_phase import descent
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Task
 
-_GROUPS = 8
-_FEWEST = 3  # groups of frames; also the refits of a large field, which averages over its pixels
-_LARGE = 20_000  # unknowns
+_GROUPS = 8  # into which the data are split, and so the usual number of refits
+_FEWEST_GROUPS = 3  # with fewer distinct frames, strips of pixels are left out instead
+# A field with more unknowns averages over so many pixels that the fewest groups' refits suffice.
+_MANY_UNKNOWNS = 20_000
 
 
 def jackknife_variances(
     driver: Driver, given: Problem, solution: Solution, loss: LBFGS.Options
 ) -> Array:
-    """Return the variance of each value of a field that is at the optimum of `loss`."""
-    problem, field = _with_terms(given, solution), solution.fit.field
-    groups = _groups(given)
+    """Return the jackknife variance of each pixel of a field that minimises `loss`."""
+    problem, field = _problem_to_refit(given, solution), solution.fit.field
+    groups = _group_labels(given)
     totals = _misfits_of_groups(solution, groups)
     # The groups that fit worst come first, so that a few refits cannot miss a bad frame.
     order = [group for group in np.argsort(-totals) if totals[group] > 0]
 
     def refitted(rest: Problem) -> Array:
-        task = Task(descent(problem), rest, field, loss, _passes(rest), progress=1e-4, patience=6)
+        """Return the field refitted to part of the data, with its global phase aligned."""
+        task = Task(
+            descent(problem), rest, field, loss, _refit_passes(rest), progress=1e-4, patience=6
+        )
         return aligned(driver.run(task).field, field)
 
     refits, weights = [], []
-    for group in order[: _FEWEST if problem.unknowns > _LARGE else _GROUPS]:
+    for group in order[: _FEWEST_GROUPS if problem.unknowns > _MANY_UNKNOWNS else _GROUPS]:
         rest = problem.without(groups == group)
         refits.append(refitted(rest))
         # A fit's variance is in proportion to 1 / spare, and a refit moves by the difference.
@@ -54,13 +58,14 @@ def jackknife_variances(
     total = sum(weight * squared(solution.counted(refit - mean)) for weight, refit in pairs)
     variances = total / (len(refits) - 1) * (len(order) - 1) / len(order)
     if problem.is_generic:
-        dimmer = refitted(problem.without(_brightest(solution)))
+        dimmer = refitted(problem.without(_brightest_pixels(solution)))
         # Nothing says which of the two is right, so half of their distance counts.
         variances += squared(solution.counted(dimmer - mean) / 2)
     return np.asarray(variances)
 
 
 def _misfits_of_groups(solution: Solution, groups: Array) -> Array:
+    """Return the sum of squared amplitude misfits in each group of measurements."""
     problem, totals = solution.problem, np.zeros(groups.max() + 1)
     for frames in problem.operator.frame_groups():
         data, moduli = problem.data[frames], problem.operator.moduli(solution.fit.field, frames)
@@ -69,8 +74,12 @@ def _misfits_of_groups(solution: Solution, groups: Array) -> Array:
     return totals
 
 
-def _brightest(solution: Solution) -> Array:
-    """Mark the pixels that hold half of the light, by the fit and so regardless of their noise."""
+def _brightest_pixels(solution: Solution) -> Array:
+    """Mark the brightest pixels, which together hold up to half of the light.
+
+    The fitted intensities choose them, so that the choice does not depend on their noise. They take
+    no more than a small part of the spare measurements.
+    """
     problem = solution.problem
     moduli = problem.operator.moduli(solution.fit.field)
     moduli *= problem.measured
@@ -80,8 +89,11 @@ def _brightest(solution: Solution) -> Array:
     return np.asarray(moduli > sample[min(half + 1, most)])
 
 
-def _with_terms(given: Problem, solution: Solution) -> Problem:
-    """Return the problem to refit. Ample data settle the terms, which can then stay as they are."""
+def _problem_to_refit(given: Problem, solution: Solution) -> Problem:
+    """Return the problem for the refits, with the calibration terms either free or held fixed.
+
+    Ample data determine the terms so well that they can stay fixed, which is faster.
+    """
     kept, terms = solution.kept(given), solution.terms
     if not solution.problem.is_ample:
         # The values of a frame that is left out would drift.
@@ -94,8 +106,8 @@ def _with_terms(given: Problem, solution: Solution) -> Problem:
     return replace(corrected(kept, on_light, None), terms=tuple(held))
 
 
-def _groups(problem: Problem) -> Array:
-    """Number each measurement's group: frames that follow each other, or else strips of pixels.
+def _group_labels(problem: Problem) -> Array:
+    """Label each measurement with its jackknife group: consecutive frames, or strips of pixels.
 
     Frames that repeat a mask share its fault, so they stay together. No group takes more than half
     of the spare measurements, or the rest would not determine the field.
@@ -104,7 +116,7 @@ def _groups(problem: Problem) -> Array:
     distinct, pixels = int(settings.max()) + 1, problem.data.shape[1]
     count = problem.count * distinct / len(settings)
     needed = math.ceil(2 * count / max(count - problem.count + problem.spare, 1))
-    if distinct >= max(needed, _FEWEST):
+    if distinct >= max(needed, _FEWEST_GROUPS):
         groups = settings * max(min(distinct, _GROUPS), needed) // distinct
         return np.broadcast_to(groups, problem.data.shape)
     strips = min(max(needed, _GROUPS), pixels)
@@ -112,8 +124,8 @@ def _groups(problem: Problem) -> Array:
     return np.asarray((np.arange(pixels) * strips // pixels + settings) % strips)
 
 
-def _passes(problem: Problem) -> int:
-    """Return the passes of a refit, which go with the root of the Hessian's condition number."""
+def _refit_passes(problem: Problem) -> int:
+    """Return a refit's limit on passes, which grows as the root of the condition number."""
     if not problem.is_ample:
         return 150
     ratio = math.sqrt(problem.unknowns / problem.count)  # by the Marchenko-Pastur law

@@ -1,4 +1,4 @@
-"""Where on the detector, or in which frames, a fit's misfit is gathered."""
+"""Finds whether a fit's misfit is concentrated at the detector's edge or in certain frames."""
 
 import functools
 
@@ -8,18 +8,18 @@ from prcli.arrays import Array
 from prcli.operators.abilities import padding
 from prcli.problem.problem import Problem
 
-_RIM = 1 / 8  # of a frame's width, at each edge
-_GATHERED = 1.5  # times the mean squared misfit elsewhere
+_RIM = 1 / 8  # the width of the detector's rim at each edge, as a fraction of the frame's width
+_CONCENTRATED = 1.5  # a mean squared misfit this many times that elsewhere is clearly larger
 
 
 def squared_misfits(problem: Problem, field: Array) -> Array:
-    """Return each measurement's squared misfit of amplitude in the data's shape, or NaN."""
+    """Return each pixel's squared amplitude misfit in the data's shape; NaN where unmeasured."""
     misfits = (problem.amplitudes - problem.operator.moduli(field)) ** 2
     return problem.operator.natural(np.where(problem.measured, misfits, np.nan))
 
 
 def lies_at_rim(problem: Problem, misfits: Array) -> bool:
-    """Say whether the misfit is clearly larger near the frames' edges than in their middle."""
+    """Say whether the squared misfits are clearly larger near the frames' edges than inside."""
     operator = problem.operator
     if not operator.traits.exposures or problem.origin_is_open:
         return False
@@ -29,19 +29,19 @@ def lies_at_rim(problem: Problem, misfits: Array) -> bool:
     misfits = misfits[(slice(None), *map(slice, sides))]
     edges = [abs((np.arange(side) + 0.5) / side - 0.5) > 0.5 - _RIM for side in sides]
     rim = functools.reduce(np.logical_or.outer, edges)
-    return _mean(misfits[:, rim]) > _GATHERED * _mean(misfits[:, ~rim]) > 0
+    return _measured_mean(misfits[:, rim]) > _CONCENTRATED * _measured_mean(misfits[:, ~rim]) > 0
 
 
 def worst_frames(misfits: Array) -> list[int]:
-    """List the frames whose misfit is clearly larger than that of the median frame."""
+    """List the frames whose mean squared misfit is clearly larger than the median frame's."""
     if misfits.ndim == 1:
         return []
-    means = np.array([_mean(frame) for frame in misfits])
-    return np.flatnonzero(means > _GATHERED * np.median(means)).tolist()
+    means = np.array([_measured_mean(frame) for frame in misfits])
+    return np.flatnonzero(means > _CONCENTRATED * np.median(means)).tolist()
 
 
 def misfit_place(problem: Problem, field: Array) -> str:
-    """Say in a few words where the misfit lies."""
+    """Return a phrase that says where the misfit lies, such as "mostly at the detector's rim"."""
     misfits = squared_misfits(problem, field)
     places = ["at the detector's rim"] if lies_at_rim(problem, misfits) else []
     if frames := worst_frames(misfits):
@@ -50,6 +50,7 @@ def misfit_place(problem: Problem, field: Array) -> str:
     return f"mostly {' and '.join(places)}" if places else "spread over all the data"
 
 
-def _mean(values: Array) -> float:
+def _measured_mean(values: Array) -> float:
+    """Return the mean of the values that are not NaN, or 0 if there are none."""
     known = values[~np.isnan(values)]
     return float(known.mean(dtype=float)) if known.size else 0.0

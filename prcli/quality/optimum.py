@@ -1,4 +1,4 @@
-"""The best fit near a field, and the parts of that field's error."""
+"""Refines a field to the nearest maximum of the likelihood, and estimates its error there."""
 
 import functools
 import math
@@ -24,18 +24,26 @@ from prcli.solvers.lbfgs.smooth_phase import PosteriorDraw, SmoothPhase, descent
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Task
 
-_ERROR_FOR_CONTRAST = 2.5  # from simulated backgrounds, blurs and ghosts: 1 to 5
-_DRAWS = 4  # only a few slow ripples are in doubt, so one draw may be half the typical size
-_NOT_NOISE = 2  # the jackknife's error over that of noise with the same misfit
+# The relative error for each unit of speckle contrast that the fit has lost. Simulated backgrounds,
+# blurs and ghost images gave 1 to 5.
+_ERROR_PER_LOST_CONTRAST = 2.5
+# Only a few slow ripples of the phase are in doubt, so one draw may show half of the typical error.
+_POSTERIOR_DRAWS = 4
+# A misfit comes from a fault if the jackknife finds this many times the error that noise gives.
+_FAULT_OVER_NOISE = 2
 
 
 class Optimum:
-    """Statistics hold at the likelihood's optimum, so a copy of any other field is taken there.
+    """The maximum-likelihood fit nearest to a run's field, and the parts of that field's error.
 
-    The copy also gets any terms that the run left out, which are then `hidden`. `gap` is its
-    distance from the written field, and `shortfall` the same without those terms.
-    `noise` is None where the fit is exact. Errors are relative, and add as squares:
-    `noise_error` is what the misfit would cause if it were noise, and `scatter` what it does cause.
+    Error estimates hold only at the optimum, so a copy of the `written` fit is refined to it. The
+    copy also gets any calibration terms that the run left out, which are listed in `hidden`. `gap`
+    is the copy's distance from the written field, and `shortfall` is that distance before those
+    terms were added. `noise` is None where the fit is exact.
+
+    All errors are relative to the field's norm, and add in quadrature. `noise_error` is the error
+    that the misfit would cause if it were all noise. `scatter` starts at that value, and
+    `measure_scatter` raises it to what the jackknife finds.
     """
 
     def __init__(
@@ -43,7 +51,7 @@ class Optimum:
     ) -> None:
         self.driver, self.written, self._detector = driver, solution.fit, detector
         self.restarts: Restarts | None = None
-        self._measured = False
+        self._has_scatter = False
         finished = solution.fit.residual < EXACT or solution.noise is not None
         if not finished:
             task = Task(descent(given), solution.problem, solution.fit.field, limit=300)
@@ -51,12 +59,12 @@ class Optimum:
             solution = without_faults(driver, given, replace(solution, fit=nearby), detector)
             solution = polished(driver, solution, detector)
         self.reached = solution.fit.residual  # with the run's own terms
-        self.shortfall = self._from_written(solution)
+        self.shortfall = self._distance_from_written(solution)
         own = {term.name for term in solution.terms}
         solution = with_all_terms(driver, given, solution, detector, finished)
         self.hidden = [term for term in solution.terms if term.name not in own]
         self.stated_residual = solution.stated_residual or solution.fit.residual
-        self.gap = self._from_written(solution) if self.hidden else self.shortfall
+        self.gap = self._distance_from_written(solution) if self.hidden else self.shortfall
         self.given = given
         self.solution, self.problem, self.noise = solution, solution.problem, solution.noise
         self.field, self.residual = solution.fit.field, solution.fit.residual
@@ -71,14 +79,18 @@ class Optimum:
         linear = math.sqrt(left * self._variances.sum(dtype=float)) / size
         self._variances *= uncertainty.beyond_linear(linear) ** 2
         self.noise_error = self.scatter = linear * uncertainty.beyond_linear(linear)
-        self._from_rival = 0 if solution.rival is None else distance(solution.rival, self.field) / 2
+        self._rival_error = (
+            0 if solution.rival is None else distance(solution.rival, self.field) / 2
+        )
 
-    def _from_written(self, solution: Solution) -> float:
+    def _distance_from_written(self, solution: Solution) -> float:
+        """Return the relative distance of the written field from this solution's field."""
         same = solution.fit is self.written
         return 0.0 if same else solution.distance(self.written.field, solution.fit.field)
 
     @functools.cached_property
     def pairs(self) -> Pairs:
+        """A sample of the measured intensities, and of those fitted at the optimum."""
         return Pairs.of(self.problem, self.problem.operator.moduli(self.field))
 
     @property
@@ -88,8 +100,8 @@ class Optimum:
 
     @property
     def noise_shown(self) -> Noise | None:
-        """The noise, marked as confounded if the jackknife shows its misfit to be a fault's."""
-        is_fault = self.problem.is_generic and self.scatter > _NOT_NOISE * self.noise_error
+        """The noise model to report: marked `confounded` if the jackknife shows a fault instead."""
+        is_fault = self.problem.is_generic and self.scatter > _FAULT_OVER_NOISE * self.noise_error
         if not self.noise or not is_fault:
             return self.noise
         noise = replace(self.noise, confounded=True, counting=False)
@@ -97,28 +109,34 @@ class Optimum:
 
     @property
     def error(self) -> float:
+        """The estimated relative error of the written field."""
         return math.hypot(self._optimum_error, self.gap)
 
     @property
     def calibrated_error(self) -> float:
-        """The error that the run would have left, had it fitted the hidden terms."""
+        """The estimated relative error if the run had fitted the hidden calibration terms."""
         return math.hypot(self._optimum_error, self.shortfall)
 
     @property
     def _optimum_error(self) -> float:
+        """The estimated relative error of the optimum itself: its parts, added in quadrature."""
         parts = (
             self.scatter,
-            self._absorbed,
-            self._from_rival,
-            self.excluded,
+            self._absorbed_fault_error,
+            self._rival_error,
+            self.prior_error,
             self.unlit_error,
-            self._misplaced,
+            self._sparse_support_error,
         )
         return math.hypot(*parts)
 
     @property
-    def _misplaced(self) -> float:
-        """A sparse value that noise alone could give may stand for a missed one of that order."""
+    def _sparse_support_error(self) -> float:
+        """The relative error from a sparse field's having chosen some wrong coefficients.
+
+        A coefficient so small that noise alone could give it may have displaced a true one of about
+        that size.
+        """
         constraints = self.problem.constraints
         if not constraints.sparsity or self.noise is None:
             return 0.0
@@ -129,20 +147,26 @@ class Optimum:
         return math.sqrt(max(missed, 0) * by_chance / 2)
 
     @functools.cached_property
-    def _absorbed(self) -> float:
-        """With few spare measurements or much noise, a fault may leave no misfit that shows.
+    def _absorbed_fault_error(self) -> float:
+        """The relative error from a fault that the field has absorbed without leaving a misfit.
 
-        The fitted speckles then have too little contrast, by the unknowns' share of the fault.
+        That happens with few spare measurements or much noise. The fitted speckles then have too
+        little contrast, and the error is estimated from that loss.
         """
         problem, noise = self.problem, self.noise
         if noise is None or (problem.spare > 2 * problem.unknowns and not noise.quiet):
             return 0.0
         leverage = (problem.spare + problem.unknowns) / math.sqrt(problem.spare * problem.unknowns)
-        return _ERROR_FOR_CONTRAST * leverage * lost_contrast(problem, self.field)
+        return _ERROR_PER_LOST_CONTRAST * leverage * lost_contrast(problem, self.field)
 
     @functools.cached_property
-    def excluded(self) -> float:
-        """Light from a part of the field that the prior forbids looks like noise."""
+    def prior_error(self) -> float:
+        """The relative error from a constraint (real, support or sparsity) that may not hold.
+
+        Light from a part of the field that the constraint forbids looks like noise, but is all
+        error. So the whole unexplained misfit is counted, unless a complex field fits no better
+        than the real one.
+        """
         problem, constraints = self.problem, self.problem.constraints
         confined = constraints.support is not None or constraints.sparsity
         if not self.unexplained or not (confined or constraints.real):
@@ -157,6 +181,7 @@ class Optimum:
 
     @property
     def unlit_error(self) -> float:
+        """The relative error from the pixels of the field on which no measurement depends."""
         problem = self.problem
         lit = problem.unknowns / (1 if problem.constraints.real else 2)
         if problem.constraints.sparsity or not problem.unlit:
@@ -167,22 +192,26 @@ class Optimum:
         return math.sqrt(unlit / (unlit + lit))
 
     def measure_scatter(self) -> None:
-        """Use the jackknife, unless known noise explains the misfit and its formula holds."""
+        """Raise `scatter` and the error map to the jackknife's estimate, if that is larger.
+
+        The refits are made only once. They are skipped where noise alone explains the misfit,
+        because the Fisher information then gives the error.
+        """
         problem, noise = self.problem, self.noise
         plain = (
             problem.is_generic and not self.solution.terms and coverage(problem.operator) is None
         )
-        if self._measured or noise is None or (plain and noise.quiet):
+        if self._has_scatter or noise is None or (plain and noise.quiet):
             return
-        self._measured = True
+        self._has_scatter = True
         if plain and is_large(problem) and is_white(problem, self.field):
-            return  # refits are dear, and the formula holds for white noise of any level
+            return  # refits are costly, and the formula holds for white noise of any level
         loss = likelihood(problem, noise, self._detector)
         variances = jackknife_variances(self.driver, self.given, self.solution, loss)
         power = float(squared(self.solution.counted(self.field)).sum(dtype=float))
         error = math.sqrt(variances.sum(dtype=float) / max(power, 1e-30))
         if padding(problem.operator) and is_unmasked(problem) and descent(problem) is SmoothPhase:
-            error = math.hypot(error, self._left_to_prior())
+            error = math.hypot(error, self._slow_phase_error())
         if error > self.scatter:
             self.scatter = error
             if variances.shape == self.field.shape and not self.solution.damping:
@@ -190,17 +219,24 @@ class Optimum:
             else:
                 self._variances *= (error / self.noise_error) ** 2
 
-    def _left_to_prior(self) -> float:
-        """Return the error of a padded field's slow phase, which all refits guess alike."""
+    def _slow_phase_error(self) -> float:
+        """Estimate the error of a padded field's slowly varying phase, from posterior samples.
+
+        The data barely constrain that phase, and all refits take it from the same prior, so the
+        jackknife cannot see its error.
+        """
         task = Task(PosteriorDraw, self.problem, self.field, limit=200)
-        draws = (self.driver.run(task).field for _ in range(_DRAWS))
+        draws = (self.driver.run(task).field for _ in range(_POSTERIOR_DRAWS))
         distances = [self.solution.distance(draw, self.field) for draw in draws]
-        return math.hypot(*distances) / math.sqrt(_DRAWS)
+        return math.hypot(*distances) / math.sqrt(_POSTERIOR_DRAWS)
 
     def deviation(self) -> Array | None:
-        """Return each pixel's standard deviation, where the formula holds."""
+        """Return the map of each pixel's standard deviation, or None if it cannot be estimated.
+
+        The map needs random measurements, and a field that is not sparse. Unlit pixels are NaN.
+        """
         problem = self.problem
-        if not problem.is_generic or problem.constraints.sparsity or self.excluded:
+        if not problem.is_generic or problem.constraints.sparsity or self.prior_error:
             return None
         variances = self._variances
         if self.gap:

@@ -1,4 +1,4 @@
-"""The verdict's sentences that point at a cause."""
+"""Builds the sentences of a verdict's reason that name a cause or a remedy."""
 
 import math
 
@@ -11,15 +11,21 @@ from prcli.quality.checks import percent
 from prcli.quality.misfit_places import misfit_place
 from prcli.quality.optimum import Optimum
 
-_REAL_PART = 0.1  # of the misfit that the most important term explains
-_BY_CHANCE = 3  # times the share of the pixels that independent masks would all cover
+# A calibration term is named if it explains this fraction of what the most important one does.
+_WORTH_NAMING = 0.1
+# Unlit pixels are put down to chance up to this many times the count that independent masks give.
+_CHANCE_FACTOR = 3
 
 
 def unfitted_terms(best: Optimum) -> str:
-    """Name the faults that the run did not fit and that matter, and say how to have them fitted."""
+    """Return a sentence that names the calibration terms that the run should have fitted.
+
+    It also says which option would fit them, and by how much that would lower the error.
+    """
     problem, terms = best.solution.kept(best.given), best.solution.terms
 
     def misfit_without(name: str) -> float:
+        """Return the sum of squared amplitude misfits with all terms but the named one."""
         others = [term for term in terms if term.name != name]
         moduli = Instrument(problem.operator, others).predicted(best.field)
         return float(np.sum((problem.amplitudes - moduli) ** 2, where=problem.measured))
@@ -27,7 +33,7 @@ def unfitted_terms(best: Optimum) -> str:
     least = misfit_without("")
     gains = [misfit_without(term.name) - least for term in best.hidden]
     pairs = sorted(zip(gains, best.hidden, strict=True), key=lambda pair: -pair[0])
-    named = [term for gain, term in pairs if gain >= _REAL_PART * pairs[0][0]] or [pairs[0][1]]
+    named = [term for gain, term in pairs if gain >= _WORTH_NAMING * pairs[0][0]] or [pairs[0][1]]
     wanted = all(term.name in best.given.calibration.tried for term in named)
     remedy = "more --iterations" if wanted else "--calibrate auto"
     return (
@@ -38,7 +44,7 @@ def unfitted_terms(best: Optimum) -> str:
 
 
 def remaining_misfit(best: Optimum) -> str:
-    """Say how much misfit no known noise explains, and where it lies."""
+    """Return a sentence on how large the misfit beyond known noise is, and where it lies."""
     noise, place = best.noise, misfit_place(best.problem, best.field)
     if noise and noise.over_known:
         size = f"The misfit is {noise.over_known:.2g} times what noise explains"
@@ -50,7 +56,10 @@ def remaining_misfit(best: Optimum) -> str:
 
 
 def priors_to_offer(problem: Problem) -> str:
-    """A prior that does not hold makes the field worse, so each comes with its condition."""
+    """Return a clause that suggests --real or --support, or "" if both are in use.
+
+    A prior that does not hold makes the field worse, so each suggestion states its condition.
+    """
     if not problem.constraints.real:
         return ", or give --real if the field has no phase at all"
     if problem.constraints.support is None:
@@ -59,10 +68,11 @@ def priors_to_offer(problem: Problem) -> str:
 
 
 def remedy_for_unlit(problem: Problem) -> str:
+    """Return the advice for a field that has pixels on which no measurement depends."""
     operator = problem.operator
     if isinstance(operator, Masked) and operator.traits.diagonal_in == "pixels":
         by_chance = math.prod(float(np.mean(mask == 0)) for mask in operator.masks)
-        if operator.scrambles and problem.unlit <= _BY_CHANCE * (
+        if operator.scrambles and problem.unlit <= _CHANCE_FACTOR * (
             by_chance * operator.field_size + 1
         ):
             return "every mask happens to cover those pixels, so add a frame with an open mask"

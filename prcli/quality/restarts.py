@@ -1,4 +1,7 @@
-"""Evidence from independent starts, each of which is denied a few pixels."""
+"""Tests whether a field is unique, by solving again from independent starts.
+
+Each restart leaves out a few pixels, so that it can also be scored on how well it predicts them.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -13,29 +16,36 @@ from prcli.problem.resampling import held_out_pixels
 from prcli.quality import thresholds as limits
 from prcli.solvers.driver import Driver
 
-_HELD_OUT = 0.02
+_HELD_OUT = 0.02  # the fraction of the pixels that a restart leaves out
 
 
 @dataclass
 class Restarts:
+    """The tally of independent starts. `needed` of them must reach the solution to confirm it."""
+
     needed: int
     tried: int = 0
     agreeing: int = 0
     spread: float = 0.0  # the largest distance to a start that agrees
     rival: float = 0.0  # the distance to a different field that fits as well, if there is one
     better: float | None = None  # the residual of a different field that fits much better
-    unpredicted: float | None = None  # held-out misfit, as a share of the data's variation
+    unpredicted: float | None = None  # held-out misfit, as a fraction of the amplitudes' variance
 
     @property
     def settled(self) -> bool:
+        """Whether enough starts agree, or one has found a different field that fits as well."""
         return self.agreeing >= self.needed or self.rival > 0 or self.better is not None
 
     def facts(self) -> dict[str, float | None]:
+        """Return the tally under the keys that it has in the result's JSON."""
         counts = {"starts_tried": self.tried, "starts_agreeing": self.agreeing}
         return {**counts, "held_out_misfit": self.unpredicted}
 
     def compare(self, solution: Solution, field: Array, residual: float, error: float) -> bool:
-        """Weigh one start against the solution, and say whether it agrees."""
+        """Add one start's field to the tally, and say whether it agrees with the solution.
+
+        `error` is the solution's estimated relative error, within which two fields count as one.
+        """
         self.tried += 1
         apart = solution.distance(field, solution.fit.field)
         own = solution.fit.residual
@@ -52,10 +62,13 @@ class Restarts:
 
 
 def restart(driver: Driver, solution: Solution, error: float) -> Restarts:
-    """Compare the starts already made, then make more until they settle the question."""
+    """Compare the run's other starts with its solution, and make more until they are conclusive.
+
+    `error` is the solution's estimated relative error.
+    """
 
     def has_arrived(field: Array, residual: float) -> bool:
-        """Within the noise's reach of the solution, a start has nothing more to show."""
+        """Say whether a start is so close to the solution that it can be stopped early."""
         own = solution.fit
         as_good = residual < limits.AS_GOOD * own.residual
         return as_good and solution.distance(field, own.field) < min(error, limits.ARRIVED)
@@ -72,10 +85,11 @@ def restart(driver: Driver, solution: Solution, error: float) -> Restarts:
         with driver.until(has_arrived):
             fit = attempt(driver, problem.without(held), None)
         if restarts.compare(solution, fit.field, fit.residual, error) and held.sum() >= 30:
-            restarts.unpredicted = _unpredicted(problem, fit.field, held)
+            restarts.unpredicted = _held_out_misfit(problem, fit.field, held)
     return restarts
 
 
-def _unpredicted(problem: Problem, field: Array, held: Array) -> float:
+def _held_out_misfit(problem: Problem, field: Array, held: Array) -> float:
+    """Return the mean squared misfit of the `held` amplitudes over the variance of all of them."""
     misfits = problem.amplitudes[held] - problem.operator.moduli(field)[held]
     return float(np.mean(misfits**2) * problem.count / max(problem.scatter.sum(), 1e-30))

@@ -1,4 +1,7 @@
-"""Whether the prior of --smooth held. It is never taken on trust: see docs/one-exposure.md."""
+"""The verdict under --smooth, which tests that the field is as smooth as the prior assumes.
+
+docs/one-exposure.md explains it to the user.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,22 +17,27 @@ from prcli.plans.solution import Solution
 from prcli.problem.noise import Detector, Pairs
 from prcli.problem.problem import Problem
 from prcli.quality import thresholds as limits
-from prcli.quality.checks import Check, Judgement, at_least, at_most, finite
+from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, percent
 from prcli.quality.held_out import HeldOut, largest_error
 from prcli.quality.verdict import judge
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import LIMIT
 
-# The usual checks that few or noisy data fail. The others show a fault, which no prior mends.
+# The checks that fail because data are few or noisy, which a prior can make up for. The others show
+# a fault, which it cannot.
 OF_POOR_DATA = ("measurements", "error", "rival", "starts_agreeing", "unexplained_error")
-_NEIGHBOURHOOD = 5  # pixels, over which the prior can fill a gap
+_NEIGHBOURHOOD = 5  # the width in pixels of the largest dim patch that the prior can fill in
 
 
 def judge_smooth(
     driver: Driver, given: Problem, solution: Solution, detector: Detector
 ) -> Judgement:
-    """Judge by the data alone where they suffice, and else by pixels that were held out."""
+    """Return the verdict on a --smooth solution.
+
+    Where the data determine the field without the prior, the usual checks decide. Where they are
+    too few or too noisy, the prediction of held-out pixels does.
+    """
     if not solution.problem.regulariser:  # the data gave an exact fit without the prior
         return judge(driver, given, solution, detector)
     if not (overflow := finite(solution.fit)).passed:
@@ -53,7 +61,7 @@ def judge_smooth(
 def _by_data_alone(
     driver: Driver, given: Problem, solution: Solution, detector: Detector
 ) -> Judgement:
-    """The field is as good as the fit without the prior, if the two are near each other."""
+    """Judge the fit without the prior, and check that the smooth field is close to it."""
     given, field = without_prior(given), solution.fit.field
     plain = solution.plain or solve_automatically(driver, given, detector, field)
     judgement = judge(driver, given, plain, detector)
@@ -61,7 +69,9 @@ def _by_data_alone(
         return replace(judgement, estimated_error=None, deviation=None)
     moved = plain.distance(field, plain.fit.field)
     error = max(judgement.estimated_error or 0, moved)
-    reason = f"The field is {moved:.2g} from the one that the data give: leave out --smooth."
+    reason = (
+        f"The prior moves the field by {percent(moved)} from the data's fit: leave out --smooth."
+    )
     check = at_most("moved_by_prior", moved, limits.LARGEST_ERROR, reason)
     if not check.passed:
         return judgement.overruled(check)
@@ -70,6 +80,7 @@ def _by_data_alone(
 
 
 def _by_prediction(driver: Driver, solution: Solution, detector: Detector) -> Judgement:
+    """Judge a smooth field by cross-validation, which needs random masks or filters."""
     reason = "It fits, but only random masks or filters can show that a smooth field is right."
     if is_unmasked(solution.problem):
         reason = "It fits, but so few planes barely show large shapes or a slow phase: add planes."
@@ -77,7 +88,7 @@ def _by_prediction(driver: Driver, solution: Solution, detector: Detector) -> Ju
     if not testable.passed:
         return Judgement.of([testable])
     found = HeldOut.of(driver, solution, detector)
-    judgement = Judgement.of([testable, *_checks(solution, found, detector)])
+    judgement = Judgement.of([testable, *_held_out_checks(solution, found, detector)])
     judgement = replace(judgement, facts=found.facts())
     if judgement.verdict == RECOVERED:
         reason = "A smooth field predicts pixels that were held out, and a restart reaches it too."
@@ -87,7 +98,11 @@ def _by_prediction(driver: Driver, solution: Solution, detector: Detector) -> Ju
     return judgement
 
 
-def _checks(solution: Solution, found: HeldOut, detector: Detector) -> Iterator[Check]:
+def _held_out_checks(solution: Solution, found: HeldOut, detector: Detector) -> Iterator[Check]:
+    """Check that a restart predicts its held-out pixels well, and agrees with the field.
+
+    Also check for dim patches and for lost contrast, whose errors those pixels would not show.
+    """
     problem, fit = solution.problem, solution.fit
     reason = (
         "No smooth field predicts pixels that were held out: the field is too rough for so few"
@@ -95,9 +110,9 @@ def _checks(solution: Solution, found: HeldOut, detector: Detector) -> Iterator[
     )
     verdict = FAILED if fit.residual > limits.NO_FIT_RESIDUAL else UNCERTAIN
     yield at_most("held_out_error", found.error, limits.NO_PREDICTION, reason, verdict)
-    reason = f"A restart that predicts held-out pixels differs by {found.apart:.2g}"
+    reason = f"A restart that predicts held-out pixels differs by {percent(found.apart)}"
     reason += ": use more --iterations." if fit.stop == LIMIT else "."
-    yield at_most("restart_distance", found.apart, found.same, reason, verdict)
+    yield at_most("restart_distance", found.apart, found.agreement_limit, reason, verdict)
     dim = _dim_share(problem)
     reason = f"{dim:.1%} of the field is too dim to be checked"
     if problem.operator.traits.diagonal_in == "pixels":
@@ -110,14 +125,16 @@ def _checks(solution: Solution, found: HeldOut, detector: Detector) -> Iterator[
     if measured < limits.LOW_CONTRAST * fitted:
         reason = "The speckle has too little contrast: check --background, --amplitudes and focus."
         yield at_most("error_at_low_contrast", error, limits.LOW_CONTRAST_ERROR, reason)
-    reason = f"It fits, but held-out pixels show an error of about {error:.2g}: add frames."
+    reason = f"It fits, but held-out pixels show an error of about {percent(error)}: add frames."
     if found.blindness > 2:
-        reason = "It fits, but the measured pixels barely see some sizes of the field's detail."
+        reason = (
+            "It fits, but the measured pixels barely see some of the field's spatial frequencies."
+        )
     yield at_most("error", error, largest_error(detector), reason)
 
 
 def _dim_share(problem: Problem) -> float:
-    """Return the share of the field in patches whose errors no held-out pixel would show."""
+    """Return the fraction of the field that is lit too dimly for held-out pixels to test it."""
     from scipy.ndimage import uniform_filter
 
     operator, support = divisible(problem.operator), problem.constraints.support

@@ -1,4 +1,4 @@
-"""Error bars for a field at the optimum of its likelihood."""
+"""Propagates the noise to each pixel of a maximum-likelihood field, by the Fisher information."""
 
 import math
 
@@ -10,11 +10,12 @@ from prcli.problem.problem import Problem
 
 
 def pixel_variances(problem: Problem, precisions: Array) -> Array:
-    """Return each pixel's variance, given the precisions of a sample of the amplitudes.
+    """Return each pixel's variance, given the inverse variances of a sample of the amplitudes.
 
-    An amplitude fixes one of its wave's two real directions. For a random operator, the inverse
-    of the Fisher information is then (AᴴA)⁻¹ / gamma: with k unknowns among D real directions,
-    sum(p / (p + 2c)) = k over the measurements, and gamma = c k / (D - k).
+    A measured amplitude constrains one of the two real directions of its complex wave. For a random
+    operator the inverse of the Fisher information is then (AᴴA)⁻¹ / gamma. With k unknowns among D
+    real directions, gamma = c k / (D - k), where c solves sum(p / (p + 2c)) = k over the
+    measurements' precisions p. The loop finds c by bisection.
     """
     operator, constraints, unknowns = problem.operator, problem.constraints, problem.unknowns
     real_waves = constraints.real and operator.is_real
@@ -34,16 +35,23 @@ def pixel_variances(problem: Problem, precisions: Array) -> Array:
 
 
 def beyond_linear(error: float) -> float:
-    """Return how much larger an error is than its linear estimate. Fitted to simulations."""
+    """Return the factor by which the true relative error exceeds its linearised estimate.
+
+    The factor is 1 for a small error. Its coefficient was fitted to simulations.
+    """
     return 1 + 1.4 * min(error, 1) ** 2
 
 
 def amplitude_precisions(pairs: Pairs, noise: Noise) -> Array:
-    """Return the Fisher information that each sampled pixel has on its amplitude."""
+    """Return the Fisher information (inverse variance) of each sampled pixel's amplitude."""
     return np.asarray(4 * pairs.fitted / noise.variance(pairs.fitted))
 
 
 def rounding_precisions(problem: Problem, residual: float) -> Array:
-    """Stand in for noise in an exact fit, where the error lies along the weakest directions."""
+    """Return one inverse variance of the amplitudes for an exact fit, from its residual.
+
+    Such a fit has no noise to model. Its remaining error lies along the directions that the data
+    constrain least, so it is taken to be larger than white noise with this residual would cause.
+    """
     variance = 3 * residual**2 * problem.energy / problem.spare
     return np.array([1 / max(variance, 1e-30)])

@@ -1,4 +1,7 @@
-"""Whether a field is right, decided apart from how the solver stopped. See docs/verdict.md."""
+"""The verdict on a stack's field, from the data alone and not from how the solver stopped.
+
+docs/verdict.md explains each check to the user.
+"""
 
 import math
 from collections.abc import Iterator
@@ -26,23 +29,28 @@ from prcli.quality.restarts import restart
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
 from prcli.solvers.driver import Driver
 
-# Checks that show quite another field to fit, or that it may. No local estimate then means much.
-_OF_FAR_FIELDS = ("twin", "imaginary_part", "points", "error_with_little_spare")
-_AFTER_RESTARTS = (None, "rival", "hidden_terms", "unexplained_error", "error")
+# If one of these fails, a very different field may fit too, and a local error estimate misleads.
+_AMBIGUITY_CHECKS = ("twin", "imaginary_part", "points", "error_with_little_spare")
+# Where the verdict ends at one of these (None: all passed), the restarts have given an error.
+_CHECKS_AFTER_RESTARTS = (None, "rival", "hidden_terms", "unexplained_error", "error")
 
 
 def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector) -> Judgement:
-    """Make the checks that a field must pass, from the cheapest to the dearest."""
+    """Return the verdict on a solution, with its estimated error and the noise that it shows.
+
+    The checks run from the cheapest to the costliest, and stop at the first that fails. `given` is
+    the problem before any hot pixels were masked or calibration terms applied.
+    """
     counted = Judgement.of([finite(solution.fit), _enough_measurements(solution)])
     if counted.verdict != RECOVERED:
         return counted
     with driver.aside("checking"):
         best = Optimum(driver, given, solution, detector)
         judgement = Judgement.of(_checks(best, counted.checks))
-        if judgement.verdict != FAILED and judgement.failed_check not in _OF_FAR_FIELDS:
+        if judgement.verdict != FAILED and judgement.failed_check not in _AMBIGUITY_CHECKS:
             judgement = _with_estimate(judgement, best)
     if judgement.verdict == RECOVERED:
-        judgement = replace(judgement, reason=_grounds(best))
+        judgement = replace(judgement, reason=_reason_for_recovered(best))
     suspect = _looks_misread(best, judgement.verdict)
     facts = best.restarts.facts() if best.restarts else {}
     misfit = best.residual**2 * best.problem.energy
@@ -59,9 +67,12 @@ def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector
 
 
 def _with_estimate(judgement: Judgement, best: Optimum) -> Judgement:
-    """Add the estimated error and its map. Without random masks, that needs the restarts too."""
+    """Add the estimated relative error and its map to a judgement, where they can be trusted.
+
+    Without random masks they can be trusted only if the checks got as far as the restarts.
+    """
     best.measure_scatter()
-    unsettled = judgement.failed_check not in _AFTER_RESTARTS
+    unsettled = judgement.failed_check not in _CHECKS_AFTER_RESTARTS
     error = max(best.error, best.restarts.rival / math.sqrt(2) if best.restarts else 0)
     if error > 1 or (unsettled and not best.problem.is_generic):
         return judgement
@@ -69,12 +80,21 @@ def _with_estimate(judgement: Judgement, best: Optimum) -> Judgement:
 
 
 def _checks(best: Optimum, earlier: tuple[Check, ...]) -> Iterator[Check]:
+    """Yield the `earlier` checks, and then every check at the optimum, in order of cost."""
     yield from earlier
-    for kind in (_fit, _instrument, _twins, _coverage, _restarts, _error):
+    for kind in (
+        _misfit_checks,
+        _calibration_checks,
+        _twin_checks,
+        _coverage_checks,
+        _restart_checks,
+        _error_checks,
+    ):
         yield from kind(best)
 
 
 def _enough_measurements(solution: Solution) -> Check:
+    """Check that the measurements outnumber the unknowns by enough to rule out wrong fields."""
     problem = solution.problem
     count = problem.spare + problem.unknowns
     counts = f"{count:,} measurements for {problem.unknowns:,} unknowns"
@@ -88,12 +108,13 @@ def _enough_measurements(solution: Solution) -> Check:
     return at_least("measurements", count, problem.needed, reason, verdict)
 
 
-def _fit(best: Optimum) -> Iterator[Check]:
+def _misfit_checks(best: Optimum) -> Iterator[Check]:
+    """Check that the misfit is small enough to be noise, and that the run did not stop early."""
     problem, written = best.problem, best.written.residual
     if best.unexplained and best.residual >= CLOSE:
         if problem.is_generic or not (best.noise and best.noise.structured):
             yield _every_frame_fits(best)
-        reason = "The residual is too large to be taken for noise."
+        reason = "The field does not fit: the residual is too large to be noise."
         yield at_most(
             "misfit", problem.unexplained(best.residual), limits.UNEXPLAINED, reason, FAILED
         )
@@ -105,16 +126,19 @@ def _fit(best: Optimum) -> Iterator[Check]:
 
 
 def _every_frame_fits(best: Optimum) -> Check:
+    """Check that no frame's unexplained variance is both large and far above the median frame's."""
     problem = best.problem
     shares = problem.misfits(best.field)[:, 0] * problem.overfit / problem.scatter.clip(1e-30)
     lit = problem.energies > 0
     limit = max(limits.UNEXPLAINED_IN_A_FRAME, 1.5 * float(np.median(shares[lit])))
     frames = ", ".join(map(str, np.flatnonzero(lit & (shares > limit))[:8]))
-    reason = f"Some frames fit far worse than the rest ({frames}, from 0): check their order."
+    reason = f"Some frames fit far worse than the rest ({frames}, counting from 0):"
+    reason += " check their order."
     return at_most("worst_frame", shares[lit].max(), limit, reason, FAILED)
 
 
-def _instrument(best: Optimum) -> Iterator[Check]:
+def _calibration_checks(best: Optimum) -> Iterator[Check]:
+    """Check that the calibration terms are reliable, and that no large one was left unfitted."""
     problem = best.problem
     for term in best.solution.terms:
         if term.doubt:
@@ -128,7 +152,8 @@ def _instrument(best: Optimum) -> Iterator[Check]:
         yield at_most("hidden_terms", best.gap, limits.NO_FIT_ERROR, unfitted_terms(best), FAILED)
 
 
-def _twins(best: Optimum) -> Iterator[Check]:
+def _twin_checks(best: Optimum) -> Iterator[Check]:
+    """Check that no conjugate twin, and no field with another imaginary part, fits as well."""
     problem, operator = best.problem, best.problem.operator
     as_good = max(limits.AS_GOOD * best.residual, EXACT)
     for twin in operator.twins(best.field) if operator.is_real or not problem.is_generic else ():
@@ -141,27 +166,31 @@ def _twins(best: Optimum) -> Iterator[Check]:
     if best.noise and not problem.constraints.real and "conjugate" in operator.ambiguities:
         fit = complex_fit(best.driver, problem, best.field)
         apart = distance(fit.field, best.field) if fit.residual <= as_good else 0.0
-        reason = f"A complex field that differs by {apart:.2g} fits as well"
+        reason = f"A complex field that differs by {percent(apart)} fits as well"
         reason += ": if yours is real, give --real."
         yield at_most("imaginary_part", apart, limits.HIDDEN_IMAGINARY, reason)
 
 
-def _coverage(best: Optimum) -> Iterator[Check]:
+def _coverage_checks(best: Optimum) -> Iterator[Check]:
+    """Check that all of the field is lit, and that it is more than a few isolated points."""
     far_field = best.problem.operator.traits.far_field
     remedy = remedy_for_unlit(best.problem) if best.unlit_error else ""
     reason = f"It fits, but {best.unlit_error**2:.1%} of the field is unlit: {remedy}."
     yield at_most("unlit", best.unlit_error, limits.UNLIT_ERROR, reason)
     if far_field and best.field.size >= 100:
         points = participation(squared(best.field)) * best.field.size
-        # Each further point tests the masks once a frame, and terms can pass so many tests.
+        # Each point constrains the masks once a frame, and fitted terms use up some of that.
         by_terms = 2 * best.problem.fitted / max(best.problem.operator.frames - 1, 1)
         least = by_terms + (limits.FEW_POINTS if best.unexplained else 1.01)
         reason = "The field is only a few points, which may fit elsewhere too."
         yield at_least("points", points, least, reason)
 
 
-def _counting_settles(best: Optimum) -> bool:
-    """A random operator with measurements to spare has no false fit at the noise level."""
+def _is_unique_by_counting(best: Optimum) -> bool:
+    """Say whether the number of measurements alone shows the fit to be unique, with no restart.
+
+    A random operator with measurements to spare has no false minimum that fits to the noise.
+    """
     if best.problem.is_ample and best.noise and best.noise.quiet:
         return True
     at_noise = not best.unexplained and best.noise_error < limits.SURE_ERROR
@@ -170,7 +199,8 @@ def _counting_settles(best: Optimum) -> bool:
     return random and (best.noise is None or ample)
 
 
-def _restarts(best: Optimum) -> Iterator[Check]:
+def _restart_checks(best: Optimum) -> Iterator[Check]:
+    """Check that refits to parts of the data, and independent restarts, reach the same field."""
     problem = best.problem
     best.measure_scatter()
     if isinstance(problem.operator, Masked) and best.noise and best.noise.structured:
@@ -178,7 +208,7 @@ def _restarts(best: Optimum) -> Iterator[Check]:
         reason = "The frames contradict each other, so no field explains them."
         yield at_most("frames_disagree", best.scatter, limits.NO_FIT_ERROR, reason, FAILED)
     too_noisy = best.error > limits.LARGEST_ERROR and not best.unexplained
-    if too_noisy or (_counting_settles(best) and not best.solution.others):
+    if too_noisy or (_is_unique_by_counting(best) and not best.solution.others):
         return
     best.restarts = found = restart(best.driver, best.solution, best.scatter)
     if not problem.is_generic:
@@ -190,17 +220,17 @@ def _restarts(best: Optimum) -> Iterator[Check]:
         )
     unique = problem.is_generic or is_defocused(problem.operator)
     if (found.rival or not found.agreeing) and best.unexplained and unique:
-        reason = "Starts disagree, so the residual is not noise."
+        reason = "Independent starts reach different fields, so the large residual is not noise."
         yield at_most("disputed_misfit", best.residual, limits.DISPUTED_RESIDUAL, reason, FAILED)
-    yield at_most(
-        "rival", found.rival, 0, f"A field that differs by {found.rival:.2g} fits as well."
-    )
-    if not _counting_settles(best):
+    reason = f"Another field, which differs by {percent(found.rival)}, fits as well."
+    yield at_most("rival", found.rival, 0, reason)
+    if not _is_unique_by_counting(best):
         reason = "It fits, but independent starts do not reach the same field."
         yield at_least("starts_agreeing", found.agreeing, found.needed, reason)
 
 
-def _error(best: Optimum) -> Iterator[Check]:
+def _error_checks(best: Optimum) -> Iterator[Check]:
+    """Check that the estimated relative error is small enough for the verdict `recovered`."""
     error, problem = best.error, best.problem
     if best.hidden and best.gap > best.calibrated_error:  # else the next checks name the cause
         most = min(2 * best.calibrated_error, limits.SURE_ERROR)
@@ -209,17 +239,21 @@ def _error(best: Optimum) -> Iterator[Check]:
         reason = f"The field's relative error is about {percent(error)}."
         if error > limits.SURE_ERROR:
             reason += f" {remaining_misfit(best)}"
-            reason += " The prior may not hold." if best.excluded else ""
+            reason += " The field may not obey its constraints." if best.prior_error else ""
         yield at_most("unexplained_error", error, limits.SURE_ERROR, reason)
     reason = f"It fits, but the noise leaves a relative error of about {percent(error)}."
     yield at_most("error", error, limits.LARGEST_ERROR, reason)
     if problem.spare < limits.AMPLE_SPARE:  # no local estimate can see the far fields that fit
         trusted = max(limits.LARGEST_ERROR * problem.spare / (2 * problem.unknowns), 0.05)
-        reason = f"It fits, but {problem.spare} spare measurements are too few at this noise."
+        reason = (
+            f"It fits, but the measurements outnumber the unknowns by only {problem.spare},"
+            " which is too few at this level of noise."
+        )
         yield at_most("error_with_little_spare", best.noise_error, trusted, reason)
 
 
-def _grounds(best: Optimum) -> str:
+def _reason_for_recovered(best: Optimum) -> str:
+    """Return the reason for `recovered`: the evidence for it, and any misfit that remains."""
     faulty = bool(best.noise and best.noise.structured and best.residual >= CLOSE)
     grounds = "fits the data exactly"
     if noise := best.noise_shown:
@@ -239,11 +273,15 @@ def _grounds(best: Optimum) -> str:
 
 
 def _looks_misread(best: Optimum, verdict: str) -> bool:
+    """Say whether the fit is poor enough to suggest that the data were read with a wrong option.
+
+    The caller then tries other orientations, other readings of the masks, and --amplitudes.
+    """
     if best.noise is None or best.residual < CLOSE:
         return False
-    # Roots of intensities vary less than intensities do, whatever the noise.
+    # Amplitudes that were taken for intensities have too little contrast, whatever the noise.
     measured, fitted = (values.std() / (abs(values.mean()) + 1e-30) for values in best.pairs)
-    # A fitted background passes for that too.
+    # A fitted background can absorb that loss of contrast, so it is suspect too.
     flat = measured < 0.9 * fitted or any(
         term.name == "background" and not term.held for term in best.solution.terms
     )
