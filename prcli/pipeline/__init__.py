@@ -1,1 +1,1 @@
-"""Arrays in, a Result out: the part of the road that the command, Python and the studies share."""
+"""Turns arrays into a Result, in the same way for the command, the Python API and the studies."""

@@ -1,4 +1,4 @@
-"""Makes a Result of what a job presents, with the facts that all models share."""
+"""Builds the Result of a finished job, with the facts that all models share."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from prcli.solvers.driver import Driver
 
 
 def assembled(solved: Solved[Any], presented: Presented) -> Result:
+    """Build the Result from a solved job and its presented field, verdict and facts."""
     driver, judgement = solved.driver, presented.judgement
     return Result(
         field=presented.field,
@@ -30,7 +31,7 @@ def assembled(solved: Solved[Any], presented: Presented) -> Result:
 
 
 def _reason(presented: Presented) -> str:
-    """Return the verdict's reason, with the conditions under which `recovered` holds."""
+    """Return the verdict's reason. For `recovered`, add the assumptions that it rests on."""
     judgement = presented.judgement
     if judgement.verdict != RECOVERED:
         return judgement.reason
@@ -40,6 +41,7 @@ def _reason(presented: Presented) -> str:
 
 
 def _facts(driver: Driver, presented: Presented) -> dict[str, Any]:
+    """Return the entries of the result's JSON summary that describe the run and its data."""
     reports = {name: term.report for name, term in presented.terms.items()}
     return {
         "stop": presented.stop,
@@ -80,7 +82,10 @@ def _contrast(presented: Presented) -> float | None:
 
 
 def _with_lengths(facts: dict[str, Any], sizes: list[float] | None) -> dict[str, Any]:
-    """Add the field's pixel size, and the resolution in metres along the coarsest axis."""
+    """Add the field's pixel size to the facts, and convert the resolution to metres.
+
+    Where the pixels are not square, the resolution is that along the coarsest axis.
+    """
     facts = facts | {"field_pixel_size": sizes}
     if "resolution_pixels" in facts:
         pixels = facts["resolution_pixels"]
@@ -89,7 +94,7 @@ def _with_lengths(facts: dict[str, Any], sizes: list[float] | None) -> dict[str,
 
 
 def _history(driver: Driver, presented: Presented) -> dict[str, Array]:
-    """Return the columns of the convergence log."""
+    """Return the columns of the convergence log, which has one row for each pass."""
     rows = driver.rows
     if rows:  # whichever stage ran last, the log ends on the field that is returned
         errors = driver.score(presented.scored) if driver.score else ()

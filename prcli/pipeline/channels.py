@@ -1,4 +1,4 @@
-"""Joins the results of a colour object's channels, or of a table's shots."""
+"""Joins the separate results of colour channels, or of a matrix's many shots, into one."""
 
 import math
 from collections import Counter
@@ -12,19 +12,19 @@ from prcli.arrays import Array
 from prcli.result import FAILED, INTERRUPTED, RECOVERED, VERDICTS, Result
 
 CHANNELS = ("red", "green", "blue")
-_OF_THE_FIELD = (
-    "uncertainty",
-    "coefficients",
-    "pupil",
-)  # arrays with a value for each of its pixels
-_NO_FIELD = {
+_PER_PIXEL_ARRAYS = ("uncertainty", "coefficients", "pupil")  # stacked as the fields are
+_UNSOLVED_REASONS = {
     FAILED: "It has no measured value above zero.",
     INTERRUPTED: "A signal stopped the run before it.",
 }
 
 
 def joined(results: Sequence[Result], energies: Sequence[float], shots: bool) -> Result:
-    """Stack the fields. The verdict is the worst one's; `energies` weigh the residuals."""
+    """Join the results of channels or shots into one, whose fields are stacked on a first axis.
+
+    Its verdict is the worst of theirs. `energies`, the parts' total intensities, weight the
+    residuals.
+    """
     order = (*VERDICTS, INTERRUPTED)
     place = max(range(len(results)), key=lambda at: order.index(results[at].verdict))
     worst, solved = results[place], [each for each in results if each.iterations]
@@ -42,7 +42,7 @@ def joined(results: Sequence[Result], energies: Sequence[float], shots: bool) ->
     contrasts = [each.facts["contrast"] or 0 for each in results]
     facts["contrast"] = _quadratic_mean(contrasts, powers)
     if shots:
-        reason, facts = _about_shots(results, place), facts | _shot_facts(results)
+        reason, facts = _reason_for_shots(results, place), facts | _shot_facts(results)
     else:
         alike = all(result.verdict == worst.verdict for result in results)
         reason = worst.reason if alike else f"In the {CHANNELS[place]} channel: {worst.reason}"
@@ -67,16 +67,20 @@ def joined(results: Sequence[Result], energies: Sequence[float], shots: bool) ->
 
 
 def part_name(place: int, count: int, shots: bool) -> str:
+    """Return the name of a shot or a colour channel for the progress display."""
     return f"shot {place + 1:,} of {count:,}" if shots else f"{CHANNELS[place]} channel"
 
 
 def unsolved(sibling: Result, verdict: str) -> Result:
-    """Stand in for a channel that the run never reached, or a shot that has no data."""
+    """Return a placeholder result with a field of zeros, shaped like that of `sibling`.
+
+    It stands for a channel or shot that has no data, or that an interrupted run never reached.
+    """
     return replace(
         sibling,
         field=np.zeros_like(sibling.field),
         verdict=verdict,
-        reason=_NO_FIELD[verdict],
+        reason=_UNSOLVED_REASONS[verdict],
         iterations=0,
         residual=1.0,
         estimated_error=None,
@@ -88,6 +92,7 @@ def unsolved(sibling: Result, verdict: str) -> Result:
 
 
 def _history(results: Sequence[Result]) -> dict[str, Array]:
+    """Concatenate the parts' convergence logs, and add a column that numbers the part."""
     history = {
         name: np.concatenate([r.history[name] for r in results]) for name in results[0].history
     }
@@ -97,15 +102,19 @@ def _history(results: Sequence[Result]) -> dict[str, Array]:
 
 
 def _arrays(results: Sequence[Result], typical: Result) -> dict[str, Array]:
-    arrays = {name: values for name, values in typical.arrays.items() if name not in _OF_THE_FIELD}
-    for name in _OF_THE_FIELD:
+    """Stack the parts' per-pixel arrays, with NaN for any missing. Take the rest from `typical`."""
+    arrays = {
+        name: values for name, values in typical.arrays.items() if name not in _PER_PIXEL_ARRAYS
+    }
+    for name in _PER_PIXEL_ARRAYS:
         if some := [result.arrays[name] for result in results if name in result.arrays]:
             unknown = np.full_like(some[0], np.nan)
             arrays[name] = np.stack([result.arrays.get(name, unknown) for result in results])
     return arrays
 
 
-def _about_shots(results: Sequence[Result], worst: int) -> str:
+def _reason_for_shots(results: Sequence[Result], worst: int) -> str:
+    """Return a reason that counts the shots by verdict, and quotes the worst shot's reason."""
     counts = Counter(result.verdict for result in results)
     if counts[RECOVERED] == len(results):
         return f"All {len(results):,} shots are recovered."
@@ -117,6 +126,7 @@ def _about_shots(results: Sequence[Result], worst: int) -> str:
 
 
 def _shot_facts(results: Sequence[Result]) -> dict[str, Any]:
+    """Return each shot's verdict and errors, each method's total passes, and the usual noise."""
     passes: Counter[str] = Counter()
     for stage in (stage for result in results for stage in result.facts["stages"]):
         passes[stage["method"]] += stage["iterations"]
@@ -147,4 +157,5 @@ def _usual_noise(results: Sequence[Result]) -> dict[str, Any]:
 
 
 def _quadratic_mean(values: Sequence[float], weights: Sequence[float]) -> float:
+    """Return the weighted root mean square of the values; unweighted if all weights are zero."""
     return math.sqrt(np.average(np.square(values), weights=weights if any(weights) else None))

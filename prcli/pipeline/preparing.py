@@ -1,4 +1,4 @@
-"""Read, clean and build: the steps that the command, Python and the studies take alike."""
+"""The steps before solving: read the frames, clean them, and build the operator and the jobs."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ from prcli.watcher import Watcher
 
 @dataclass(frozen=True)
 class Stored:
-    """Intensities as they are stored, and what the model expects of them."""
+    """The intensities before any cleaning, with the layout that the model expects of them."""
 
     source: Source
     expected: Expected
@@ -35,6 +35,7 @@ class Stored:
 
 @contextlib.contextmanager
 def read(setup: Setup, inputs: Sequence[str]) -> Iterator[Stored]:
+    """Open the input files as one stack of frames, and close them when the block ends."""
     detector, expected = (
         setup.settings.detector,
         setup.optics.expected(lambda: stored_shape(inputs)),
@@ -44,10 +45,13 @@ def read(setup: Setup, inputs: Sequence[str]) -> Iterator[Stored]:
 
 
 def from_array(setup: Setup, intensities: Array, operator: ForwardModel) -> Stored:
-    """Stand in for `read`. A masked array's mask counts as a file's own pixel mask does."""
+    """Wrap an array of intensities as `read` wraps files, after checking its type and shape.
+
+    The mask of a NumPy masked array marks bad pixels, as a file's own pixel mask does.
+    """
     values, expected = np.asanyarray(intensities), setup.optics.expected(lambda: ())
     if values.dtype.kind not in "biuf":
-        raise InputError(f"Intensities are real numbers, not {values.dtype}.")
+        raise InputError(f"The intensities must be real numbers, not {values.dtype}.")
     shape = operator.data_shape
     if operator.frames == 1 and values.ndim == len(shape) - 1:
         values = values[None]
@@ -65,9 +69,14 @@ def from_array(setup: Setup, intensities: Array, operator: ForwardModel) -> Stor
 
 
 def clean(setup: Setup, stored: Stored, watcher: Watcher | None = None) -> Frames:
-    """Frames that are not square may fit only once they are transposed."""
+    """Convert the stored values to corrected intensities, with NaN at the bad pixels.
+
+    Frames that are not square may fit the model only when transposed. That is done if --orientation
+    allows it, and otherwise suggested in the error.
+    """
 
     def cleaned(shape: Shape | None) -> Frames:
+        """Clean the frames, expecting them to have this shape."""
         expected = replace(stored.expected, shape=shape)
         detector = setup.settings.detector
         return clean_frames(
@@ -102,6 +111,7 @@ def build(setup: Setup, frames: Frames, watcher: Watcher | None = None) -> Work:
 
 
 def _operator(setup: Setup, frames: Frames, shape: Shape) -> ForwardModel:
+    """Build the forward operator for these frames, or reuse that of the last input if it suits."""
     orientation = setup.settings.solver.orientation
     if frames.transposed or (transposes(orientation) and len(shape) > 2):
         shape = _transposed(shape)
@@ -113,4 +123,5 @@ def _operator(setup: Setup, frames: Frames, shape: Shape) -> ForwardModel:
 
 
 def _transposed(shape: Shape) -> Shape:
+    """Return the shape with its last two axes swapped."""
     return (*shape[:-2], shape[-1], shape[-2])

@@ -12,27 +12,32 @@ from prcli.quality.checks import at_most, percent
 from prcli.quality.thresholds import LARGEST_ERROR
 from prcli.result import FAILED, INTERRUPTED, RECOVERED, UNCERTAIN, Result
 
-_DIM = 0.01  # of the typical intensity: a quotient is damped where the beam is weaker
+_DIM = 0.01  # the quotient is damped where the beam has under this fraction of its usual intensity
 
 
 def require_usable(reference: Result, name: str) -> None:
+    """Raise an InputError if the reference failed, or if its position or tilt is ambiguous."""
     if reference.verdict in (FAILED, INTERRUPTED):
         raise InputError(
             f"{name} is marked {reference.verdict}. Give a reference that fits its data."
         )
     if {"shift", "ramp"} & {*reference.facts["ambiguities"]}:
         raise InputError(
-            f"The model of {name} leaves the field's place or tilt open, so two of its fields"
+            f"The model of {name} cannot determine a field's position or tilt, so its fields"
             " cannot be divided. Leave out --reference."
         )
 
 
 def undivided(result: Result) -> Array:
+    """Return a result's field as it was before any division by a reference."""
     return result.arrays.get("undivided", result.field)
 
 
 def divided(result: Result, reference: Result) -> Result:
-    """Return the result with the sample's transmission as its field, and that quotient's error."""
+    """Divide a result's field by the reference's, which gives the sample's transmission.
+
+    The errors of both fields are propagated to the quotient, and its verdict is checked again.
+    """
     beam, field = undivided(reference).astype(complex), result.field.astype(complex)
     light = squared(beam)
     floor = _DIM * float(np.vdot(light, light) / light.sum())
@@ -46,9 +51,9 @@ def divided(result: Result, reference: Result) -> Result:
     arrays["undivided"] = result.field
     lit, error = np.broadcast_to(light >= floor, quotient.shape), None
     if result.estimated_error is not None and reference.estimated_error is not None:
-        variances = (_variances(result) + squared(quotient) * _variances(reference)) / light.clip(
-            floor
-        )
+        variances = (
+            _undivided_variances(result) + squared(quotient) * _undivided_variances(reference)
+        ) / light.clip(floor)
         arrays["uncertainty"] = np.where(lit, np.sqrt(variances), np.nan).astype(np.float32)
         power = max(float(squared(quotient[lit]).sum()), 1e-300)
         error = math.sqrt(np.nansum(variances[lit]) / power)
@@ -64,11 +69,11 @@ def divided(result: Result, reference: Result) -> Result:
         facts=result.facts | {"contrast": float(contrast)},
         warnings=warnings,
     )
-    return _judged(result, reference) if result.verdict == RECOVERED else result
+    return _with_reference_check(result, reference) if result.verdict == RECOVERED else result
 
 
-def _variances(result: Result) -> Array | float:
-    """Return each pixel's variance before any division. Without a map, it is taken to be even."""
+def _undivided_variances(result: Result) -> Array | float:
+    """Return each pixel's variance before any division, or one value if there is no error map."""
     if "uncertainty" in result.arrays and "undivided" not in result.arrays:
         return np.asarray(result.arrays["uncertainty"].astype(float) ** 2)
     return (result.estimated_error or 0) ** 2 * float(
@@ -76,8 +81,8 @@ def _variances(result: Result) -> Array | float:
     )
 
 
-def _judged(result: Result, reference: Result) -> Result:
-    """A quotient is only as sure as its reference, and noisier where the beam is dim."""
+def _with_reference_check(result: Result, reference: Result) -> Result:
+    """Make a recovered result `uncertain` if its reference is, or if the quotient is too noisy."""
     error = result.estimated_error or 0
     reason = f"It fits, but the division leaves a relative error of about {percent(error)}."
     if reference.verdict != RECOVERED:

@@ -1,4 +1,4 @@
-"""Runs any model's jobs: solves, judges and presents one after another."""
+"""Runs the jobs of any model: solves, judges and presents each in turn."""
 
 import contextlib
 import functools
@@ -33,6 +33,7 @@ def run(work: Work, watcher: Watcher | None = None, records: StageRecords | None
 
 
 def _run(work: Work, watcher: Watcher, records: StageRecords) -> Result:
+    """Run each job in turn under the limit on BLAS threads, and return the joined result."""
     solve = functools.partial(_solve, watcher=watcher, records=records, memory=work.memory)
     with threadpool_limits(work.blas_threads, "blas"):
         jobs = work.jobs
@@ -68,7 +69,10 @@ def _run(work: Work, watcher: Watcher, records: StageRecords) -> Result:
 
 @contextlib.contextmanager
 def _saved_if_dropped(records: StageRecords) -> Iterator[None]:
-    """Let a signal drop the work between stages, which a resumed run does again in any case."""
+    """Let a signal abort the enclosed work, and save a checkpoint if it is aborted or fails.
+
+    It encloses work between stages, which a resumed run repeats in any case.
+    """
     try:
         with abortable():
             yield
@@ -85,7 +89,10 @@ def _saved_if_dropped(records: StageRecords) -> Iterator[None]:
 
 
 def _judged(solved: Solved[Any], intensities: Array) -> Presented:
-    """Judge a job's field, unless a signal has come, and present it."""
+    """Judge a solved job, unless a signal has stopped it, and return its presented field.
+
+    Whatever the model, frames that hold no signal overrule the job's own verdict.
+    """
     job, judgement = solved.job, _UNJUDGED
     if not solved.interrupted:
         solved.driver.watcher.stage_ended("checking")
@@ -105,7 +112,11 @@ def _judged(solved: Solved[Any], intensities: Array) -> Presented:
 def _solve(
     job: Job[State], watcher: Watcher, records: StageRecords, memory: MemoryPlan, salvaging: bool
 ) -> Solved[State]:
-    """Take a job through its steps. If `salvaging`, a signal leaves its best field so far."""
+    """Run a job's steps to their end, and return its last state.
+
+    With `salvaging`, a signal gives the best field so far instead of an exception. If a checkpoint
+    does not match the plan, the job starts again from the best recorded field.
+    """
     settings, first_stage = job.settings.solver, records.stages + 1
     driver = Driver(
         settings.tolerance, settings.iterations, settings.seed, watcher, None, records, memory

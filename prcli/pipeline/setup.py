@@ -1,4 +1,4 @@
-"""The settings, and the files or arrays that they name: each read once, for any number of scans."""
+"""The settings of a run, and the files that they name, each read once for any number of inputs."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -27,10 +27,11 @@ from prcli.watcher import Watcher
 
 
 class Setup:
-    """Python gives its `operator`, and `arrays` for the support, the start and the truth.
+    """Holds the settings, and loads on first use the masks, support and other files they name.
 
-    It may also give the facts of an `earlier` result, whose calibration is to be held, and the
-    `reference` to divide by.
+    The Python API passes objects instead of files: its `operator`, and `arrays` for the support,
+    the start and the truth. It may also pass the facts of an `earlier` result, whose calibration is
+    to be reused, and the `reference` to divide by.
     """
 
     def __init__(
@@ -44,15 +45,16 @@ class Setup:
         self.settings, self._operator, self._arrays = settings, operator, arrays
         self._earlier, self._reference = earlier, reference
         self.built: dict[object, ForwardModel] = {}  # inputs that are alike share one
-        self.prepared: dict[object, Any] = {}  # and its plans
+        self.prepared: dict[object, Any] = {}  # and share its FFT plans and factorisations
 
     def for_inputs(self, inputs: Sequence[str]) -> "Setup":
-        """Where no option names a model, take the one that is stored beside the intensities."""
+        """Return the set-up for these files, with their stored model if no option names one."""
         stored = stored_options(inputs, self.settings.model)
         return Setup(Settings.from_options(self.settings.options() | stored)) if stored else self
 
     @functools.cached_property
     def optics(self) -> Optics:
+        """The model's loaded files, such as its masks, from which the operator is built."""
         model = self.settings.model
         if (operator := self._operator) is not None:
             expected = find_model(operator.model).expects(operator)
@@ -62,7 +64,7 @@ class Setup:
 
     @functools.cached_property
     def fields(self) -> dict[str, Loaded]:
-        """The support, the equal phases, the start and the truth, as far as they are given."""
+        """The given support, equal phases, start, truth and reference, loaded and checked."""
         solver, limit = self.settings.solver, self.settings.detector.max_memory
         start = None if solver.init in NAMED_STARTS else solver.init
         known = {"support": self.settings.model.support}
@@ -88,7 +90,7 @@ class Setup:
 
     @functools.cached_property
     def reference(self) -> Result | None:
-        """The result that --reference names."""
+        """The result that --reference names, checked to be usable with this model; or None."""
         path = self.settings.solver.reference
         reference = self._reference or (read_result(Path(path)) if path else None)
         if reference:
@@ -114,6 +116,7 @@ class Setup:
         return self._earlier or (read_summary(Path(path)) if path else {})
 
     def inputs(self, frames: Frames, watcher: Watcher | None = None) -> Inputs:
+        """Bundle the cleaned frames with all else that a model needs to make its jobs."""
         notes, watcher = self.optics.notes, watcher or Watcher()
         memory = MemoryPlan(self.settings.detector.max_memory, watcher.note)
         return Inputs(
@@ -122,17 +125,22 @@ class Setup:
 
     @property
     def files(self) -> tuple[Path, ...]:
+        """The paths of all files that the settings name, other than the intensities."""
         fields = (file for each in self.fields.values() for file in each.files)
         results = self.settings.solver.calibration, self.settings.solver.reference
         return (*self.optics.files, *fields, *(Path(each) for each in results if each))
 
     @functools.cached_property
     def checksums(self) -> dict[str, str]:
+        """The checksum of each of those files, by its path."""
         return {str(path): checksum(path) for path in self.files}
 
 
 def _undivided_in(spec: str) -> Loaded | None:
-    """Return the field that gives the data back, if this names a result that was divided."""
+    """If `spec` names a result that was divided by a reference, return its undivided field.
+
+    That field is the one that fits the data, so it is the one to start from.
+    """
     if not is_result(Path(spec)) or "undivided" not in (arrays := read_result(Path(spec)).arrays):
         return None
     return Loaded(arrays["undivided"], spec, (Path(spec),))

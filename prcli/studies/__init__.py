@@ -1,1 +1,1 @@
-"""Published experiments, rerun."""
+"""Reruns of published experiments, and studies of how often the verdict is right."""

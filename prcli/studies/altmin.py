@@ -14,7 +14,7 @@ from prcli.simulate.signals import gaussian_signal
 from prcli.studies.base import Cell, Findings, Plot, Run, Table, average
 from prcli.studies.trials import Trial, median_curve
 
-_RECOVERED, _RATE = 1e-2, 0.8
+_RECOVERED, _RATE = 1e-2, 0.8  # the relative error of a success, and the rate of them to reach
 _SIZES = (16, 32, 64)
 _LEVELS = (0.01, 0.03, 0.1, 0.2, 0.3)
 _DECAY_PASSES = 100
@@ -29,21 +29,23 @@ _METHODS: dict[str, dict[str, Any]] = {
 Draw = Callable[[int, float, np.random.Generator], Trial]
 
 
-def _gaussian(size: int, ratio: float, rng: np.random.Generator) -> Trial:
+def _gaussian_trial(size: int, ratio: float, rng: np.random.Generator) -> Trial:
+    """Draw a Gaussian signal of `size` values, and a Gaussian matrix of `ratio` * `size` rows."""
     matrix = gaussian_matrix(round(ratio * size), size, rng)
     return Trial(Matrix(matrix), gaussian_signal((size,), rng))
 
 
-def _illuminated(size: int, ratio: float, rng: np.random.Generator) -> Trial:
+def _masked_trial(size: int, ratio: float, rng: np.random.Generator) -> Trial:
+    """Draw a Gaussian signal of `size` values, and `ratio` Gaussian masks to measure it by."""
     masks = gaussian_signal((round(ratio), size), rng)
     return Trial(CodedDiffraction(masks), gaussian_signal((size,), rng))
 
 
 def samples(run: Run) -> Findings:
-    """Figures 1 and 2: the fewest measurements that recover 80% of signals, and the time then."""
+    """Rerun Figures 1 and 2: the fewest measurements that recover 80% of signals, and the time."""
     tables = [
-        *_complexity(run, "Gaussian matrix", _gaussian, np.arange(2, 12, 0.5).tolist()),
-        *_complexity(run, "Gaussian illumination filters", _illuminated, range(2, 13)),
+        *_complexity(run, "Gaussian matrix", _gaussian_trial, np.arange(2, 12, 0.5).tolist()),
+        *_complexity(run, "Gaussian illumination filters", _masked_trial, range(2, 13)),
     ]
     axes = [("m / n", ""), ("seconds", "y")] * 2
     claims = (
@@ -54,10 +56,13 @@ def samples(run: Run) -> Findings:
 
 
 def _complexity(run: Run, model: str, draw: Draw, ratios: Iterable[float]) -> list[Table]:
+    """Tabulate the measurements that each method needs at each signal size, and its time."""
     needs: list[list[Cell]] = []
     times: list[list[Cell]] = []
     for size in _SIZES:
-        found = [_least(run, model, draw, size, ratios, how) for how in _METHODS.values()]
+        found = [
+            _fewest_measurements(run, model, draw, size, ratios, how) for how in _METHODS.values()
+        ]
         needs.append([size, *(ratio for ratio, _ in found)])
         times.append([size, *(seconds for _, seconds in found)])
     return [
@@ -66,10 +71,13 @@ def _complexity(run: Run, model: str, draw: Draw, ratios: Iterable[float]) -> li
     ]
 
 
-def _least(
+def _fewest_measurements(
     run: Run, model: str, draw: Draw, size: int, ratios: Iterable[float], how: dict[str, Any]
 ) -> tuple[Cell, Cell]:
-    """Search upwards, and leave a ratio as soon as too many of its trials have failed."""
+    """Return the smallest m / n at which a method recovers 80% of signals, and its median time.
+
+    A ratio is abandoned as soon as too many of its trials have failed.
+    """
     for ratio in ratios:
         seconds, failures = [], 0
         for rng in run.rngs(model, size, ratio):
@@ -84,14 +92,14 @@ def _least(
 
 
 def noise(run: Run) -> Findings:
-    """Figure 3a: n = 64 and m = 6n, with white noise on the waves."""
+    """Rerun Figure 3a: the error against white noise on the waves, for n = 64 and m = 6n."""
     methods = {name: how for name, how in _METHODS.items() if "random" not in name}
     methods["phaselift, unrefined"] = {"method": "phaselift", "options": {"refine": 0}}
     rows: list[list[Cell]] = []
     for level in _LEVELS:
         errors = []
         for rng in run.rngs("noise", level):
-            trial = _gaussian(64, 6, rng)
+            trial = _gaussian_trial(64, 6, rng)
             waves = trial.operator.forward(trial.truth)
             trial = replace(trial, intensities=with_wave_noise(waves, level, rng))
             errors.append([trial.solve(**how).error for how in methods.values()])
@@ -102,8 +110,8 @@ def noise(run: Run) -> Findings:
 
 
 def decay(run: Run) -> Findings:
-    """Figure 3b: n = 64 and m = 6n."""
-    trials = [_gaussian(64, 6, rng) for rng in run.rngs("decay")]
+    """Rerun Figure 3b: the residual against the number of passes, for n = 64 and m = 6n."""
+    trials = [_gaussian_trial(64, 6, rng) for rng in run.rngs("decay")]
     curves = {}
     for name in ("altmin", "auto"):
         attempts = (t.solve(**_METHODS[name], iterations=_DECAY_PASSES, tol=1e-14) for t in trials)

@@ -15,7 +15,10 @@ Cell = str | int | float | None  # None where there is no figure
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`image` is the user's picture, with a first axis of one or three channels."""
+    """A study's options: the number of trials for each case, the seed, and an optional picture.
+
+    `image` is the user's picture, with a first axis of one or three channels.
+    """
 
     trials: int
     seed: int = 0
@@ -23,7 +26,11 @@ class Run:
     watcher: Watcher = field(default_factory=Watcher)
 
     def rngs(self, *case: object, trials: int | None = None) -> Iterator[np.random.Generator]:
-        """Yield a generator for each trial of a case. More trials leave the first ones alone."""
+        """Yield a random generator for each trial of a case, and report the progress.
+
+        Each depends only on the seed, the case and the trial's number, so asking for more trials
+        does not change the first ones.
+        """
         name = ", ".join(map(str, case))
         for trial in range(trials or self.trials):
             self.watcher.trial(name, trial + 1, trials or self.trials)
@@ -32,7 +39,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Table:
-    """The first `keys` columns say which case a row is; the others hold figures."""
+    """A table of results. The first `keys` columns name a row's case, and the rest hold figures."""
 
     title: str
     header: Sequence[str]
@@ -53,7 +60,7 @@ class Plot:
 
     @classmethod
     def of(cls, table: Table, y_label: str, log: str = "", bars: bool = False) -> "Plot":
-        """Draw each column of figures against the last key."""
+        """Return a plot of each of a table's columns of figures against its last key column."""
         columns = list(zip(*table.rows, strict=True))
         x, figures = columns[table.keys - 1], range(table.keys, len(columns))
         curves = {table.header[at]: (x, columns[at]) for at in figures}
@@ -62,12 +69,15 @@ class Plot:
 
 @dataclass(frozen=True)
 class Findings:
+    """All that a study reports: tables, plots, and notes to print below them."""
+
     tables: Sequence[Table]
     plots: Sequence[Plot]
     notes: Sequence[str] = ()
 
 
 def percent(outcomes: Iterable[bool]) -> int:
+    """Return the percentage of the outcomes that are true, rounded to a whole number."""
     return round(100 * float(np.mean(list(outcomes))))
 
 

@@ -22,12 +22,15 @@ _METHODS = ("cprl", "greedy-cprl", "phaselift", "auto")
 
 
 def _projected_fourier(rows: int, columns: int, rng: np.random.Generator) -> Array:
-    """The paper's A = R F."""
+    """Draw the paper's matrix A = R F: a Gaussian matrix times the unitary Fourier transform."""
     return np.fft.fft(gaussian_matrix(rows, columns, rng), norm="ortho")
 
 
 def simple(run: Run) -> Findings:
-    """Section 5.1: two nonzero values in 64. Only auto is told how many there are."""
+    """Rerun Section 5.1: the recovery of signals with two nonzero values in 64.
+
+    Only `auto` is told how many there are.
+    """
     rates: list[list[Cell]] = []
     for count in (20, 24, 30, 32):
         attempts = []
@@ -53,6 +56,7 @@ def simple(run: Run) -> Findings:
 
 
 def _bounds(run: Run) -> Table:
+    """Tabulate the sparsity up to which mutual coherence guarantees recovery, by matrix size."""
     sizes, rows = (32, 64, 96), []
     for count in (32, 64, 120):
         means = (
@@ -65,6 +69,8 @@ def _bounds(run: Run) -> Table:
 
 
 class _Case(NamedTuple):
+    """One row of a comparison: a method, its number of measurements, and the paper's outcome."""
+
     measurements: int
     method: str
     paper: str | None = None
@@ -73,7 +79,10 @@ class _Case(NamedTuple):
 
 
 def image(run: Run) -> Findings:
-    """Section 5.2: 20 Fourier coefficients of a 20×20 image. The paper's own image is not given."""
+    """Rerun Section 5.2: the recovery of a 20×20 image that has 20 Fourier coefficients.
+
+    The paper does not give its image, so a built-in picture and a random one are used.
+    """
     constraints = Constraints(sparsity=20, basis="fourier")
     picture = diatom((20, 20))
     constraints.project(picture)
@@ -89,7 +98,7 @@ def image(run: Run) -> Findings:
 
 
 def phantom(run: Run) -> Findings:
-    """Section 5.3: the 30×30 phantom's 100 largest Fourier coefficients."""
+    """Rerun Section 5.3: the recovery of the 30×30 phantom's 100 largest Fourier coefficients."""
     constraints = Constraints(sparsity=100, basis="fourier")
     picture = shepp_logan((30, 30)).astype(complex)
     constraints.project(picture)
@@ -105,7 +114,10 @@ def phantom(run: Run) -> Findings:
 def _compared(
     run: Run, title: str, truth: Array, constraints: Constraints, cases: Sequence[_Case]
 ) -> Table:
-    """Every method meets the same matrices. PhaseLift has no prior, as in the paper."""
+    """Tabulate each case's median error, passes and time in recovering `truth`.
+
+    Every method gets the same Gaussian matrices. PhaseLift has no prior, as in the paper.
+    """
     rows: list[list[Cell]] = []
     for count, method, paper, options, iterations in cases:
         figures = []
@@ -122,5 +134,6 @@ def _compared(
 
 
 def _findings(*tables: Table) -> Findings:
+    """Return the tables together with a bar chart of the errors in each."""
     errors = [Table(t.title, t.header[:3], [row[:3] for row in t.rows]) for t in tables]
     return Findings(tables, [Plot.of(table, "error", log="y", bars=True) for table in errors])

@@ -51,7 +51,10 @@ _TABLE_2: dict[str, dict[int, tuple[Cell, ...]]] = {
 
 
 def speed(run: Run) -> Findings:
-    """Table 1: m = 6n, or 12 masks of 256x256, which get a quarter of the trials."""
+    """Rerun Table 1: the passes and time that each method takes to reach high accuracy.
+
+    It uses m = 6n, or 12 masks of 256x256, which get a quarter of the trials.
+    """
     rows: list[list[Cell]] = []
     for model, published in _TABLE_1.items():
         large, paper = model == "masks 2-D", dict(zip(METHODS, published, strict=False))
@@ -82,7 +85,10 @@ def speed(run: Run) -> Findings:
 
 
 def images(run: Run) -> Findings:
-    """Table 2, on the user's picture or a built-in one. All its channels must come back."""
+    """Rerun Table 2: the recovery of the user's picture, or a built-in one, from 4 to 16 masks.
+
+    A picture counts as recovered only if all of its colour channels are.
+    """
     channels = abs(diatom((128, 128)))[None] if run.image is None else run.image
     rows: list[list[Cell]] = []
     for count in _TABLE_2["altmin"]:
@@ -109,17 +115,19 @@ def images(run: Run) -> Findings:
 
 
 def _means(attempts: list[Attempt], *names: str) -> list[Cell]:
+    """Return the mean of each named attribute over the attempts."""
     return [average(getattr(each, name) for each in attempts) for name in names]
 
 
 def _passes_plot(table: Table, case: str, paper: int = 4) -> Plot:
+    """Return a bar chart of each method's passes in one case, beside those in column `paper`."""
     columns = list(zip(*(row for row in table.rows if row[0] == case), strict=True))
     curves = {"ours": (columns[1], columns[3]), table.header[paper]: (columns[1], columns[paper])}
     return Plot(case, "method", "passes", curves, log="y", bars=True)
 
 
 def noise(run: Run) -> Findings:
-    """Figure 3, for the 1-D models with m = 6n."""
+    """Rerun Figure 3: the error against noise on the intensities, for 1-D models with m = 6n."""
     tables = []
     for model in ("Gaussian real", "Gaussian complex", "masks 1-D"):
         rows: list[list[Cell]] = []
@@ -138,7 +146,7 @@ def noise(run: Run) -> Findings:
 
 
 def relaxation(run: Run) -> Findings:
-    """Figure 5: complex Gaussian, m = 4n, and steps longer by n / m."""
+    """Rerun Figure 5: the convergence of Kaczmarz steps lengthened by n / m, for m = 4n."""
     simple = {"method": "kaczmarz", "init": "spectral"}
     ways: dict[str, dict[str, Any]] = {
         f"{order}, {length}": simple | {"options": {"order": order, "relaxation": length}}

@@ -27,11 +27,13 @@ Draw = Callable[[float, np.random.Generator], Trial]  # given m / n
 def _dense(
     matrix: Callable[..., Array], real: bool, ratio: float, rng: np.random.Generator
 ) -> Trial:
+    """Draw a Gaussian signal, and a matrix of the given kind with `ratio` rows for each value."""
     operator = Matrix(matrix(round(ratio * SIZE), SIZE, rng, real))
     return Trial(operator, gaussian_signal((SIZE,), rng, real), Constraints(real))
 
 
 def coded(shape: Shape, ratio: float, rng: np.random.Generator) -> Trial:
+    """Draw a Gaussian signal of this shape, and `ratio` octanary masks to measure it by."""
     masks = random_masks("octanary", (round(ratio), *shape), rng)
     return Trial(CodedDiffraction(masks), gaussian_signal(shape, rng))
 
@@ -47,7 +49,7 @@ MODELS: dict[str, Draw] = {
 
 
 def solved(trial: Trial, method: str, start: Array | str, tol: float, **options: Any) -> Attempt:
-    """Run a method within the paper's limit. `auto` takes no start from the paper."""
+    """Run a method on a trial, within the paper's limit on passes. `auto` chooses its own start."""
     if method == AUTO:
         return trial.solve(tol=tol)
     return trial.solve(method, init=start, options=options, iterations=_PASSES[method], tol=tol)

@@ -13,6 +13,8 @@ _NOT_RUN = "A dash: not run, since the method recovered nothing from more measur
 
 
 class Entrant(NamedTuple):
+    """A method in a comparison, with its initial guess and its block size (0 for the default)."""
+
     method: str
     start: str = "spectral"
     block: int = 0
@@ -43,7 +45,10 @@ _DRAWS = MODELS | {"masks 64x64": partial(coded, (64, 64))}
 
 
 def recovery(run: Run) -> Findings:
-    """Figure 1. The paper's 2-D fields are 256x256."""
+    """Rerun Figure 1: each method's rate of recovery against the number of measurements.
+
+    The 2-D fields are 64x64 here, and 256x256 in the paper.
+    """
     curves, needs = [], []
     for model, paper in _PAPER.items():
         entrants = {name: _ENTRANTS[name] for name in (*paper, "auto")}
@@ -56,7 +61,7 @@ def recovery(run: Run) -> Findings:
 
 
 def starts(run: Run) -> Findings:
-    """Figure 2."""
+    """Rerun Figure 2: the rates of recovery from the spectral start and from a random one."""
     tables = []
     for model in ("Gaussian real", "Gaussian complex", "masks 1-D"):
         entrants = {
@@ -73,7 +78,11 @@ def starts(run: Run) -> Findings:
 
 
 def _rates(run: Run, model: str, draw: Draw, entrants: Mapping[str, Entrant]) -> Table:
-    """Go from many measurements to few. Failures are slow, so a method leaves when it has 0%."""
+    """Tabulate the percentage of signals that each method recovers at each m / n.
+
+    It goes from many measurements to few. Failures are slow, so a method is dropped once it has
+    recovered nothing.
+    """
     rows: list[Sequence[Cell]] = []
     names = tuple(entrants)
     for ratio in reversed(_MASKS if model.startswith("masks") else _RATIOS):
@@ -92,7 +101,7 @@ def _rates(run: Run, model: str, draw: Draw, entrants: Mapping[str, Entrant]) ->
 
 
 def _needed(table: Table, name: str) -> Cell:
-    """Return the ratio from which on the method is likely to succeed."""
+    """Return the smallest m / n from which on a method recovers 80% of signals, or "fails"."""
     needed: Cell = "fails"
     for row in reversed(table.rows):
         if float(row[table.header.index(name)] or 0) < _LIKELY:

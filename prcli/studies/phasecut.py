@@ -61,6 +61,7 @@ _PUBLISHED: dict[str, dict[str, Sequence[Cell]]] = {
 
 
 def _trial(run: Run, model: str, signal: str, size: int, rng: np.random.Generator) -> Trial:
+    """Draw a signal of the named kind, and the named model's operator to measure it by."""
     real = model == "wavelets"
     if signal == "scan-line":
         truth = scan_line((size,), rng, real, run.image)
@@ -72,7 +73,10 @@ def _trial(run: Run, model: str, signal: str, size: int, rng: np.random.Generato
 
 
 def tables(run: Run) -> Findings:
-    """Tables 1 to 3: 128 samples, the three kinds of signal in turn."""
+    """Rerun Tables 1 to 3: each method's rate of recovery, and the errors of its failures.
+
+    The signals have 128 samples, and are of the paper's three kinds in turn.
+    """
     attempts: dict[tuple[str, str], list[Attempt]] = {}
     for model in _OPERATORS:
         for number, rng in enumerate(run.rngs(model)):
@@ -96,7 +100,7 @@ def tables(run: Run) -> Findings:
 
 
 def trace(run: Run) -> Findings:
-    """Figure 3: PhaseLift with and without the trace, on Gaussian measurements of 64 samples."""
+    """Rerun Figure 3: PhaseLift with and without trace minimisation, on signals of 64 samples."""
     recovered, tight = [], []
     for count in (128, 144, 160, 176, 192, 224, 256, 288, 320):
         attempts = []
@@ -115,16 +119,23 @@ def trace(run: Run) -> Findings:
         Table("Solutions of rank one, %", header, tight),
     ]
     rows: list[list[Cell]] = [
-        ["recovered", _half(recovered, 1), 155, _half(recovered, 2), 170, _half(recovered, 3)],
-        ["rank one", _half(tight, 1), 285, _half(tight, 2), 295, None],
+        [
+            "recovered",
+            _crossing_of_half(recovered, 1),
+            155,
+            _crossing_of_half(recovered, 2),
+            170,
+            _crossing_of_half(recovered, 3),
+        ],
+        ["rank one", _crossing_of_half(tight, 1), 285, _crossing_of_half(tight, 2), 295, None],
     ]
     header = ["outcome", "trace", "trace, paper", "weak", "weak, paper", "auto"]
     thresholds = Table("Measurements for half of the signals", header, rows)
     return Findings([*curves, thresholds], [Plot.of(curve, "%") for curve in curves])
 
 
-def _half(rows: list[list[int]], column: int) -> int | None:
-    """Interpolate where a column first reaches 50%."""
+def _crossing_of_half(rows: list[list[int]], column: int) -> int | None:
+    """Interpolate the number of measurements at which a column of rates first reaches 50%."""
     for before, after in itertools.pairwise(rows):
         if before[column] < 50 <= after[column]:
             return round(
@@ -134,7 +145,7 @@ def _half(rows: list[list[int]], column: int) -> int | None:
 
 
 def noise(run: Run) -> Findings:
-    """Figures 4 and 5: white noise on the amplitudes of signals of 64 samples."""
+    """Rerun Figures 4 and 5: the error against white noise on the amplitudes, for 64 samples."""
     filters = _noisy(run, "filters", "gaussian", (0.001, 0.01, 0.05, 0.1, 0.2))
     wavelets = {signal: _noisy(run, "wavelets", signal, (0.001, 0.01, 0.1)) for signal in SIGNALS}
     names = [f"{m} {figure}" for figure in ("error", "residual") for m in _NOISY_METHODS]
@@ -149,6 +160,7 @@ def noise(run: Run) -> Findings:
 
 
 def _noisy(run: Run, model: str, signal: str, levels: Sequence[float]) -> list[list[float]]:
+    """Return a row for each noise level: the level, each method's mean error, and its residual."""
     rows = []
     for level in levels:
         figures = []
@@ -156,14 +168,20 @@ def _noisy(run: Run, model: str, signal: str, levels: Sequence[float]) -> list[l
             trial = _with_noise(_trial(run, model, signal, 64, rng), level, rng)
             exact = abs(_waves(trial.operator, trial.truth))
             attempts = [trial.solve(method) for method in _NOISY_METHODS]
-            misfits = [_gap(abs(_waves(trial.operator, each.field)), exact) for each in attempts]
+            misfits = [
+                _relative_difference(abs(_waves(trial.operator, each.field)), exact)
+                for each in attempts
+            ]
             figures.append([*(each.error for each in attempts), *misfits])
         rows.append([level, *np.mean(figures, axis=0).tolist()])
     return rows
 
 
 def _stability(run: Run) -> Table:
-    """Figure 5, right: the relaxations' own matrices, before any rounding, for five filters."""
+    """Rerun Figure 5, right: the error of each relaxation's lifted matrix, over the noise level.
+
+    The matrices are taken before any rounding to rank one, and there are five filters.
+    """
     level, rows = 1e-3, list[list[Cell]]()
     for dark, paper in ((0, (7, 7)), (60, (3, 1.2))):
         slopes = []
@@ -192,18 +210,26 @@ def _lifted_errors(trial: Trial) -> Array:
         factors.append(basis.rows @ program.factor)
     factors[1] *= (model.amplitudes / np.linalg.norm(factors[1], axis=1))[:, None]
     waves = model.matrix @ model.pixels(trial.truth / problem.field_unit)
-    return np.array([_gap(each @ each.conj().T, np.outer(waves, waves.conj())) for each in factors])
+    return np.array(
+        [
+            _relative_difference(each @ each.conj().T, np.outer(waves, waves.conj()))
+            for each in factors
+        ]
+    )
 
 
 def _with_noise(trial: Trial, level: float, rng: np.random.Generator) -> Trial:
+    """Return the trial with white noise of this relative level added to its amplitudes."""
     exact = squared(_waves(trial.operator, trial.truth))
     return replace(trial, intensities=with_amplitude_noise(exact, level, rng))
 
 
 def _waves(operator: Operator, field: Array) -> Array:
+    """Return the complex waves A x, computed in double precision."""
     exact = operator.prepared(complex, 1)
     return np.asarray(exact.forward(field) * exact.scale)
 
 
-def _gap(values: Array, reference: Array) -> float:
+def _relative_difference(values: Array, reference: Array) -> float:
+    """Return the norm of the difference from `reference`, divided by the norm of `reference`."""
     return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))

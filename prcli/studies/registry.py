@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Study:
+    """A study's entry in the list: its name, where its function is, and a line for --help."""
+
     name: str
     location: str  # module.function, in this package
     trials: int  # by default
@@ -22,6 +24,7 @@ class Study:
     takes_image: bool = False
 
     def load(self) -> "Callable[[Run], Findings]":
+        """Import the study's module, and return the function that runs it."""
         module, name = self.location.split(".")
         study: Callable[[Run], Findings] = getattr(
             importlib.import_module(f"prcli.studies.{module}"), name
@@ -51,6 +54,7 @@ STUDIES = (
 
 
 def find_study(name: str) -> Study:
+    """Return the study of this name, or raise an InputError that suggests the nearest name."""
     for study in STUDIES:
         if study.name == name:
             return study

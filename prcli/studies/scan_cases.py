@@ -1,4 +1,4 @@
-"""Random scans, most of them with a fault, for the study of their verdict."""
+"""Draws the random scans, most of them with a fault, on which the verdict is studied."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +35,8 @@ _ON_LINES = ("raster", "crystal", "travel")
 
 @dataclass(frozen=True, eq=False)
 class ScanCase:
+    """A simulated scan's frames and true field, with the scan and options that prcli is given."""
+
     kind: str
     fault: str
     intensities: Array
@@ -44,6 +46,7 @@ class ScanCase:
 
 
 def random_scan(rng: np.random.Generator, fault: str | None = None) -> ScanCase:
+    """Simulate a small ptychographic scan with the named fault, or with a random one."""
     kind, fault = str(rng.choice(simulated.KINDS)), fault or str(rng.choice(FAULTS))
     frame = _FRAMES[rng.integers(len(_FRAMES))]
     overlap = rng.uniform(-0.2, 0.4) if fault == "little overlap" else rng.uniform(0.65, 0.8)
@@ -72,7 +75,7 @@ def random_scan(rng: np.random.Generator, fault: str | None = None) -> ScanCase:
 
 
 def _object(shape: Shape, fault: str, step: float, rng: np.random.Generator) -> Array:
-    """Return part of a diatom, weakened by a random amount, on a film."""
+    """Draw a sample: part of a diatom on a film, changed as a fault such as "crystal" asks."""
     from scipy.ndimage import gaussian_filter
 
     whole = diatom((192, 192)) if max(shape) <= 192 else diatom(shape)
@@ -97,6 +100,7 @@ def _object(shape: Shape, fault: str, step: float, rng: np.random.Generator) -> 
 
 
 def _misstated(positions: Array, fault: str, rng: np.random.Generator) -> Array:
+    """Return the scan positions as the user would misstate them, if the fault is of that kind."""
     if fault == "wrong units":
         return np.asarray(positions * rng.choice([1e-3, 0.1, 0.5, 0.7, 1.4, 2, 2.54, 1e3]))
     if fault == "other axes":

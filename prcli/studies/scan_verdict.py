@@ -1,4 +1,4 @@
-"""How often the verdict on a scan is right, on simulations whose truth is known."""
+"""Measures how often the verdict on a scan is right, on simulations whose truth is known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ _REFUSED = "refused"
 
 @dataclass(frozen=True)
 class TriedScan(Tried):
+    """One simulated scan's verdict and errors, with its stated and true resolution in pixels."""
+
     contrast: float = 0.0  # of the truth
     resolution: float | None = None
     true_resolution: float = np.inf
@@ -28,23 +30,28 @@ class TriedScan(Tried):
 
     @property
     def is_accurate(self) -> bool:
+        """Whether the error is small, both in itself and compared with the sample's contrast."""
         return self.error < min(_ACCURATE, _BETTER_THAN_BLANK * self.contrast)
 
     @property
     def misleads(self) -> bool:
+        """Whether `recovered` is wrong, as for a stack or because a blank image would do better."""
         return super().misleads or (self.verdict == RECOVERED and self.error > self.contrast)
 
     @property
     def overstates_resolution(self) -> bool:
+        """Whether the stated resolution is clearly finer than the true one."""
         return _TOO_FINE * (self.resolution or np.inf) < self.true_resolution
 
     @property
     def states_resolution_well(self) -> bool:
+        """Whether the scan is recovered, and its stated resolution is close to the true one."""
         is_close = (self.resolution or np.inf) <= _TOO_COARSE * self.true_resolution
         return self.verdict == RECOVERED and is_close and not self.overstates_resolution
 
 
 def try_scan(case: ScanCase) -> TriedScan:
+    """Reconstruct a simulated scan, and compare its field and resolution with the truth."""
     try:
         result = reconstruct(case.intensities, case.scan, threads=1, **case.options)
     except InputError as error:
@@ -68,6 +75,7 @@ def _true_resolution(match: Match) -> float:
 
 
 def verdicts(run: Run) -> Findings:
+    """Reconstruct random scans, and tabulate their verdicts by fault and by kind of probe."""
     tried = [try_scan(random_scan(rng)) for rng in run.rngs("scan")]
     header = ["scans", *VERDICTS, _REFUSED, "wrongly recovered", "accurate", "of those, recovered"]
     header += ["resolution right", "too fine"]
@@ -91,6 +99,7 @@ def verdicts(run: Run) -> Findings:
 
 
 def _counts(cases: Sequence[TriedScan]) -> list[Cell]:
+    """Return a table row: the scans by verdict, wrong claims, accurate fields and resolutions."""
     good = [case.verdict == RECOVERED for case in cases if case.is_accurate]
     verdicts = [sum(case.verdict == each for case in cases) for each in (*VERDICTS, _REFUSED)]
     right = sum(case.states_resolution_well for case in cases)

@@ -1,4 +1,4 @@
-"""One trial of a study: the command's own solvers, without the cost of a verdict."""
+"""Runs one trial of a study with the command's own solvers, but without the cost of a verdict."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,7 @@ from prcli.stack.request import measurement_of
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """How one method did. `seconds` is processor time, which other jobs disturb least."""
+    """The outcome of one method on one trial. `seconds` is processor time, not wall time."""
 
     field: Array
     error: float
@@ -51,7 +51,10 @@ class Trial:
     seed: int = 0
 
     def problem(self) -> Problem:
-        """Pose the problem afresh, in double precision, so that no method inherits a factor."""
+        """Build the trial's Problem in double precision.
+
+        It is built anew for each method, so that none gains from a factorisation made for another.
+        """
         operator, intensities = self.operator, self.intensities
         if intensities is None:
             exact = operator.prepared(complex, 1)
@@ -64,7 +67,7 @@ class Trial:
         return measurement_of(request, complex, 1).problem(Convention())
 
     def start(self, name: str) -> Array:
-        """Return a named start, for methods that are to share it."""
+        """Compute the named initial guess, such as "spectral", for several methods to share."""
         problem = self.problem()
         start: Array = STARTS[name](problem, np.random.default_rng(self.seed))
         return start * problem.field_unit
@@ -79,7 +82,7 @@ class Trial:
         tol: float = 1e-6,
         log_errors: bool = False,
     ) -> Attempt:
-        """Run a method or a chain. The keywords are those of prcli.reconstruct."""
+        """Run a method or a chain, and score it. The keywords are those of prcli.reconstruct."""
         problem = self.problem()
         truth, ambiguities = self.truth / problem.field_unit, problem.operator.ambiguities
         start = init / problem.field_unit if isinstance(init, np.ndarray) else init
@@ -108,6 +111,6 @@ class Trial:
 
 
 def median_curve(logs: Sequence[Array], passes: int) -> list[float]:
-    """Return the median of several runs' logs at each pass. A run that has ended stays put."""
+    """Return the median of several runs' logs at each pass. A short log keeps its last value."""
     padded = [np.pad(log, (0, passes - len(log)), "edge") for log in logs]
     return [float(value) for value in np.median(padded, axis=0)]

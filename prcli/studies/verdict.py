@@ -1,4 +1,4 @@
-"""How often the verdict is right, on cases whose truth is known."""
+"""Measures how often the verdict on a stack is right, on simulations whose truth is known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,11 +13,13 @@ from prcli.result import RECOVERED, VERDICTS
 from prcli.studies.base import Cell, Findings, Plot, Run, Table, average
 from prcli.studies.verdict_cases import Case, random_case
 
-_GOOD, _BAD = 0.02, 0.1
+_GOOD, _BAD = 0.02, 0.1  # relative errors: below the first is accurate, above the second is poor
 
 
 @dataclass(frozen=True)
 class Tried:
+    """One simulated case: its verdict, its true relative error, and prcli's estimate of that."""
+
     model: str
     fault: str
     method: str
@@ -28,12 +30,18 @@ class Tried:
 
     @property
     def misleads(self) -> bool:
+        """Whether the verdict is `recovered` for a field that is wrong.
+
+        Wrong means an error above both 0.1 and twice its estimate, or an estimate above the limit
+        for that verdict.
+        """
         estimate = self.estimate or 0
         wrong = self.error > max(_BAD, 2 * estimate) or estimate > LARGEST_ERROR
         return self.verdict == RECOVERED and wrong
 
 
 def try_case(case: Case) -> Tried:
+    """Reconstruct a simulated case, and compare its field with the truth."""
     options = case.options
     try:
         result = reconstruct(case.intensities, case.operator, threads=1, **options)
@@ -46,6 +54,7 @@ def try_case(case: Case) -> Tried:
 
 
 def verdicts(run: Run) -> Findings:
+    """Reconstruct random cases, and tabulate their verdicts by model, fault and method."""
     tried = [try_case(random_case(rng)) for rng in run.rngs("case")]
     header = ("cases", *VERDICTS, "wrongly recovered", f"error < {_GOOD}", "of those, recovered")
     tables = []
@@ -75,6 +84,7 @@ def verdicts(run: Run) -> Findings:
 
 
 def _counts(cases: Sequence[Tried]) -> list[Cell]:
+    """Return a table row: the cases by verdict, the wrong claims, and the accurate fields."""
     good = [case.verdict == RECOVERED for case in cases if case.error < _GOOD]
     verdicts = [sum(case.verdict == verdict for case in cases) for verdict in VERDICTS]
     return [len(cases), *verdicts, sum(case.misleads for case in cases), len(good), sum(good)]

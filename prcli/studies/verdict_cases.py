@@ -1,4 +1,4 @@
-"""Random problems, faults and methods on which the verdict is tried."""
+"""Draws the random set-ups, faults and methods on which the verdict is studied."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -51,7 +51,10 @@ _OF_A_MODULATOR = ("depth", "gamma", "zero-order", "crosstalk", "flicker", "abso
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`draw` makes the operator. Where that is random, a second call makes a wrong one."""
+    """A simulated set-up: its true field, and the options, methods and faults that suit it.
+
+    `draw` makes the operator. Where that is random, a second call makes a wrong one.
+    """
 
     draw: Callable[[], Operator]
     truth: Array
@@ -62,6 +65,8 @@ class Experiment:
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """Simulated intensities and their truth, with the operator and options that prcli is given."""
+
     model: str
     fault: str
     intensities: Array
@@ -71,16 +76,19 @@ class Case:
 
 
 def _shape(rng: Rng) -> Shape:
+    """Draw a field's shape, with sides of 20 to 40 pixels."""
     return int(rng.integers(20, 41)), int(rng.integers(20, 41))
 
 
 def _object(rng: Rng, shape: Shape, real: bool) -> Array:
+    """Draw a true field: white Gaussian noise or the picture of a diatom, with equal chance."""
     if rng.random() < 0.5:
         return gaussian_signal(shape, rng, real)
     return abs(diatom(shape)) if real else diatom(shape)
 
 
 def _masks(rng: Rng) -> Experiment:
+    """Draw a coded-diffraction experiment with 1 to 8 random masks of one kind."""
     shape, real = _shape(rng), bool(rng.random() < 0.2)
     kind, count = rng.choice(["octanary", "phase", "gaussian", "binary"]), int(rng.integers(1, 9))
     return Experiment(
@@ -92,7 +100,10 @@ def _masks(rng: Rng) -> Experiment:
 
 
 def _modulator(rng: Rng) -> Experiment:
-    """Phases as grey levels, in cells of one or two pixels, on frames that may be oversampled."""
+    """Draw an experiment with a phase modulator, whose masks are stored as grey levels.
+
+    Its cells are one or two pixels wide, and its frames may be oversampled.
+    """
     cell, pad = ((1, 1), (2, 1), (1, 2))[rng.integers(3)]
     rows, columns = (cell * (n // cell) for n in _shape(rng))
     stored = (int(rng.integers(3, 9)) // pad + 1, rows // cell, columns // cell)
@@ -106,7 +117,7 @@ def _modulator(rng: Rng) -> Experiment:
 
 
 def _awkward_masks(rng: Rng) -> Experiment:
-    """Masks of large blocks, masks used twice, or frames that are oversampled."""
+    """Draw an experiment with masks of large blocks, masks used twice, or oversampled frames."""
     shape, count, flaw = (24, 28), int(rng.integers(1, 9)), rng.integers(3)
 
     def draw() -> Operator:
@@ -121,6 +132,7 @@ def _awkward_masks(rng: Rng) -> Experiment:
 
 
 def _matrix(rng: Rng) -> Experiment:
+    """Draw an experiment with a Gaussian matrix of 1 to 8 rows for each value of the signal."""
     size, real = int(rng.integers(12, 33)), bool(rng.random() < 0.3)
     rows = round(size * rng.uniform(1, 8))
     return Experiment(
@@ -133,6 +145,7 @@ def _matrix(rng: Rng) -> Experiment:
 
 
 def _sparse(rng: Rng) -> Experiment:
+    """Draw an experiment with a Gaussian matrix, and a signal with 2 to 4 nonzero values in 32."""
     count, rows = int(rng.integers(2, 5)), int(rng.integers(12, 80))
     return Experiment(
         lambda: Matrix(gaussian_matrix(rows, 32, rng)),
@@ -143,6 +156,7 @@ def _sparse(rng: Rng) -> Experiment:
 
 
 def _filters(rng: Rng) -> Experiment:
+    """Draw an experiment with 1 to 8 random filters, on a 1-D Gaussian signal."""
     shape, count = (int(rng.integers(100, 400)),), int(rng.integers(1, 9))
     return Experiment(
         lambda: FilterBank(random_filters(count, shape, rng)), gaussian_signal(shape, rng)
@@ -150,18 +164,23 @@ def _filters(rng: Rng) -> Experiment:
 
 
 def _wavelets(rng: Rng) -> Experiment:
+    """Draw an experiment with Cauchy wavelets, on a real signal of 32 samples."""
     truth = gaussian_signal((32,), rng, real=True)
     return Experiment(lambda: CauchyWavelets((32,), 4), truth, {"real": True})
 
 
 def _fourier_line(rng: Rng) -> Experiment:
+    """Draw an experiment with one oversampled 1-D Fourier transform, which is never unique."""
     size = int(rng.integers(8, 40))
     operator = CodedDiffraction(np.ones((1, size)), (4 * size,))
     return Experiment(lambda: operator, gaussian_signal((size,), rng))
 
 
 def _near_field(rng: Rng) -> Experiment:
-    """One to five planes, or masks before one. The wrong operator has other masks or distances."""
+    """Draw a near-field experiment: one to five planes, or as many masks before one plane.
+
+    Its wrong operator has other masks or distances.
+    """
     shape, count, masked = (32, 36), int(rng.integers(1, 6)), rng.random() < 0.4
 
     def draw() -> Operator:
@@ -179,6 +198,7 @@ def _near_field(rng: Rng) -> Experiment:
 
 
 def _pattern(rng: Rng) -> Experiment:
+    """Draw an experiment with one far-field pattern of a particle, with or without its support."""
     real = bool(rng.random() < 0.5)
     truth = particle(str(rng.choice(KINDS)), (48, 48), rng, real)
     given = {"support": abs(truth) > 0} if rng.random() < 0.5 else {}
@@ -187,7 +207,7 @@ def _pattern(rng: Rng) -> Experiment:
 
 
 def _image(rng: Rng, shape: Shape) -> Array:
-    """A smooth field, or one that is so only in part: white, white in a strip, or grainy."""
+    """Draw a field to test --smooth on: smooth, white noise, white in a strip, or grainy."""
     image, white = diatom(shape), gaussian_signal(shape, rng)
     strip = np.arange(shape[1]) < rng.uniform(0.02, 0.6) * shape[1]
     grain = 10 ** rng.uniform(-1.5, -0.3)
@@ -196,7 +216,7 @@ def _image(rng: Rng, shape: Shape) -> Array:
 
 
 def _smooth(rng: Rng) -> Experiment:
-    """Any model that takes --smooth, and most often one or two masks."""
+    """Draw an experiment with --smooth: most often one or two masks, or else another model."""
     if rng.random() < 0.4:
         other = (_modulator, _awkward_masks, _near_field, _filters, _matrix)[rng.integers(5)](rng)
         truth, real = other.truth, other.options.get("real")
@@ -232,11 +252,15 @@ _MISTAKES = {"none": 60, "wrong operator": 10, "shuffled frames": 10, "early sto
 
 
 def _weighted(rng: Rng, weights: dict[str, int]) -> str:
+    """Draw one of the names, with a probability in proportion to its weight."""
     return str(rng.choice(list(weights), p=np.divide([*weights.values()], sum(weights.values()))))
 
 
 def _instrument(rng: Rng, possible: tuple[str, ...]) -> dict[str, float]:
-    """Draw one fault or three. The more an instrument can have, the likelier it is to have any."""
+    """Draw no, one or three faults of the instrument, and return their sizes by name.
+
+    The more faults an instrument can have, the likelier it is to have any.
+    """
     if rng.random() >= len(possible) / 15:
         return {}
     count = min(3 if rng.random() < 0.15 else 1, len(possible))
@@ -244,6 +268,7 @@ def _instrument(rng: Rng, possible: tuple[str, ...]) -> dict[str, float]:
 
 
 def random_case(rng: Rng) -> Case:
+    """Draw a whole case: an experiment, its faults or the user's mistake, noise, and a method."""
     model = _weighted(rng, {name: weight for name, (_, weight) in _MODELS.items()})
     experiment, fault = _MODELS[model][0](rng), _weighted(rng, _MISTAKES)
     if faults := _instrument(rng, experiment.faults):
