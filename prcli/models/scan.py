@@ -1,4 +1,4 @@
-"""A ptychographic scan: --positions, or a file that holds its translations."""
+"""The model of a ptychographic scan: how it is loaded from files, and how it is simulated."""
 
 import math
 from collections.abc import Sequence
@@ -26,12 +26,14 @@ from prcli.scan.packed import require_resources
 from prcli.settings import ModelSettings, Settings
 from prcli.simulate import scan as simulated
 
-_FRAME = 64
-_NEAR = {"distance": 5e-3, "wavelength": 650e-9, "pixel_size": 6.5e-6}
-_OF_LIGHT = ("distances", "wavelength", "energy", "pixel_size")
+# The defaults of a simulation: a frame's side in pixels, and the near field's lengths in metres.
+_FRAME_SIZE = 64
+_NEAR_FIELD = {"distance": 5e-3, "wavelength": 650e-9, "pixel_size": 6.5e-6}
+_LENGTH_OPTIONS = ("distances", "wavelength", "energy", "pixel_size")
 
 
 def _load(settings: Settings) -> Optics:
+    """Read the scan positions and any probe, and return how to build the operator from frames."""
     require_resources(settings)
     model, steps = settings.model, settings.model.scan_step or ()
     probe = read_array(model.probe, "probe", settings.detector.max_memory) if model.probe else None
@@ -51,6 +53,7 @@ def _load(settings: Settings) -> Optics:
         )
 
     def build(frames: Frames, shape: Shape) -> Scan:
+        """Make the `Scan` for these frames, with the geometry from the options and the files."""
         if len(shape) != 3 or frames.colour:
             raise InputError(
                 f"{frames.name} is {shape_text(frames.intensities.shape)}, but a scan is one stack"
@@ -85,7 +88,10 @@ def _load(settings: Settings) -> Optics:
 
 
 def _position_unit(positions: Positions, given: float | None) -> float | None:
-    """--position-unit overrules the usual unit of a format, but not one that the file names."""
+    """Return the positions' unit in metres, or None if they are in field pixels.
+
+    --position-unit overrules the usual unit of a format, but not one that the file names.
+    """
     if positions.stated_unit and positions.unit and given:
         if not math.isclose(given, positions.unit):
             raise InputError(
@@ -112,7 +118,10 @@ def _raster(steps: Sequence[float], frames: Frames) -> Array:
 
 
 def _field_pixel_size(settings: Settings, frames: Frames, beside: Header) -> Sequence[float] | None:
-    """Return the size that is given or stored, after any crop. Options overrule a stored one."""
+    """Return the size of the field's pixel, if an option or a file gives it, adjusted for a crop.
+
+    Options that give the geometry overrule a stored size.
+    """
     model = settings.model
     size = model.field_pixel_size
     if not (size or model.distances or model.detector_distance or model.pixel_size):
@@ -121,15 +130,20 @@ def _field_pixel_size(settings: Settings, frames: Frames, beside: Header) -> Seq
 
 
 def _expects(scan: Scan) -> Expected:
+    """Say how the frames for this operator may be laid out, and whether they are far fields."""
     return Expected(far_field=scan.traits.far_field, raster=True)
 
 
 def _memory(settings: Settings, stored: Shape) -> int:
-    """The frames are the last two axes, and a raster may have two before them."""
+    """Estimate the peak memory in bytes, from the shape of the stored data.
+
+    The frames are the last two axes, and a raster may have two before them.
+    """
     return peak_memory(SCAN_PEAK, settings, math.prod(stored[:-2]), stored[-2:])
 
 
 def _distance(model: ModelSettings | Simulation) -> float | None:
+    """Return the one distance of a near-field scan, or None for the far field."""
     if not model.distances:
         return None
     if isinstance(model.distances, str) or len(model.distances) > 1 or not model.distances[0]:
@@ -140,6 +154,7 @@ def _distance(model: ModelSettings | Simulation) -> float | None:
 
 
 def _on_a_film(asked: Simulation, channels: Array) -> Array:
+    """Check the object to simulate, and put a built-in one on a textured support film."""
     if channels.ndim != 3 or len(channels) > 1:
         raise InputError("A scan needs an object of two axes and one colour.")
     if asked.real or asked.sparsity:
@@ -150,18 +165,21 @@ def _on_a_film(asked: Simulation, channels: Array) -> Array:
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
-    frame = (asked.frame_size or _FRAME,) * 2
+    """Build a simulated scan: its operator, probe and positions, and the options to solve it."""
+    frame = (asked.frame_size or _FRAME_SIZE,) * 2
     distance, kind = _distance(asked), str(asked.kind)
     light: dict[str, float] = {}
     options = ["--positions", str(folder / "positions.h5")]
-    if kind != "near" and any(getattr(asked, name) for name in _OF_LIGHT):
+    if kind != "near" and any(getattr(asked, name) for name in _LENGTH_OPTIONS):
         raise InputError("A simulated scan takes lengths only in the near field: add --kind near.")
     if kind == "near" and asked.origin:
         raise InputError("--origin is for the far field. Leave it out.")
     if kind == "near":
         given = ModelSettings(wavelength=asked.wavelength, energy=asked.energy)
         own = (distance, given.given_wavelength, asked.pixel_size)
-        light = {name: value or _NEAR[name] for name, value in zip(_NEAR, own, strict=True)}
+        light = {
+            name: value or _NEAR_FIELD[name] for name, value in zip(_NEAR_FIELD, own, strict=True)
+        }
         for name, value in zip(
             ("distances", "wavelength", "pixel-size"), light.values(), strict=True
         ):
@@ -189,7 +207,7 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
 _SIMULATOR = Simulator(
     _simulate,
     (160, 176),
-    (*_OF_LIGHT, "origin", "frame_size", "step", "position_error"),
+    (*_LENGTH_OPTIONS, "origin", "frame_size", "step", "position_error"),
     simulated.KINDS,
     prepare=_on_a_film,
 )

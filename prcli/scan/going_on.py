@@ -1,4 +1,4 @@
-"""Places a scan's frames in the field of an earlier result, from which a run is to go on."""
+"""Places a scan's frames in the field of an earlier result, so that a run can continue from it."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,16 @@ from prcli.files.reading import Loaded
 from prcli.operators.scan import Scan
 from prcli.scan.plan.solution import Placement
 
-_SAME = 0.01  # pixels
+# Pixels: two lists of positions that differ by less, but for a shift, are the same.
+_POSITION_TOLERANCE = 0.01
 
 
 def placement_in(start: Loaded, scan: Scan, numbers: Sequence[int]) -> Placement | None:
-    """Take the axes and the fitted positions of a result that was made from the same positions.
+    """Return the axes and refined positions of an earlier result, if it is of the same scan.
 
-    A result's field is cut to its windows and may be turned, so the given positions do not lie in
-    it. Return None for any other field. `numbers` are those of the frames in their file.
+    A result's field is cropped to its windows and may be rotated, so the given positions do not
+    apply to it. Return None if `start` is any other field. `numbers` are those of the frames in
+    their file.
     """
     stored = read_scan_positions(start.files[0]) if start.files else []
     for earlier in stored:
@@ -25,6 +27,6 @@ def placement_in(start: Loaded, scan: Scan, numbers: Sequence[int]) -> Placement
             continue
         nearest = scan.axes_towards(earlier[rows])
         for axes in (scan.stated_axes, nearest.unturned, nearest):
-            if np.ptp(earlier[rows] - scan.along(axes), axis=0).max() < _SAME:
+            if np.ptp(earlier[rows] - scan.along(axes), axis=0).max() < _POSITION_TOLERANCE:
                 return Placement(axes, stored[0][rows])
     return None

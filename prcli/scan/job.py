@@ -1,4 +1,4 @@
-"""A scan's job: its checks on the input, and its steps."""
+"""A scan's job: it checks the input, solves the scan, and has it judged and presented."""
 
 import contextlib
 import math
@@ -83,7 +83,7 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
 
 @dataclass(frozen=True, eq=False)
 class ScanJob:
-    """See prcli.job.Job."""
+    """The reconstruction of one ptychographic scan. It follows the protocol prcli.job.Job."""
 
     settings: Settings
     frames: Frames  # turned as the user asked, and with their origin decided
@@ -94,6 +94,10 @@ class ScanJob:
     truth: Array | None
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[ScanOutcome]:
+        """Solve without the lost frames, and yield the best state after each step.
+
+        If the fit then predicts some of those frames after all, solve again with them.
+        """
         if (truth := self.truth) is not None:
             twin = self.scan.traits.far_field
             driver.score = lambda field: (
@@ -107,7 +111,7 @@ class ScanJob:
             yield from self._outcomes(driver, suspects.lost & ~sound)
 
     def _outcomes(self, driver: Driver, lost: Array) -> Iterator[ScanOutcome]:
-        """Fit the frames that are not marked as lost."""
+        """Solve without the frames that `lost` marks, by the default plan or a named method."""
         kept, settings = np.flatnonzero(~lost), self.settings.solver
         request = self._request(kept)
         if settings.automatic:
@@ -118,6 +122,7 @@ class ScanJob:
             yield ScanOutcome(request, solution, self.scan, kept)
 
     def _request(self, kept: Array) -> ScanRequest:
+        """Build the plan's input for the `kept` frames, in the solvers' units."""
         settings, scan = self.settings.solver, self.scan.of_frames(kept)
         problem = self.packed.problem.without(np.zeros(0, np.intp)).of_frames(kept)
         dtype, detector = problem.engine.dtype, self.packed.detector
@@ -134,6 +139,7 @@ class ScanJob:
         )
 
     def salvaged(self, driver: Driver, state: ScanOutcome) -> ScanOutcome | None:
+        """After an interruption, return the state with the driver's best fit, if it has one."""
         fit = state.solution.fit
         if (best := driver.best.get(fit.estimate.field.shape)) is None:
             return None
@@ -141,14 +147,16 @@ class ScanJob:
         return replace(state, solution=replace(state.solution, fit=fit))
 
     def best_start(self, state: ScanOutcome, unknowns: Iterable[Array]) -> None:
-        """A scan's field is of no use without the probe and the positions that go with it."""
+        """Offer no field to restart from: it is of no use without its probe and positions."""
 
     def judge(self, driver: Driver, state: ScanOutcome) -> Judgement:
+        """Run the verdict's checks on the fit, and estimate its error."""
         numbers = np.array(self.frames.numbers)[state.kept]
         evidence = Evidence(driver, state.request, state.solution.fit, numbers)
         return judge_scan(evidence, state.given_positions)
 
     def present(self, state: ScanOutcome, judgement: Judgement) -> Presented:
+        """Convert the fit and its verdict to the user's units and conventions."""
         return presented(state, judgement, self.settings, self.frames)
 
 
@@ -163,6 +171,7 @@ def _require_differences(intensities: Array, frames: Frames) -> None:
 
 
 def _refuse_other_models_options(inputs: Inputs) -> None:
+    """Raise an InputError for any option or calibration term that does not apply to a scan."""
     model, solver = inputs.settings.model, inputs.settings.solver
     given = {
         "--real": model.real,
@@ -178,7 +187,7 @@ def _refuse_other_models_options(inputs: Inputs) -> None:
     if names := [name for name, value in given.items() if value]:
         raise InputError(f"A scan has no use for {names[0]}. Leave it out.")
     if inputs.earlier:
-        raise InputError("A scan holds no --calibration. Give the earlier result as --probe.")
+        raise InputError("A scan cannot reuse a --calibration. Give the earlier result as --probe.")
     if solver.orientation != "auto" and orientation.parse_orientation(solver.orientation)[1]:
         raise InputError("A scan has no masks to conjugate. For its twin, give --focus-distance.")
     if lacking := [name for name in solver.terms().asked if name not in TERMS]:
@@ -188,6 +197,7 @@ def _refuse_other_models_options(inputs: Inputs) -> None:
 
 
 def _field(inputs: Inputs, role: str, scan: Scan, must_cover: bool = False) -> Array | None:
+    """Return the field that was given as the "start" or the "truth", if any, checking its shape."""
     if (loaded := inputs.fields.get(role)) is None:
         return None
     shape = loaded.values.shape

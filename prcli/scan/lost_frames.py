@@ -1,7 +1,9 @@
 """Finds the frames that show nothing of the sample: those without a beam, and those of garbage.
 
-A frame without a beam is dim, and lacks the beam's shape. Garbage is far less like the beam than
-the neighbouring frames are, although those light nearly the same part of the sample.
+A frame's *unlikeness* is the power that the best multiple of the typical frame leaves unexplained,
+over the power that it explains. A frame without a beam is dim, and has an unlikeness above 1.
+Garbage has a far higher unlikeness than the frames at neighbouring scan positions, although those
+see nearly the same part of the sample.
 """
 
 import numpy as np
@@ -14,13 +16,14 @@ from prcli.scan.problem.problem import ScanProblem
 
 _NEIGHBOURS = 8
 _SAMPLE = 32  # frames, whose median is the typical frame
-_SHARE = 0.01  # of the light, that a frame without a beam may have
-_ODD = 5  # times its neighbours' unlikeness, from which a frame is garbage
-_LEAST_UNLIKENESS = 0.05  # below this, it still looks like the beam
+_DIM_FRACTION = 0.01  # a frame is dim if it has at most this fraction of a bright frame's intensity
+_BRIGHT_QUANTILE = 0.9  # defines a bright frame, even if most have no beam and a few are garbage
+_GARBAGE_RATIO = 5  # a frame is garbage if its unlikeness is this many times its neighbours'
+_LEAST_UNLIKENESS = 0.05  # a frame with less looks like the beam, and is never garbage
 
 
 def typical_amplitudes(intensities: Array) -> Array:
-    """Return the median amplitudes of some of the frames that have a beam."""
+    """Return the typical frame: each pixel's median amplitude over frames that have a beam."""
     light = np.array([max(np.nansum(each, dtype=float), 0) for each in intensities])
     bright = np.flatnonzero(~_are_dim(light)) if light.any() else np.arange(len(light))
     sample = np.sqrt(intensities[bright[:: -(-len(bright) // _SAMPLE)]].clip(0))
@@ -28,7 +31,11 @@ def typical_amplitudes(intensities: Array) -> Array:
 
 
 class LostFrames:
-    """`lost` marks the suspects. A sample may make a sound frame odd, so a fit can clear it."""
+    """The frames that seem to have no beam or to be garbage, which `lost` marks.
+
+    A feature of the sample can make a sound frame look like garbage, so `explained_by` checks the
+    suspects against a fit.
+    """
 
     def __init__(self, survey: Survey, positions: Array) -> None:
         self._unlikeness = survey.unlikeness
@@ -38,9 +45,10 @@ class LostFrames:
             self.lost[usable] = _are_garbage(self._unlikeness[usable], positions[usable])
 
     def explained_by(self, problem: ScanProblem, estimate: ScanEstimate, positions: Array) -> Array:
-        """Mark the suspects that a fit to the others predicts far better than the typical frame.
+        """Mark the suspects that are sound after all, since a fit to the others predicts them.
 
-        The problem has all frames, and `positions` are theirs in the estimate's field.
+        It must do so far better than the typical frame does. The problem has all frames, and
+        `positions` are theirs in the estimate's field.
         """
         explained, spectra = np.zeros(len(self.lost), bool), np.fft.fft2(estimate.probe)
         last = np.subtract(estimate.field.shape, estimate.probe.shape[1:])
@@ -54,17 +62,18 @@ class LostFrames:
 
 
 def _are_dim(light: Array) -> Array:
-    return np.asarray(light <= _SHARE * np.quantile(light, 0.9))
+    """Mark the frames whose total intensity is a tiny fraction of a bright frame's."""
+    return np.asarray(light <= _DIM_FRACTION * np.quantile(light, _BRIGHT_QUANTILE))
 
 
 def _are_garbage(values: Array, positions: Array) -> Array:
     """Mark the frames whose unlikeness is far above the median of their nearest neighbours'."""
-    garbage = values > max(_LEAST_UNLIKENESS, _ODD * values.min())
+    garbage = values > max(_LEAST_UNLIKENESS, _GARBAGE_RATIO * values.min())
     if len(suspects := np.flatnonzero(garbage)):
         from scipy.spatial import KDTree
 
         _, nearest = KDTree(positions).query(positions[suspects], min(_NEIGHBOURS + 1, len(values)))
         for frame, near in zip(suspects, nearest, strict=True):
             others = near[near != frame][:_NEIGHBOURS]
-            garbage[frame] = values[frame] > _ODD * np.median(values[others])
+            garbage[frame] = values[frame] > _GARBAGE_RATIO * np.median(values[others])
     return np.asarray(garbage)

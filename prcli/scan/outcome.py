@@ -13,6 +13,8 @@ from prcli.scan.problem.estimate import ScanEstimate
 
 @dataclass(frozen=True, eq=False)
 class ScanOutcome:
+    """A scan's solution so far, with the frames that it was fitted to and their positions."""
+
     request: ScanRequest
     solution: ScanSolution
     scan: Scan  # with all the frames that were read
@@ -20,17 +22,17 @@ class ScanOutcome:
 
     @functools.cached_property
     def estimate(self) -> ScanEstimate:
-        """The fit, on the part of the field that the windows cover."""
+        """The fitted estimate, with its field cropped to the part that the windows cover."""
         return self.solution.fit.estimate.cropped()
 
     @functools.cached_property
     def given_positions(self) -> Array:
-        """The user's positions of the fitted frames."""
+        """The user's positions of the fitted frames, in the pixels of the cropped field."""
         return np.asarray(self.all_given_positions[self.kept])
 
     @functools.cached_property
     def all_given_positions(self) -> Array:
-        """The user's positions, along the axes that were found and on that part of the field."""
+        """The user's positions of all frames, along the axes that were found, in the same field."""
         given = self.scan.along(self.solution.axes)
         return np.asarray(given + (self.estimate.positions - given[self.kept]).mean(axis=0))
 

@@ -17,14 +17,16 @@ from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import EXPOSURES, POINTING, POSITIONS, TRAVEL, UNKNOWNS, Given
+from prcli.scan.verdict.causes import listed_frames
 from prcli.settings import Settings
 
-_SHOWN_FRAMES = 3
+_SHOWN_FRAMES = 3  # the result stores this many frames, measured and fitted, for the report
 
 
 def presented(
     outcome: ScanOutcome, judgement: Judgement, settings: Settings, frames: Frames
 ) -> Presented:
+    """Collect the field, facts, arrays, notes and warnings of a scan's result."""
     estimate, solution, scan = outcome.estimate, outcome.solution, outcome.scan
     fit, problem = solution.fit, solution.fit.problem
     left_out = np.delete(frames.numbers, outcome.kept).tolist()
@@ -69,14 +71,15 @@ def presented(
 
 
 def _caveat(outcome: ScanOutcome) -> str:
+    """Return the sentences after `recovered` that say what the frames cannot determine."""
     caveat = "No fit can check the positions' scale"
     if outcome.solution.fit.problem.far_field and not outcome.solution.twin_settled:
-        caveat += " or tell the field from its twin (turned and conjugated)"
-    return f"{caveat}. A steady drift of the beam along the slow axis may pass for a curved phase."
+        caveat += " or tell the field from its twin (rotated by 180 degrees and conjugated)"
+    return f"{caveat}. A steady drift of the beam along the slow axis looks like a curved phase."
 
 
 def _terms(outcome: ScanOutcome) -> dict[str, FittedTerm]:
-    """Report the fitted terms. A frame that was left out has an exposure of 0."""
+    """Return the report of each fitted calibration term. A frame left out has an exposure of 0."""
     fit = outcome.solution.fit
     degrees, sizes = outcome.solution.axes.degrees, outcome.scan.pixel_sizes
     given = Given(
@@ -95,19 +98,17 @@ def _terms(outcome: ScanOutcome) -> dict[str, FittedTerm]:
 
 
 def _about_lost_frames(numbers: list[int]) -> list[str]:
+    """Return a warning that lists the frames that were left out, if there are any."""
     if not numbers:
         return []
-    listed = ", ".join(map(str, numbers[:8])) + f" and {len(numbers) - 8:,} more" * (
-        len(numbers) > 8
-    )
     return [
-        f"Left out frame{'s' * (len(numbers) > 1)} {listed}, counting from 0: no beam, or"
-        " nothing like the frames nearby."
+        f"Left out frame{'s' * (len(numbers) > 1)} {listed_frames(numbers)}, counting from 0: no"
+        " beam, or no resemblance to the frames at neighbouring scan positions."
     ]
 
 
 def _stated_residual(fit: ScanFit) -> float:
-    """Return the residual by its definition, which knows nothing of the terms but the positions."""
+    """Return the residual with the refined positions, but without any other calibration term."""
     estimate = fit.estimate
     if estimate.background or estimate.pointing is not None or estimate.travel is not None:
         fit = fit.at(replace(estimate, background=0.0, pointing=None, travel=None))
@@ -115,6 +116,7 @@ def _stated_residual(fit: ScanFit) -> float:
 
 
 def _noise(outcome: ScanOutcome) -> NoiseLevel:
+    """Return the noise model that was fitted or stated, in the user's units."""
     detector, problem = outcome.request.detector, outcome.solution.fit.problem
     if noise := outcome.solution.noise:
         return NoiseLevel.of(noise, problem.energies.sum() / problem.count, 1 / problem.unit)
@@ -124,19 +126,22 @@ def _noise(outcome: ScanOutcome) -> NoiseLevel:
 
 
 def _notes(outcome: ScanOutcome, judgement: Judgement, rotation: float) -> list[str]:
+    """Return notes on the pixels that were left out, and on the fitted axes and rotation."""
     notes, axes = list(outcome.solution.notes), outcome.solution.axes
     if faulty := int(outcome.solution.fit.problem.faulty.sum()):
         notes.append(f"Left out {faulty:,} dead or hot pixel{'s' * (faulty > 1)} in each frame.")
     if hits := len(outcome.solution.fit.problem.hits.places):
-        notes.append(f"Left out {hits:,} hot pixel{'s' * (hits > 1)} that the fit showed.")
+        pixels = f"{hits:,} hot pixel{'s' * (hits > 1)}"
+        notes.append(f"Left out {pixels} in single frames, far brighter than the fit.")
     if axes.unturned != AXES[0] and judgement.verdict != FAILED:
-        notes.append(f"The positions fit as ({axes}), and not as they were given.")
+        notes.append(f"The scan positions fit when read as ({axes}), and not as (row,column).")
     if axes.degrees and outcome.scan.rotation is None and judgement.verdict != FAILED:
         notes.append(f"The scan is turned against the camera: --scan-rotation {rotation:.2f}")
     return notes
 
 
 def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
+    """Return the result's further arrays: the probe, positions, motions and some frames."""
     problem, estimate = outcome.solution.fit.problem, outcome.estimate
     root = math.sqrt(problem.unit)
     shown = Misfit.of(problem, estimate, _SHOWN_FRAMES)
@@ -160,7 +165,7 @@ def _arrays(outcome: ScanOutcome) -> dict[str, Array]:
 
 
 def _left_out(problem: ScanProblem, centred: bool) -> dict[str, Array]:
-    """List the pixels that were left out of all frames, and of single ones, as they are stored."""
+    """Return the indices of the pixels left out of every frame, and out of single frames."""
     arrays = {}
     if problem.faulty.any():
         arrays["faulty_pixels"] = np.argwhere(problem.faulty)

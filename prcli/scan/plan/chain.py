@@ -1,4 +1,4 @@
-"""Named methods on a scan. They take the probe, the axes and the positions as known."""
+"""Runs the methods that --method names on a scan. They take the probe and the axes as known."""
 
 import math
 from collections.abc import Iterator
@@ -21,11 +21,13 @@ from prcli.solvers.registry import OwnMethod, parse_chain
 from prcli.solvers.task import TOLERANCE
 
 _SOLVERS = {solver.name: solver for solver in (ScanAltMin, ScanLBFGS, ScanUnsolved)}
+_FIRST_BACKGROUND = 1e-4  # solvers fit the background's square root, which has no gradient at zero
 
 
 def solve_scan_by_chain(
     driver: Driver, request: ScanRequest, text: str | OwnMethod
 ) -> Iterator[ScanSolution]:
+    """Run the named methods one after another, and yield the start and each method's solution."""
     chain, asked = parse_chain(text), request.calibration.asked
     solvers = {text.name: scan_solver_of(text)} if isinstance(text, OwnMethod) else _SOLVERS
     if others := [method.name for method, _ in chain if method.name not in solvers]:
@@ -62,7 +64,10 @@ def solve_scan_by_chain(
 
 
 def _with_probe_rescaled(fit: ScanFit) -> ScanFit:
-    """Give the probe the strength that fits best: programs share it with the field as they like."""
+    """Scale the probe by the factor that fits the frames best, by least squares.
+
+    A field and a probe from another program may have any normalisation.
+    """
     slope, energy = float(fit.exposure_slopes.sum()), float(fit.problem.energies.sum())
     power = energy + 2 * slope - float(fit.misfits.sum())
     factor = 1 - slope / power if power > 0 else 1
@@ -70,7 +75,10 @@ def _with_probe_rescaled(fit: ScanFit) -> ScanFit:
 
 
 def _start(request: ScanRequest, own: bool) -> ScanEstimate:
-    """A user's `own` method needs the field on the operator's pixels, with no margin."""
+    """Build a named method's first estimate, from the given probe and a given or uniform field.
+
+    A user's `own` method needs the field on the operator's pixels, with no margin.
+    """
     assert request.probe is not None
     positions = request.placement.positions
     start = ScanEstimate.flat(request.probe, positions)
@@ -82,11 +90,10 @@ def _start(request: ScanRequest, own: bool) -> ScanEstimate:
         start = ScanEstimate(field, request.probe, positions, np.ones(scan.frames))
     elif field is not None:
         start = ScanEstimate.of_field(field, request.probe, positions)
-    # At zero the background's root would have no gradient.
     asked = request.calibration.asked
     return replace(
         start,
-        background=1e-4 if BACKGROUND in asked else 0.0,
+        background=_FIRST_BACKGROUND if BACKGROUND in asked else 0.0,
         pointing=np.zeros_like(start.positions) if POINTING in asked else None,
         travel=first_travel(start) if TRAVEL in asked else None,
     )

@@ -1,4 +1,4 @@
-"""Settles what no fit can: the probe's place in its window, the ramp, the twin and the scale."""
+"""Fixes the gauge freedoms of a scan: the shift, phase ramp, scale and twin that no frame shows."""
 
 from dataclasses import replace
 
@@ -9,11 +9,12 @@ from prcli.fourier import centroid, ramp, strongest_ramp
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts
 
-_CLEAR = 90  # the percentile of the lit amplitudes that becomes 1
+# This percentile of the lit field's amplitudes is taken as transparent, and set to 1.
+_TRANSPARENT_PERCENTILE = 90
 
 
 def centred(estimate: ScanEstimate) -> ScanEstimate:
-    """Move a far field's probe to the middle of its window, and the field with it."""
+    """Shift a far field's probe to the middle of its window, and the field by the same pixels."""
     middle = np.array(estimate.intensity.shape) // 2
     shift = np.rint(middle - centroid(estimate.intensity)).astype(int)
     if not shift.any():
@@ -23,7 +24,7 @@ def centred(estimate: ScanEstimate) -> ScanEstimate:
 
 
 def levelled(estimate: ScanEstimate) -> ScanEstimate:
-    """Hand the field's phase ramp to the probe."""
+    """Remove the field's linear phase ramp, and multiply the probe by it instead."""
     field, probe = estimate.field, estimate.probe
     slopes = strongest_ramp(field * estimate.lit)
     return replace(
@@ -34,7 +35,11 @@ def levelled(estimate: ScanEstimate) -> ScanEstimate:
 
 
 def smooth_in_time(estimate: ScanEstimate, times: Array) -> ScanEstimate:
-    """Trade a curvature of the field's phase against the tilts, until they depend on time alone."""
+    """Make the fitted tilts of the probe a smooth function of time, without changing any frame.
+
+    Tilts in proportion to the scan position are equivalent to a quadratic phase on the field and
+    the probe, so this exchanges the one for the other.
+    """
     if estimate.pointing is None:
         return estimate
     places = estimate.positions - estimate.positions.mean(axis=0)
@@ -44,6 +49,7 @@ def smooth_in_time(estimate: ScanEstimate, times: Array) -> ScanEstimate:
     curvature, middle = (curvature + curvature.T) / 2, np.array(estimate.intensity.shape) // 2
 
     def bent(values: Array, centre: Array, sign: int) -> Array:
+        """Multiply an array by the quadratic phase about `centre`, or by its conjugate."""
         y, x = np.ogrid[: values.shape[-2], : values.shape[-1]]
         y, x = y - centre[0], x - centre[1]
         phase = curvature[0, 0] * y**2 / 2 + curvature[0, 1] * y * x + curvature[1, 1] * x**2 / 2
@@ -58,15 +64,18 @@ def smooth_in_time(estimate: ScanEstimate, times: Array) -> ScanEstimate:
 
 
 def normalised(estimate: ScanEstimate) -> ScanEstimate:
-    """Give the field's clearer parts an amplitude of 1, and its lit part a mean phase of 0."""
+    """Scale the field so that its most transparent parts have amplitude 1 and its mean phase is 0.
+
+    The probe takes the inverse factor, so no frame changes.
+    """
     values = estimate.field[estimate.lit]
-    size = float(np.percentile(abs(values), _CLEAR)) or 1.0
+    size = float(np.percentile(abs(values), _TRANSPARENT_PERCENTILE)) or 1.0
     factor = complex(np.exp(1j * np.angle(values.sum()))) * size
     return replace(estimate, field=estimate.field / factor, probe=estimate.probe * factor)
 
 
 def twin(estimate: ScanEstimate) -> ScanEstimate:
-    """Return the turned conjugate, which gives the same far-field frames."""
+    """Return the twin solution, rotated by 180 degrees and conjugated: it has the same frames."""
     room = np.subtract(estimate.field.shape, estimate.probe.shape[1:])
     return replace(
         estimate,
@@ -77,7 +86,10 @@ def twin(estimate: ScanEstimate) -> ScanEstimate:
 
 
 def divergence(estimate: ScanEstimate) -> float:
-    """Correlate the main mode's rays with their places: 1 far beyond a focus, -1 before one."""
+    """Measure on which side of its focus the probe is: 1 far downstream, -1 far upstream, 0 in it.
+
+    This is the correlation coefficient between position and direction of the main mode's rays.
+    """
     probe = estimate.probe[0].astype(complex)
     light, spectrum = squared(probe) / squared(probe).sum(), np.fft.fft2(probe)
     products = spreads = fans = 0.0

@@ -14,9 +14,9 @@ from prcli.solvers.task import TOLERANCE
 
 
 def without_hits(driver: Driver, fit: ScanFit, detector: Detector) -> ScanFit:
-    """Mark the pixels that lie far above the fit as unmeasured.
+    """Mark the pixels that are far brighter than the fit, such as cosmic hits, as unmeasured.
 
-    Every pixel is judged afresh, so one that a poor fit put under suspicion comes back.
+    Every pixel is tested afresh, so one that an earlier, poorer fit excluded can come back.
     """
     if detector.model == "none" or fit.stop == TOLERANCE or driver.spent:
         return fit

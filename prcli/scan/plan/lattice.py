@@ -1,7 +1,8 @@
-"""Finds the patterns that a raster leaves undecided, and passes them between field and probe.
+"""Finds the periodic patterns that a raster leaves undecided, and moves them from field to probe.
 
-If all positions lie on a lattice, any factor with that period can pass between the field and the
-probe unseen. This is known as the raster grid pathology (Thibault et al., 2009).
+If all scan positions lie on a lattice, the field can be divided and the probe multiplied by any
+pattern with the lattice's period, and no frame changes. This is known as the raster grid pathology
+(Thibault et al., 2009).
 """
 
 from dataclasses import replace
@@ -13,27 +14,35 @@ from prcli.fourier import shifted
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.faulty_pixels import neighbours
 
-_PATCH = 400  # positions in which the lattice is looked for
-_CANDIDATE, _IN_STEP = 0.3, 0.95  # mean lengths of a wave's phasors at the positions
-_ROUNDS, _SETTLED = 12, 1e-3  # the second is a relative change of the field
+# The lattice is looked for in this many central positions, which bounds the cost.
+_SEARCHED_POSITIONS = 400
+# The structure factor of a wave vector k is abs(mean(exp(i k . position))), and 1 on a lattice.
+_ROUGH_PEAK = 0.3  # the least that a peak may have while positions and k are rounded
+_LATTICE_PEAK = 0.95  # the least that it may have once k is refined
+_ROUNDS = 12
+_SETTLED = 1e-3  # a pattern's removal ends when a round changes the field by this fraction
 
 
 def lattice_waves(positions: Array) -> Array:
-    """Return the frequencies, in radians a pixel, whose phase is the same at every position."""
+    """Return the scan's reciprocal lattice vectors, in radians a pixel, with shape (waves, 2).
+
+    These are the nonzero frequencies whose phase is the same at every scan position. A scan that is
+    not periodic has none.
+    """
     places = positions - np.median(positions, axis=0)
-    patch = places[np.argsort(squared(places).sum(axis=1))[:_PATCH]]
+    patch = places[np.argsort(squared(places).sum(axis=1))[:_SEARCHED_POSITIONS]]
     pixels = np.rint(patch - patch.min(axis=0)).astype(int)
     counts = np.zeros(2 * pixels.max(axis=0) + 4, np.float32)
     np.add.at(counts, tuple(pixels.T), 1 / len(patch))
     strength = abs(np.fft.fft2(counts))
-    peaks = np.argwhere((strength > _CANDIDATE) & (strength >= neighbours(strength).max(axis=0)))
+    peaks = np.argwhere((strength > _ROUGH_PEAK) & (strength >= neighbours(strength).max(axis=0)))
     waves = 2 * np.pi * peaks[peaks.any(axis=1)] / counts.shape
     waves = (waves + np.pi) % (2 * np.pi) - np.pi
-    for some in (patch, patch, places[:: len(places) // (4 * _PATCH) + 1]):
+    for some in (patch, patch, places[:: len(places) // (4 * _SEARCHED_POSITIONS) + 1]):
         phasors = np.exp(1j * some @ waves.T)
         lags = np.angle(phasors * phasors.mean(axis=0).conj())
         waves = waves - np.linalg.lstsq(some - some.mean(axis=0), lags, rcond=1e-6)[0].T
-    in_step = abs(np.exp(1j * some @ waves.T).mean(axis=0)) > _IN_STEP
+    in_step = abs(np.exp(1j * some @ waves.T).mean(axis=0)) > _LATTICE_PEAK
     # A peak between two bins is found twice.
     bins = np.rint(waves[in_step] * counts.shape / (2 * np.pi) + 0.25).astype(int) % counts.shape
     first = np.unique(bins, axis=0, return_index=True)[1]
@@ -41,13 +50,18 @@ def lattice_waves(positions: Array) -> Array:
 
 
 class Lattice:
-    """The patterns exp(sum(sizes * exp(i waves . r))) that an estimate's frames cannot show."""
+    """The periodic patterns that can pass between an estimate's field and its probe unseen.
+
+    A pattern is exp(sum(sizes * exp(i waves . r))). `waves` are the reciprocal lattice vectors, and
+    `sizes` the complex Fourier coefficients of the pattern's logarithm.
+    """
 
     def __init__(self, estimate: ScanEstimate) -> None:
-        waves, positions = lattice_waves(estimate.positions), estimate.positions[:_PATCH]
+        waves = lattice_waves(estimate.positions)
+        positions = estimate.positions[:_SEARCHED_POSITIONS]
         if estimate.travel is not None:  # a wave must stay in step throughout each exposure
-            turns = estimate.travel[:_PATCH] @ waves.T / (2 * np.pi)
-            waves = waves[np.sinc(turns).mean(axis=0) > _IN_STEP]
+            turns = estimate.travel[:_SEARCHED_POSITIONS] @ waves.T / (2 * np.pi)
+            waves = waves[np.sinc(turns).mean(axis=0) > _LATTICE_PEAK]
         self.waves = waves
         # The pattern meets the probe on the field's pixels, after the probe's shift between them.
         self.shift = np.angle(np.exp(2j * np.pi * positions).mean(axis=0)) / (2 * np.pi)
@@ -63,20 +77,21 @@ class Lattice:
         return np.asarray((down.T * (sizes * self._lags).astype(down.dtype)) @ across)
 
     def from_probe(self, values: Array) -> Array:
-        """Apply the adjoint of `on_probe`."""
-        return np.asarray(_sums(self._on_probe, values) * self._lags.conj())
+        """Apply the adjoint of `on_probe`: take values in the probe's window to coefficients."""
+        return np.asarray(_fourier_sums(self._on_probe, values) * self._lags.conj())
 
     def handed_to_probe(self, estimate: ScanEstimate, sizes: Array) -> ScanEstimate:
-        """Divide the field by a pattern, and multiply the probe by it."""
+        """Divide the field by the pattern with these coefficients, and multiply the probe by it."""
         down, across = self._on_field
         field = estimate.field / np.exp((down.T * sizes.astype(down.dtype)) @ across)
         probe = shifted(estimate.probe, self.shift) * np.exp(self.on_probe(sizes))
         return replace(estimate, field=field, probe=shifted(probe, -self.shift))
 
     def smoothest(self, estimate: ScanEstimate, reference: Array | float = 1.0) -> ScanEstimate:
-        """Choose the pattern that leaves the field, over a reference, as smooth as possible.
+        """Move to the probe the pattern that leaves the field smoothest, relative to a reference.
 
-        The pattern also shapes the weights by which it is measured, so one round leaves some.
+        The pattern also affects the weights with which it is estimated, so this takes several
+        rounds.
         """
         for _ in range(_ROUNDS * self.is_separable):
             sizes = self._sizes_in(estimate.field * np.conj(reference), estimate.lit)
@@ -86,7 +101,10 @@ class Lattice:
         return estimate
 
     def _sizes_in(self, field: Array, lit: Array) -> Array:
-        """Fit a pattern to the steps of a field's logarithm, by weighted least squares."""
+        """Estimate the coefficients of the periodic pattern in a field, by weighted least squares.
+
+        The fit is to the differences of the field's logarithm between neighbouring pixels.
+        """
         sums, weights = np.zeros(len(self.waves), complex), np.zeros(len(self.waves))
         for axis in (0, 1):
             ahead = np.roll(field, -1, axis)
@@ -95,23 +113,25 @@ class Lattice:
             steps = np.log((ahead + 1e-10) / (field + 1e-10))
             steps = trust * (steps - np.average(steps, weights=trust))
             gains = np.exp(1j * self.waves[:, axis]) - 1
-            sums += gains.conj() * _sums(self._on_field, steps)
+            sums += gains.conj() * _fourier_sums(self._on_field, steps)
             weights += squared(gains) * trust.sum()
         return sums / weights
 
 
 def without_lattice(estimate: ScanEstimate) -> ScanEstimate:
+    """Remove any pattern with the raster's period from the field, and give it to the probe."""
     return Lattice(estimate).smoothest(estimate)
 
 
 def _phasors(waves: Array, shape: tuple[int, ...]) -> list[Array]:
+    """Return, for each axis, exp(i * wave * pixel index) as an array of shape (waves, pixels)."""
     return [
         np.exp(1j * np.outer(waves[:, axis], np.arange(n))).astype(np.complex64)
         for axis, n in enumerate(shape)
     ]
 
 
-def _sums(phasors: list[Array], values: Array) -> Array:
-    """Return a picture's Fourier sum at each wave."""
+def _fourier_sums(phasors: list[Array], values: Array) -> Array:
+    """Return an image's Fourier transform at each of the waves that `phasors` were made for."""
     down, across = phasors
     return np.asarray(((down.conj() @ values) * across.conj()).sum(axis=1))

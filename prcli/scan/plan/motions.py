@@ -1,4 +1,4 @@
-"""Decides what moved: the beam's direction, the sample during a frame, or the stage's positions."""
+"""Decides whether to fit a drift of the beam, a fly scan's travel, and errors of the positions."""
 
 from dataclasses import replace
 
@@ -16,15 +16,16 @@ from prcli.scan.problem.unknowns import POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
 
 _PATCH = 64  # frames
-_FIRST_TRAVEL = 0.7  # of the step
-_PLAINLY = 20  # times what chance gains
+_FIRST_TRAVEL = 0.7  # a fit of the travel starts from this fraction of the scan's step
+# A term is beyond doubt if it gains this many times the least significant fall of the misfit.
+_BEYOND_DOUBT = 20
 
 
 def with_pointing(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
     """Fit a drift of the beam's direction, if it is asked for or the frames show one.
 
-    They show one if the tilts that they pull the probe towards are smooth in time, beyond what the
-    scatter of those tilts explains. This is a score test, and costs one pass.
+    They show one if the misfit's gradient by each frame's tilt has a part that is smooth in time,
+    and larger than its scatter explains. This is a score test, and costs one pass.
     """
     trial = fit.freeing(POINTING)
     trial = trial.at(replace(fit.estimate, pointing=np.zeros_like(fit.estimate.positions)))
@@ -46,18 +47,22 @@ def with_pointing(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
 
 
 def first_travel(estimate: ScanEstimate) -> Array:
-    """The misfit has no slope at zero travel, so a fit starts from most of a step."""
+    """Return a first guess of each frame's travel: most of a step, along the scan's path.
+
+    A fit cannot start from zero travel, where the misfit has no gradient.
+    """
     return _FIRST_TRAVEL * path_steps(estimate.positions)
 
 
 def with_travel(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
     """Fit a fly scan's travel, if it is asked for or it clearly improves the fit to a patch.
 
-    Any blur of the frames gains something from a travel, so that along the path must also beat one
-    across it.
+    Travel in any direction helps to fit frames that are blurred for another reason, so travel along
+    the path must also fit better than travel across it.
     """
 
     def moving(travel: Array) -> ScanFit:
+        """Return the fit with this travel, which is free to change."""
         return replace(
             fit.freeing(TRAVEL), estimate=replace(fit.estimate, travel=travel), residual=1
         )
@@ -78,9 +83,10 @@ def with_travel(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
 
 
 def with_given_positions(driver: Driver, fit: ScanFit, given: Array) -> ScanFit:
-    """Go back to the given positions, unless the fitted ones predict held-out frames better.
+    """Go back to the given scan positions, unless the refined ones are significantly better.
 
-    On a weak sample, free positions fit the noise, and the field then bends to suit them.
+    A close case is decided on held-out frames. On a weak sample, free positions fit the noise, and
+    the field is then distorted to suit them.
     """
     moves = fit.estimate.positions - given
     back = fit.at(
@@ -101,8 +107,8 @@ def with_given_positions(driver: Driver, fit: ScanFit, given: Array) -> ScanFit:
 
 
 def _is_plainly_better(fit: ScanFit, without: ScanFit, unknowns: int) -> bool:
-    """Say whether a term gains far more than chance, or than a few further passes, could."""
-    return beyond_chance(without.misfits.sum() - fit.misfits.sum(), fit, _PLAINLY * unknowns)
+    """Say whether a term lowers the misfit far more than noise or a few more passes could."""
+    return beyond_chance(without.misfits.sum() - fit.misfits.sum(), fit, _BEYOND_DOUBT * unknowns)
 
 
 def _held_out_misfits(driver: Driver, fit: ScanFit, patch: Array) -> Array:

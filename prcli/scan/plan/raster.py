@@ -17,8 +17,9 @@ from prcli.scan.plan.lattice import Lattice
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
-_STEPS = 80
-_DARK = 1e-4  # of the beam's typical power: a spectrum below this counts as empty
+_MOST_STEPS = 80  # bounds the evaluations that L-BFGS spends on a pattern
+# The probe's spectrum counts as empty below this fraction of its typical power.
+_SPECTRUM_FLOOR = 1e-4
 _CHANCE = 3  # how many times what chance gives a pattern must be
 
 _UNDECIDED = (
@@ -27,12 +28,14 @@ _UNDECIDED = (
 )
 _BY_SMOOTHNESS = f"{_UNDECIDED} The smoothest field was taken."
 _BY_SPECTRUM = f"{_UNDECIDED} The probe with the most compact spectrum was taken."
-_BY_PROBE = f"{_UNDECIDED} The given probe has decided."
+_BY_PROBE = f"{_UNDECIDED} The pattern that best matches the given probe was taken."
 
-Cost = Callable[[Array], tuple[float, Array]]  # of a probe, and the gradient by its conjugate
+Cost = Callable[[Array], tuple[float, Array]]  # takes a probe to a cost and its gradient
 
 
 class Choice(NamedTuple):
+    """An estimate whose periodic pattern has been assigned, and how doubtful that choice is."""
+
     estimate: ScanEstimate
     ambiguity: float = 0.0  # the relative error of the field that the choice may leave
     note: str | None = None  # on how it was made; None without a raster
@@ -40,6 +43,11 @@ class Choice(NamedTuple):
 
 
 def choose_pattern(estimate: ScanEstimate, given_probe: Array | None) -> Choice:
+    """Divide any pattern with the raster's period between the field and the probe.
+
+    Take the smoothest field, unless the given probe or the compactness of the probe's spectrum
+    significantly favours another division.
+    """
     lattice = Lattice(estimate)
     if not len(lattice.waves):
         return Choice(estimate)
@@ -71,31 +79,36 @@ def choose_pattern(estimate: ScanEstimate, given_probe: Array | None) -> Choice:
 
 
 def _best_pattern(lattice: Lattice, probe: Array, cost: Cost) -> tuple[Array, float]:
-    """Minimise a cost of the probe, at unit power, over the patterns. Return one, and its cost."""
+    """Find by L-BFGS the periodic pattern that, multiplied into the probe, minimises a cost.
+
+    The probe is kept at unit power. Return the pattern's coefficients and the cost.
+    """
     sizes = np.zeros(len(lattice.waves), complex)
     search = QuasiNewton(sizes, 8, lambda gradient: None)
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
         with np.errstate(all="ignore"):  # a step that overflows is refused
             trial = probe * np.exp(lattice.on_probe(search.trial))
             trial /= np.linalg.norm(trial)
             loss, gradient = cost(trial)
             gradient -= np.vdot(trial, gradient).real * trial
             search.trial_gradient[...] = lattice.from_probe(gradient * trial.conj())
-        search.report(sizes, loss, _DARK)
+        search.report(sizes, loss, _SPECTRUM_FLOOR)
         if search.settled:
             break
     return sizes, search.loss
 
 
 def _difference_from(target: Array) -> Cost:
-    """The squared difference from the best multiple of a target, in its whitened spectrum.
+    """Make the cost that measures a probe's squared distance from a multiple of `target`.
 
-    A fit knows its probe least well inside the beam, and a pattern shows most clearly outside it.
+    Each frequency is weighted by the inverse of the target's power there. A fit knows its probe
+    least well inside the beam, and a pattern shows most clearly outside it.
     """
     wanted = np.fft.fft2(_unit(target), norm="ortho")
-    weights = 1 / (squared(wanted) + _DARK * np.sum(squared(wanted) ** 2)) / wanted.size
+    weights = 1 / (squared(wanted) + _SPECTRUM_FLOOR * np.sum(squared(wanted) ** 2)) / wanted.size
 
     def cost(probe: Array) -> tuple[float, Array]:
+        """Return the weighted squared distance, and its gradient by the conjugate probe."""
         spectrum = np.fft.fft2(probe, norm="ortho")
         difference = spectrum - wanted * np.vdot(wanted, spectrum)
         pull = weights * difference
@@ -106,14 +119,20 @@ def _difference_from(target: Array) -> Cost:
 
 
 def _unit(values: Array) -> Array:
+    """Scale an array to a norm of 1."""
     return np.asarray(values / np.linalg.norm(values))
 
 
 def _spread_of_spectrum(start: Array) -> Cost:
-    """The mean logarithm of the power spectrum, which is least where most of it is dark."""
-    floor = _DARK * np.sum(squared(np.fft.fft2(start, norm="ortho")) ** 2)
+    """Make the cost that measures how widely a probe's power spectrum is spread.
+
+    It is the mean logarithm of the spectrum, which is least where most of the spectrum is dark.
+    `start` sets the level that counts as dark.
+    """
+    floor = _SPECTRUM_FLOOR * np.sum(squared(np.fft.fft2(start, norm="ortho")) ** 2)
 
     def cost(probe: Array) -> tuple[float, Array]:
+        """Return the mean log power, and its gradient by the conjugate probe."""
         spectrum = np.fft.fft2(probe, norm="ortho")
         power = squared(spectrum) + floor
         gradient = np.fft.ifft2(spectrum / power, norm="ortho") / power.size
@@ -123,7 +142,7 @@ def _spread_of_spectrum(start: Array) -> Cost:
 
 
 def _aligned(probe: Array, reference: Array) -> Array:
-    """Give a probe the place and the tilt of another, which a fit is free to change."""
+    """Shift and tilt a probe to match a reference, since a fit leaves both undetermined."""
     spectra = [squared(np.fft.fft2(each)) for each in (probe, reference)]
     slopes = 2 * np.pi * (centroid(spectra[1]) - centroid(spectra[0])) / probe.shape
     moves = centroid(squared(reference)) - centroid(squared(probe))

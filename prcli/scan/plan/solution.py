@@ -12,7 +12,7 @@ from prcli.scan.problem.problem import ScanProblem
 
 
 class Placement(NamedTuple):
-    """How the given positions were read, and where each window lies in a given field."""
+    """The axes along which the given positions are read, and each window's place in the field."""
 
     axes: Axes
     positions: Array
@@ -20,13 +20,13 @@ class Placement(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ScanRequest:
-    """Arrays and levels are in the problem's units."""
+    """All that a plan needs to solve a scan. Arrays and levels are in the problem's units."""
 
     problem: ScanProblem
     scan: Scan
     calibration: Calibration
     detector: Detector
-    placement: Placement  # where no search is made
+    placement: Placement  # used where the axes are not searched for
     probe: Array | None = None
     field: Array | None = None  # to start from, along with the probe
     modes: int | None = None
@@ -34,9 +34,11 @@ class ScanRequest:
 
 @dataclass(frozen=True, eq=False)
 class ScanSolution:
+    """A plan's fit so far, with the axes, the noise and the notes that go with it."""
+
     fit: ScanFit
     axes: Axes
     notes: tuple[str, ...] = ()
     noise: Noise | None = None  # for which the fit is at the likelihood's optimum
-    twin_settled: bool = False  # by the sign of the focus's distance
+    twin_settled: bool = False  # whether the sign of --focus-distance has chosen between the twins
     from_given_probe: bool = False  # whether the fit started from the user's probe

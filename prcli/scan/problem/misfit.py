@@ -1,4 +1,4 @@
-"""What a sample of the frames says about a fit's misfit: whether it is noise, and which."""
+"""Statistics of a fit's misfit on a sample of the frames: whether it is noise, and of what kind."""
 
 import functools
 import math
@@ -12,27 +12,35 @@ from prcli.problem.noise import Detector, FitSample, Noise, Pairs
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 
-_PIXELS, _LEAST_FRAMES = 1 << 18, 8  # of the sample
-_WHITE = 0.02  # a correlation between neighbouring pixels
-_MOST_VARIANCE = 0.35  # of a count's root, which is a quarter
+_SAMPLE_PIXELS = 1 << 18  # the statistics use about this many measurements, which bounds their cost
+_LEAST_FRAMES = 8  # but at least this many frames, however large they are
+# A misfit is white if neighbouring pixels correlate by less, beyond chance.
+_WHITE_CORRELATION = 0.02
+_MOST_VARIANCE = 0.35  # the most that passes for photon noise, where sqrt(count) has 0.25
 LEAST_OFFSET = 0.1  # photons: keeps the likelihood of an ideal counter smooth at zero
-_CLEAR = 5  # times the misfit of an amplitude; for counts, that is 6 photons
+# A bright pixel's amplitude is this many times the rms misfit: 6 photons, for counts.
+_BRIGHT_SNR = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """Amplitudes of some frames. Detector noise is white, and the errors of a model are not."""
+    """The measured and fitted amplitudes of some frames, and statistics of their difference.
 
-    chosen: Array
+    Detector noise is white, whereas the errors of a model are correlated between neighbouring
+    pixels. The statistics use that to tell the two apart.
+    """
+
+    chosen: Array  # the sampled frames' indices in the problem
     measured: Array
     fitted: Array
-    mean: Array  # of all frames
+    mean: Array  # the mean amplitudes of all frames
     by_likelihood: bool  # whether the fit is to the counts, and not to their roots
 
     @classmethod
     def of(cls, problem: ScanProblem, estimate: ScanEstimate, count: int | None = None) -> Self:
+        """Compute the fitted amplitudes of `count` frames, evenly spaced through the scan."""
         frames = len(problem.frames)
-        count = min(count or max(_PIXELS // estimate.intensity.size, _LEAST_FRAMES), frames)
+        count = min(count or max(_SAMPLE_PIXELS // estimate.intensity.size, _LEAST_FRAMES), frames)
         chosen = ((np.arange(count) + 0.5) * frames / count).astype(int)
         sweep = estimate.sweep(problem.engine, problem.frames).part(chosen)
         fitted = problem.upright(np.sqrt([*problem.engine.intensities(sweep)], dtype=float))
@@ -42,74 +50,102 @@ class Misfit:
 
     @functools.cached_property
     def _bright(self) -> Array:
-        """Marks the pixels that stand clear of the misfit: roots of a few counts are biased."""
+        """Marks the measured pixels whose fitted amplitude is well above the rms misfit.
+
+        Only these are used, because the square root of a few counts is biased. The brightest tenth
+        of the pixels always qualifies.
+        """
         measured = np.isfinite(self.measured)
-        light, excess = self.fitted[measured] ** 2, (self.measured - self.fitted)[measured]
-        typical = float(light @ excess**2 / (light.sum() + 1e-30))
-        least = min(_CLEAR**2 * typical, float(np.quantile(light, 0.9)))
+        light, differences = self.fitted[measured] ** 2, (self.measured - self.fitted)[measured]
+        typical = float(light @ differences**2 / (light.sum() + 1e-30))
+        least = min(_BRIGHT_SNR**2 * typical, float(np.quantile(light, 0.9)))
         return np.asarray(measured & (self.fitted**2 >= least))
 
     @functools.cached_property
-    def _excess(self) -> Array:
-        """The amplitudes' misfit. For a fit to counts, it is that of the counts in like units."""
-        excess = self.measured - self.fitted
+    def _differences(self) -> Array:
+        """Measured minus fitted amplitudes at the bright pixels, and zero elsewhere.
+
+        After a likelihood fit it is the intensities' difference over twice the fitted amplitude,
+        which has the same scale and no bias.
+        """
+        differences = self.measured - self.fitted
         if self.by_likelihood:
-            excess *= (self.measured + self.fitted) / (2 * self.fitted + 1e-30)
-        return np.where(self._bright, excess, 0)
+            differences *= (self.measured + self.fitted) / (2 * self.fitted + 1e-30)
+        return np.where(self._bright, differences, 0)
+
+    @functools.cached_property
+    def _power(self) -> float:
+        """The sum of the squared differences between measured and fitted amplitudes."""
+        return float(squared(self._differences).sum())
+
+    @functools.cached_property
+    def _correlated(self) -> float:
+        """The part of that power which is correlated between neighbouring pixels."""
+        return _correlated_power(self._differences)
 
     @property
-    def _by_chance(self) -> float:
-        """As much of the misfit as neighbouring pixels may share if it is only noise."""
-        return float(3 / math.sqrt(self._bright.sum()) * squared(self._excess).sum())
+    def _chance_correlation(self) -> float:
+        """The correlated power that a misfit of white noise may show: three standard deviations."""
+        return 3 / math.sqrt(self._bright.sum()) * self._power
 
     @property
     def is_white(self) -> bool:
-        return (
-            _shared(self._excess) <= _WHITE * float(squared(self._excess).sum()) + self._by_chance
-        )
+        """Whether the misfit is uncorrelated between neighbouring pixels, as detector noise is."""
+        return self._correlated <= _WHITE_CORRELATION * self._power + self._chance_correlation
 
     @functools.cached_property
     def _variation(self) -> float:
         """The power of the frames' differences from their mean, after subtracting white noise."""
         known, means = (np.where(self._bright, each, 0) for each in (self.measured, self.mean))
         scales = (known * means).sum(axis=(1, 2)) / (squared(means).sum(axis=(1, 2)) + 1e-30)
-        return max(_shared(known - scales[:, None, None] * means), 1e-30)
+        return max(_correlated_power(known - scales[:, None, None] * means), 1e-30)
 
     @property
     def unexplained(self) -> float:
-        """The fraction of the variance between frames that the fit leaves, noise aside."""
-        return min(max(_shared(self._excess) - self._by_chance, 0) / self._variation, 1.0)
+        """The fraction of the variance between frames that the fit leaves unexplained.
+
+        White noise is subtracted from both, so a right model gives 0 at any dose.
+        """
+        return min(max(self._correlated - self._chance_correlation, 0) / self._variation, 1.0)
 
     @property
     def signal_to_noise(self) -> float:
-        """The variance between frames, over that of the white part of the misfit."""
-        return self._variation / (
-            float(squared(self._excess).sum()) - _shared(self._excess) + 1e-30
-        )
+        """The variance between frames, divided by the variance of the misfit's white part."""
+        return self._variation / (self._power - self._correlated + 1e-30)
 
     @property
     def frame_contrast(self) -> float:
-        """The relative difference of a frame's amplitudes from the mean frame's, noise aside."""
+        """The relative rms difference of the frames from their mean, after subtracting noise."""
         return math.sqrt(self._variation / (squared(self.measured[self._bright]).sum() + 1e-30))
 
     @property
     def hidden_light(self) -> float:
-        """The share of the fitted light on pixels that measure none of it, or under a tenth."""
+        """The fraction of the fitted intensity that the detector misses, as behind a beamstop.
+
+        It counts the pixels that are unmeasured, or that measure under a tenth of the fit.
+        """
         fitted, seen = squared(self.fitted).sum(axis=0), np.nansum(self.measured**2, axis=0)
         return float(fitted[10 * seen < fitted].sum() / (fitted.sum() + 1e-30))
 
     def is_noise(self, photon: float | None) -> bool:
-        """Say whether it is known to be no more than counting photons of this size leaves."""
-        variance = float(squared(self._excess[self._bright]).mean())
+        """Say whether the misfit is white and no larger than Poisson noise.
+
+        `photon` is the signal of one photon. If that is unknown, the answer is no.
+        """
+        variance = float(squared(self._differences[self._bright]).mean())
         return photon is not None and self.is_white and variance < _MOST_VARIANCE * photon
 
     def noise(self, detector: Detector) -> Noise | None:
-        """Return the noise, if the user has named its kind or the misfit is only photon noise."""
+        """Return the noise model for a maximum-likelihood fit, or None to go on fitting amplitudes.
+
+        There is one if the user has named the kind of noise, or if the misfit looks like photon
+        noise alone.
+        """
         photon = detector.photon
         if detector.model == "none":
             return None
         # Where even bright pixels count a few photons, their roots' bias is most of the misfit.
-        if photon and np.median(self.fitted[self._bright]) ** 2 < _CLEAR * photon:
+        if photon and np.median(self.fitted[self._bright]) ** 2 < _BRIGHT_SNR * photon:
             return Noise(photon, 0.0, counting=True)
         if detector.model == "auto" and not self.is_white:
             return None
@@ -126,6 +162,9 @@ class Misfit:
         return None if clipped and detector.model == "auto" else noise
 
 
-def _shared(frames: Array) -> float:
-    """Sum the products of neighbouring pixels, to which white noise adds nothing."""
+def _correlated_power(frames: Array) -> float:
+    """Return the power of the frames without their white noise, by the autocovariance at lag one.
+
+    That is the sum of the products of neighbouring pixels, to which white noise adds nothing.
+    """
     return float(np.sum(frames * (np.roll(frames, 1, 1) + np.roll(frames, 1, 2)))) / 2

@@ -25,7 +25,7 @@ Report = tuple[dict[str, Any], str]  # the values in the user's units, and the s
 
 
 class Given(NamedTuple):
-    """What a report compares an estimate with."""
+    """The user's positions and units, which a report of fitted terms refers to."""
 
     positions: Array  # the user's, in the estimate's field
     degrees: float  # by which those have been turned already
@@ -35,56 +35,63 @@ class Given(NamedTuple):
 
 
 class Scales(Protocol):
-    """The misfit's curvatures, as prcli.scan.solvers.curvature estimates them."""
+    """Divides gradients by the misfit's curvature. See prcli.scan.solvers.curvature."""
 
     measurements: int
 
-    def position_step(self, gradient: Array, stretch: bool) -> Array: ...
+    def position_step(self, gradient: Array, stretch: bool) -> Array:
+        """Return the Newton step of the positions, with an affine part only if `stretch`."""
 
-    def exposure_step(self, gradient: Array) -> Array: ...
+    def exposure_step(self, gradient: Array) -> Array:
+        """Return the Newton step of the logarithms of the exposures."""
 
-    def pointing_step(self, gradient: Array) -> Array: ...
+    def pointing_step(self, gradient: Array) -> Array:
+        """Return the Newton step of the probe's tilts, which is smooth in time."""
 
-    def travel_step(self, gradient: Array) -> Array: ...
+    def travel_step(self, gradient: Array) -> Array:
+        """Return the Newton step of a fly scan's travel, which scales all frames' alike."""
 
 
 class Unknown(ABC):
-    name: ClassVar[str]  # of the attribute of Estimate, and of the term in --calibrate
+    """One calibration term of a scan: how a solver stores it, steps it and reports it."""
+
+    name: ClassVar[str]  # of the attribute of ScanEstimate, and of the term in --calibrate
     per_frame: ClassVar[bool] = True
     row: ClassVar[tuple[int, ...]] = ()  # the shape of a row of values
 
     def shape(self, frames: int) -> tuple[int, ...]:
+        """Return the shape of the table of values, for a scan of this many frames."""
         return (frames if self.per_frame else 1, *self.row)
 
     @abstractmethod
     def values(self, estimate: ScanEstimate) -> Array:
-        """Return the values that a solver changes."""
+        """Convert the estimate's attribute into the table of real values that a solver changes."""
 
     @abstractmethod
     def attribute(self, values: Array, corners: Array) -> Any:
-        """Return what the values stand for, given the corners of the frames' windows."""
+        """Convert a solver's values into the estimate's attribute, given the windows' corners."""
 
     @abstractmethod
     def add_gradient(
         self, gradient: Array, values: Array, frames: Array | slice, sums: Array
     ) -> None:
-        """Add what a sweep over some frames says of the gradient by the values."""
+        """Add to `gradient` the loss's derivatives by the values, from some frames' `sums`."""
 
     @abstractmethod
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
-        """Divide a gradient by the misfit's curvature."""
+        """Precondition a gradient by dividing it by the misfit's approximate curvature."""
 
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array | None:
-        """Return a step that is safe without a line search, or None if there is none."""
+        """Return the step for gradient descent, which has no line search, or None to stay put."""
         return None
 
     @abstractmethod
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
-        """Return the fitted values in the user's units."""
+        """Return the fitted term in the user's units, as entries for the JSON and as a phrase."""
 
 
 class PositionShifts(Unknown):
-    """The values are each window's shift from its corner, in pixels."""
+    """The scan positions. The values are each window's shift from its corner, in pixels."""
 
     name, row = POSITIONS, (2,)
 
@@ -120,7 +127,7 @@ class PositionShifts(Unknown):
 
 
 class FrameExposures(Unknown):
-    """The values are the logarithms of the factors on the frames' amplitudes."""
+    """The frames' exposures. The values are the logarithms of the factors on the amplitudes."""
 
     name = EXPOSURES
 
@@ -148,7 +155,7 @@ class FrameExposures(Unknown):
 
 
 class BackgroundLevel(Unknown):
-    """The value is the root of the level, which so cannot fall below zero."""
+    """A constant background intensity. The value is its square root, so it cannot be negative."""
 
     name, per_frame = BACKGROUND, False
 
@@ -172,7 +179,7 @@ class BackgroundLevel(Unknown):
 
 
 class _Motion(Unknown):
-    """A (row, column) for each frame, which most estimates lack. The values are the attribute."""
+    """An optional term with a (row, column) vector for each frame, which solvers take as it is."""
 
     row = (2,)
     slopes: ClassVar[slice]  # the columns of a sweep's sums
@@ -213,6 +220,7 @@ class Travel(_Motion):
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
         def length(moves: Array) -> float:
+            """Return the median length of the frames' vectors."""
             return float(np.median(np.hypot(*moves.T)))
 
         travel, sizes = self.values(estimate), given.pixel_sizes
@@ -228,4 +236,5 @@ TERMS = tuple(each.name for each in UNKNOWNS)  # that --calibrate may name
 
 
 def unknowns_of(estimate: ScanEstimate) -> list[Unknown]:
+    """Return the terms that this estimate has values for, whether or not they are being fitted."""
     return [each for each in UNKNOWNS if getattr(estimate, each.name) is not None]

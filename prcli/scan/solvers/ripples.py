@@ -1,8 +1,9 @@
-"""A slowly varying phase on the field, as unknowns of their own on a coarse grid.
+"""A coarse-grid preconditioner for the low spatial frequencies of the field's phase.
 
-The frames hardly show slow ripples of phase, so those need far longer steps than the rest of the
-field. A long step must turn the field's values and not add to them, or it would also change their
-amplitudes, which the frames show plainly.
+The frames are barely sensitive to slow ripples of phase, so those need far longer steps than the
+rest of the field. They are therefore unknowns of their own, on a coarse grid. A long step must
+multiply the field by a phase factor and not add to it, or it would also change the amplitudes, to
+which the frames are very sensitive.
 """
 
 import numpy as np
@@ -11,12 +12,13 @@ from prcli.arrays import Array, squared
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 
-_LONGEST_STEP = 3000  # times a plain one
+_LONGEST_STEP = 3000  # a ripple's step is at most this many times a plain gradient step
+_DIM = 0.3  # this fraction of the typical weight is added to all, so dark cells get no long steps
 _SAMPLED_FRAMES = 4
 
 
 class Ripples:
-    """The grid's values are interpolated linearly. `shape` is the grid's."""
+    """A smooth phase on the field, interpolated bilinearly from a grid of shape `shape`."""
 
     def __init__(self, problem: ScanProblem, estimate: ScanEstimate) -> None:
         field = estimate.field
@@ -28,7 +30,7 @@ class Ripples:
         self.shape = tuple(-(-n // self._cell) + 1 for n in field.shape)
         self._rising = np.arange(self._cell, dtype=field.real.dtype) / self._cell
         weights = self._restricted(estimate.illumination * squared(field)) + 1e-20
-        self._scale = 1 / np.sqrt(weights + 0.3 * np.vdot(weights, weights) / weights.sum())
+        self._scale = 1 / np.sqrt(weights + _DIM * np.vdot(weights, weights) / weights.sum())
         radii = np.hypot(np.fft.fftfreq(self.shape[0])[:, None], np.fft.rfftfreq(self.shape[1]))
         radii = np.maximum(radii / self._cell, 0.5 / max(field.shape))
         gains = np.exp(np.interp(np.log(radii), np.log(frequencies), np.log(extra + 1e-3)))
@@ -36,7 +38,7 @@ class Ripples:
         self._gains = gains.clip(0, _LONGEST_STEP).astype(weights.dtype)
 
     def phasors(self, grid: Array) -> Array:
-        """Return the factor on each of the field's pixels."""
+        """Return exp(i * phase) at each pixel of the field, for these phases on the grid."""
         for length in self._field_shape:
             lines = grid[:-1, None] + np.diff(grid, axis=0)[:, None] * self._rising[:, None]
             grid = lines.reshape(-1, grid.shape[1])[:length].T
@@ -45,16 +47,16 @@ class Ripples:
         return phasors
 
     def gradient(self, by_field: Array, field: Array) -> Array:
-        """Return the gradient by the grid, given that by the field with its ripples."""
+        """Return the loss's gradient by the grid's phases, from its gradient by the whole field."""
         return self._restricted(by_field.imag * field.real - by_field.real * field.imag)
 
     def newton_step(self, gradient: Array) -> Array:
-        """Lengthen each frequency by as much as the frames are blind to it."""
+        """Precondition a gradient, amplifying each frequency by the frames' insensitivity to it."""
         spectrum = np.fft.rfft2(gradient * self._scale) * self._gains
         return np.asarray(np.fft.irfft2(spectrum, self.shape) * self._scale)
 
     def _restricted(self, values: Array) -> Array:
-        """Apply the adjoint of the interpolation."""
+        """Sum values on the field's pixels onto the grid: the adjoint of the interpolation."""
         for nodes in self.shape:
             values = np.pad(values, [(0, (nodes - 1) * self._cell - len(values)), (0, 0)])
             cells = values.reshape(nodes - 1, self._cell, -1)
@@ -66,7 +68,11 @@ class Ripples:
 
 
 def _visibility(problem: ScanProblem, estimate: ScanEstimate) -> tuple[Array, Array]:
-    """Return frequencies, and the share of a ripple of phase there that changes the amplitudes."""
+    """Return some spatial frequencies, and the frames' sensitivity to phase ripples at each.
+
+    This is the phase contrast transfer function: the fraction of a ripple's power that changes the
+    amplitudes on the detector. It is made to rise with the frequency.
+    """
     shape, corners = problem.shape, estimate.corners
     chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLED_FRAMES + 2)[1:-1].astype(int)]
     exits = np.stack([estimate.field[r : r + shape[0], c : c + shape[1]] for r, c in chosen])

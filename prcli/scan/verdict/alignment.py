@@ -1,4 +1,4 @@
-"""Compares a scan's field with another, less its place, its phase ramp and its complex scale."""
+"""Compares two fields after removing what a scan cannot determine: shift, phase ramp and scale."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,13 @@ import numpy as np
 from prcli.arrays import Array, Shape, squared
 from prcli.fourier import ramp, shift_ramp, strongest_ramp
 
-_ROUNDS = 3
+# Gauss-Newton steps of the sub-pixel registration, each of one pixel at most.
+_REGISTRATION_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """A field on its reference's pixels, and where both are known."""
+    """A field aligned with its reference, and the mask of the pixels where both are known."""
 
     field: Array
     reference: Array
@@ -20,13 +21,18 @@ class Match:
 
     @property
     def error(self) -> float:
+        """The norm of the fields' difference over the reference's norm, on the common pixels."""
         size = float(np.linalg.norm(self.reference[self.common]))
         difference = (self.field - self.reference)[self.common]
         return float(np.linalg.norm(difference)) / size if size else np.inf
 
 
 def placed(field: Array, lit: Array, reference: Array, twin: bool = False) -> Match:
-    """Find the lit part of a field in a reference of any shape. `twin` tries that as well."""
+    """Register the lit part of a field with a reference of any shape, and return the best match.
+
+    The shift, the phase ramp and the complex scale are fitted. With `twin`, the field's conjugate,
+    rotated by 180 degrees, is tried as well.
+    """
     shape = tuple(np.maximum(field.shape, reference.shape))
     known = _padded(np.ones(reference.shape, bool), shape, "constant")
     reference = _padded(reference, shape, "edge")
@@ -43,11 +49,15 @@ def placed(field: Array, lit: Array, reference: Array, twin: bool = False) -> Ma
 
 
 def _shifted_onto(field: Array, reference: Array, common: Array) -> Match:
-    """Move the reference by a pixel or two. The field would spread its unlit parts if it moved."""
+    """Refine the registration of two fields to a fraction of a pixel, by Gauss-Newton steps.
+
+    It is the reference that moves, since a Fourier shift of the field would spread the errors of
+    its unlit parts.
+    """
     spectrum, shift = np.fft.fft2(reference), np.zeros(2)
     radians = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n) for n in field.shape), indexing="ij")
     match = in_place(field, reference, common)
-    for _ in range(_ROUNDS):  # Gauss-Newton. A change of scale or ramp is free along with it.
+    for _ in range(_REGISTRATION_STEPS):  # the scale and the ramp are fitted along with the shift
         moved = spectrum * shift_ramp(field.shape, shift)
         values, places = match.reference[common], np.nonzero(common)
         slopes = [np.fft.ifft2(-1j * each * moved)[common] for each in radians]
@@ -60,7 +70,7 @@ def _shifted_onto(field: Array, reference: Array, common: Array) -> Match:
 
 
 def in_place(field: Array, reference: Array, common: Array) -> Match:
-    """Give a field the ramp and the complex scale that bring it nearest to its reference."""
+    """Match a field to its reference by a phase ramp and a complex factor, without any shift."""
     slopes = strongest_ramp(field * reference.conj() * common)
     level = field * ramp(field.shape, -slopes).astype(field.dtype)
     power = float(squared(level[common]).sum(dtype=float))
@@ -71,7 +81,11 @@ def in_place(field: Array, reference: Array, common: Array) -> Match:
 def _likely_shifts(
     field: Array, lit: Array, reference: Array, known: Array
 ) -> list[tuple[int, ...]]:
-    """Correlate the steps between neighbouring pixels, which a ramp changes only by a factor."""
+    """Return the whole-pixel shifts worth trying: the cross-correlation's peak, and zero.
+
+    The products of neighbouring pixels are correlated, since a phase ramp changes them only by a
+    constant factor.
+    """
     sums = np.zeros(field.shape)
     for axis in (0, 1):
         spectra = []
@@ -85,5 +99,6 @@ def _likely_shifts(
 
 
 def _padded(values: Array, shape: Shape, mode: str) -> Array:
+    """Pad an array at its far ends to `shape`, with its "edge" values or else with zeros."""
     widths = [(0, n - own) for n, own in zip(shape, values.shape, strict=True)]
     return np.pad(values, widths, "edge") if mode == "edge" else np.pad(values, widths)

@@ -7,28 +7,30 @@ from prcli.scan.verdict import thresholds
 from prcli.scan.verdict.evidence import DRIFT, MODEL, RASTER, UNFINISHED, UNFITTED, Evidence
 from prcli.solvers.task import AS_GIVEN
 
-_BLANK = 0.02  # the relative difference between frames, noise aside, that a blank sample leaves
-_HIDDEN = 0.1  # the share of the fitted light that a beamstop takes
+# The sample is called blank if the frames differ by less than this, noise aside.
+_BLANK_CONTRAST = 0.02
+# A beamstop is blamed if the detector misses this fraction of the fitted light.
+_BEAMSTOP_FRACTION = 0.1
 
 POSITIONS = "Check the positions' order and units (--position-unit), and the distances."
 UNFITTED_TERMS = "Leave out --method and --calibrate, so that the probe and all terms are fitted."
-_MORE_PASSES = "It had not ended: allow more --iterations."
+_MORE_PASSES = "The fit had not converged: allow more --iterations."
 _DRIFT = (
     "The probe of the first frames differs from that of the last, so the beam or the focus has"
     " drifted. Reconstruct a shorter stretch of the scan with --frames."
 )
-_OF_ERRORS = {
+_ADVICE_BY_CAUSE = {
     RASTER: "A pattern with the raster's period may be the sample's or the probe's. Give a known"
     " --probe, or scan with a step that is not the sample's period.",
-    DRIFT: "The beam's drift is known only roughly, and the rest looks like a bend of the phase."
-    " Take more light, or scan along a path that returns to earlier places.",
+    DRIFT: "The beam's drift could be fitted only roughly, and its error curves the field's phase."
+    " Collect more photons, or scan along a path that returns to earlier places.",
     UNFITTED: UNFITTED_TERMS,
     UNFINISHED: _MORE_PASSES,
 }
 
 
 def cause_of_misfit(evidence: Evidence) -> str:
-    """Return a sentence or two on why the frames are not explained, or not predicted."""
+    """Return advice on why the fit does not explain the frames, or predict held-out ones."""
     fit, misfit, driver = evidence.fit, evidence.misfit, evidence.driver
     if fit.stop == AS_GIVEN:
         return "Check that the field, the probe and the positions belong together."
@@ -56,45 +58,56 @@ def cause_of_misfit(evidence: Evidence) -> str:
 
 
 def cause_of_odd_frames(evidence: Evidence) -> str:
-    """A drift shows most in the first frames and the last."""
+    """Return advice on frames that fit badly: blame a drift if there is one, or else list them.
+
+    A drift shows most in the first frames and the last.
+    """
     return _DRIFT if evidence.has_drifted else about_odd_frames(evidence)
 
 
 def about_odd_frames(evidence: Evidence) -> str:
+    """Return sentences that list the frames which fit far worse than the rest, with advice."""
     numbers = evidence.numbers[evidence.odd_frames].tolist()
-    more = f" and {len(numbers) - 8:,} more" if len(numbers) > 8 else ""
     return (
-        f"The frames that fit worst, counting from 0, are {', '.join(map(str, numbers[:8]))}{more}."
-        " Check their positions, or leave them out with --frames."
+        f"The frames that fit worst, counting from 0, are {listed_frames(numbers)}."
+        " Check their scan positions, or leave them out with --frames."
     )
 
 
+def listed_frames(numbers: list[int]) -> str:
+    """Write the first few frame numbers for a message, and how many more there are."""
+    more = f" and {len(numbers) - 8:,} more" if len(numbers) > 8 else ""
+    return ", ".join(map(str, numbers[:8])) + more
+
+
 def cause_of_tear(evidence: Evidence) -> str:
+    """Return advice on why position refinement has pulled neighbouring frames apart."""
     return _lack_of_signal(evidence) or POSITIONS
 
 
 def cause_of_error(evidence: Evidence) -> str:
-    """Return a sentence or two on the largest part of the estimated error."""
+    """Return advice on the largest contribution to the estimated relative error."""
     largest = max(evidence.errors, key=evidence.errors.__getitem__)
     if largest == MODEL:
         return cause_of_misfit(evidence)
-    noise = "Noise limits it: take more light for each frame, or smaller steps."
-    return _OF_ERRORS.get(largest) or _lack_of_signal(evidence) or noise
+    noise = "Most of it is noise: collect more photons in each frame, or take smaller steps."
+    return _ADVICE_BY_CAUSE.get(largest) or _lack_of_signal(evidence) or noise
 
 
 def _lack_of_signal(evidence: Evidence) -> str | None:
+    """Return advice if a beamstop, a blank sample or a low dose leaves too little signal."""
     misfit = evidence.misfit
-    if (hidden := misfit.hidden_light) > _HIDDEN:
+    if (hidden := misfit.hidden_light) > _BEAMSTOP_FRACTION:
         return (
-            f"{hidden:.0%} of the light falls on pixels that see none, as behind a beamstop, and"
-            " the coarse detail is lost with it. Mark them with --bad-pixels if they are not"
-            " marked, or dim the beam and take the stop out."
+            f"{hidden:.0%} of the light falls on pixels that record none, as behind a beamstop, so"
+            " the field's coarse detail is lost. Mark those pixels with --bad-pixels if you have"
+            " not, or attenuate the beam and remove the beamstop."
         )
     if misfit.signal_to_noise >= 1:
         return None
-    if misfit.frame_contrast < _BLANK:
+    if misfit.frame_contrast < _BLANK_CONTRAST:
         return (
-            "The frames hardly differ, so the sample is blank here, or too weak for this light."
-            " Check that it was in the beam and that the stage moved, or take more light."
+            "The frames hardly differ, so the sample is blank here, or too weak for this dose."
+            " Check that it was in the beam and that the stage moved, or collect more photons."
         )
-    return "There are too few photons: take more light for each frame, or more frames."
+    return "There are too few photons: collect more in each frame, or record more frames."

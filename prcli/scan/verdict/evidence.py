@@ -1,4 +1,4 @@
-"""What the frames and some refits say about a scan's fit. Each part is found when first needed."""
+"""The statistics on which a scan's verdict rests, and the estimate of the field's error."""
 
 import functools
 import math
@@ -31,11 +31,14 @@ UNFITTED, UNFINISHED = "unfitted", "unfinished"
 _BEYOND_AN_EPOCH = 3
 _ABSORBED = 2.5  # how much more of a model's error ends in the field than in the misfit
 _DRIFTED = 3  # the ratio of the probes' differences from which a drift is plain
-_ALIKE = 0.5  # the ring correlation with a field that has no error, at the resolution
+# The usual limit of resolution for a ring correlation with a noise-free field.
+_RESOLVED_CORRELATION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
+    """Statistics of a scan's fit. Each is computed when first needed, since many take a refit."""
+
     driver: Driver
     request: ScanRequest
     fit: ScanFit
@@ -43,61 +46,75 @@ class Evidence:
 
     @functools.cached_property
     def misfit(self) -> Misfit:
+        """The statistics of the misfit, on a sample of the frames."""
         return Misfit.of(self.fit.problem, self.fit.estimate)
 
     @functools.cached_property
     def is_noise(self) -> bool:
-        """Whether the misfit is white and, if the frames are counts, no more than those leave."""
+        """Whether the misfit is white and, if the frames are counts, no more than Poisson noise."""
         photon = self.request.detector.photon
         return self.misfit.is_noise(photon) if photon else self.misfit.is_white
 
     @functools.cached_property
     def halves(self) -> Halves:
+        """The comparison of independent refits to two interleaved halves of the frames."""
         return Halves.of(self.driver, self.fit)
 
     @functools.cached_property
     def epochs(self) -> Epochs | None:
-        """None where the misfit is only noise, which leaves no room for a drift."""
+        """The comparison of refits to early and late frames, which shows a drift of the probe.
+
+        It is None if the misfit is only noise, since a drift would have added to it.
+        """
         return None if self.is_noise else Epochs.of(self.driver, self.fit)
 
     @property
     def has_ended(self) -> bool:
+        """Whether the fit's last stage converged, and did not just run out of passes."""
         return self.fit.stop in (STALL, TOLERANCE)
 
     @functools.cached_property
     def _raster(self) -> Choice:
+        """The division of a raster's periodic pattern between field and probe, and its doubt."""
         if PROBE not in self.fit.free:
             return Choice(self.fit.estimate)
         return choose_pattern(self.fit.estimate, self.request.probe)
 
     @property
     def _noise_error(self) -> float:
-        """The error of one half, since the halves share the positions and leave out the dim rim.
+        """The field's relative error from noise, estimated from the difference between the halves.
 
-        If the misfit is not noise they share more, and their whole difference counts.
+        It is the error of one half, and not the smaller one of their mean, since the halves share
+        the positions and leave out the dim rim. If the misfit is not noise they share more, and
+        their whole difference counts.
         """
         return self.halves.match.error / (math.sqrt(2) if self.is_noise else 1)
 
     @property
     def _drift_ratio(self) -> float:
-        """How many times further apart the epochs' probes are than those of the halves."""
+        """The early and late probes' difference, over that which noise gives the halves'."""
         apart = self.epochs.probe_difference if self.epochs else 0.0
         return apart / (self.halves.probe_difference + 1e-30)
 
     @property
     def has_drifted(self) -> bool:
+        """Whether the probe changed between the first frames and the last by more than noise."""
         return self._drift_ratio > _DRIFTED
 
     @property
-    def _slow_error(self) -> float:
-        """What the epochs' moves say of a drift, as far as their probes differ beyond noise."""
+    def _probe_drift_error(self) -> float:
+        """The field's relative error from a drift of the probe.
+
+        It is how far the early and late refits move the field, as far as their probes differ beyond
+        noise.
+        """
         if not self.epochs or self._drift_ratio <= 1:
             return 0.0
         return _BEYOND_AN_EPOCH * self.epochs.move * math.sqrt(1 - self._drift_ratio**-2)
 
     @property
-    def _drift_error(self) -> float:
-        """The bend of the field's phase that goes with the standard error of a fitted pointing."""
+    def _pointing_error(self) -> float:
+        """The error of the field's phase, in radians, from the uncertainty of a fitted pointing."""
         if self.fit.estimate.pointing is None:
             return 0.0
         curvature = Curvature(self.fit.problem, self.fit.estimate, 1)
@@ -106,41 +123,47 @@ class Evidence:
 
     @functools.cached_property
     def errors(self) -> dict[str, float]:
-        """The independent parts of the field's relative error, by their cause.
+        """The independent contributions to the field's relative error, by their cause.
 
-        A wrong model counts by the misfit that it leaves, or by the epochs' moves.
+        The error from a wrong model follows from the unexplained variance or from the probe's
+        drift, whichever gives more.
         """
         estimate = self.fit.estimate
         absorbed = _ABSORBED * estimate.contrast * math.sqrt(self.misfit.unexplained)
         return {
             NOISE: self._noise_error,
-            MODEL: max(absorbed, self._slow_error),
+            MODEL: max(absorbed, self._probe_drift_error),
             RASTER: self._raster.ambiguity,
-            DRIFT: self._drift_error,
+            DRIFT: self._pointing_error,
             UNFITTED: self.move_with_all_terms,
             UNFINISHED: 0 if self.has_ended else 2 * self.shortfall,
         }
 
     @property
     def error(self) -> float:
+        """The estimated relative error of the field: its contributions added in quadrature."""
         return math.hypot(*self.errors.values())
 
     @property
     def error_over_contrast(self) -> float:
-        """1 would mean that a blank image is as good. The fit's own contrast includes its error."""
+        """The estimated error over the field's contrast; at 1, a blank image would be as good.
+
+        Noise adds to the fitted field's contrast, so it is subtracted first.
+        """
         contrast = math.sqrt(max(self.fit.estimate.contrast**2 - self.errors[NOISE] ** 2, 0))
         return self.error / max(contrast, self.error, 1e-30)
 
     @functools.cached_property
     def rings(self) -> Array:
+        """The halves' Fourier ring correlation: rows of frequency, correlation and threshold."""
         return ring_correlation(self.halves.match)
 
     @property
     def resolution(self) -> float | None:
-        """The half period that the halves' ring correlation shows.
+        """The resolution as a half period in pixels, from the halves' Fourier ring correlation.
 
-        There is none where an error that they share may spoil it: a drift of the probe, or a raster
-        that leaves all the detail of some size in doubt.
+        It is None where an error that both halves share may spoil it: a drift of the probe, or a
+        raster that leaves all the detail of some size in doubt.
         """
         found, (chosen, _, _, rival) = resolution(self.rings), self._raster
         if not found or self.has_drifted:
@@ -148,11 +171,15 @@ class Evidence:
         if rival is None:
             return found
         frequencies, correlation, _ = ring_correlation(Match(rival, chosen.field, chosen.lit)).T
-        return found if all(correlation[2 * frequencies * found <= 1] > _ALIKE) else None
+        coarser = correlation[2 * frequencies * found <= 1]
+        return found if all(coarser > _RESOLVED_CORRELATION) else None
 
     @functools.cached_property
     def move_with_all_terms(self) -> float:
-        """How far the field moves when the terms that this run has not tried are fitted too."""
+        """The field's relative change when the calibration terms that were ruled out are fitted.
+
+        It is 0 if they do not lower the misfit significantly.
+        """
         calibration, estimate = self.request.calibration, self.fit.estimate
         untried = tuple(name for name in TERMS if name not in calibration.tried + calibration.asked)
         if not untried or self.fit.residual < EXACT:
@@ -172,18 +199,19 @@ class Evidence:
 
     @functools.cached_property
     def further(self) -> ScanFit:
-        """The fit that more passes would have reached."""
+        """The fit after more passes, to see whether it had stopped short of the optimum."""
         fit = self.fit.freeing(POSITIONS) if PROBE in self.fit.free else self.fit
         return fit.descended(self.driver, 6).polished(self.driver, 60, 1e-4)
 
     @functools.cached_property
     def shortfall(self) -> float:
+        """The relative change of the field that more passes would make."""
         before = self.fit.estimate
         return in_place(before.field, self.further.estimate.field, before.lit).error
 
     @functools.cached_property
     def odd_frames(self) -> Array:
-        """Those whose misfit is beyond the usual one by much of what there is to explain."""
+        """The indices of the frames that fit far worse than the median frame, the worst first."""
         misfits, scatter = self.fit.rescaled_misfits(), self.fit.problem.scatter
         scatter = np.maximum(scatter, np.median(scatter))
         allowed = 2 * np.median(misfits) + 2 * thresholds.UNEXPLAINED * scatter
@@ -192,4 +220,5 @@ class Evidence:
 
     @property
     def share_of_odd_frames(self) -> float:
+        """The fraction of the frames that fit far worse than the median frame."""
         return len(self.odd_frames) / len(self.numbers)

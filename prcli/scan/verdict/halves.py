@@ -1,4 +1,4 @@
-"""Refits parts of a scan apart: two interleaved halves, and an early part and a late one."""
+"""Refits parts of a scan separately: two interleaved halves, and an early and a late part."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,23 +17,27 @@ from prcli.solvers.driver import Driver
 
 _FRAMES = (128, 256)  # the least and the most that take part; between them, a quarter of the scan
 _EPOCH = 96  # frames
+_WELL_LIT = 0.6  # refits are compared where the illumination is this fraction of the typical one
 
 
 @dataclass(frozen=True, eq=False)
 class Halves:
-    """Each half finds the field's detail for itself, and refits the probe, so they share no noise.
+    """The comparison of separate refits to two interleaved halves of a patch of the scan.
 
-    They do share the positions, and any fault of the model that is slow.
+    Each half finds the field's detail for itself and refits the probe, so they share no noise. They
+    do share the positions, and any fault of the model that varies slowly.
     """
 
     match: Match  # of one half to the other
-    carried_over: float  # the share of the fit's gain over the mean frame, on frames not seen
-    probe_difference: float
+    # The variance that each half explains in the other's frames, over what the whole fit explains.
+    carried_over: float
+    probe_difference: float  # the relative difference of their main modes
 
     @classmethod
     def of(cls, driver: Driver, fit: ScanFit) -> Self:
+        """Refit each half from a blurred field, and compare the fields, probes and predictions."""
         count = int(np.clip(len(fit.problem.frames) // 4, *_FRAMES))
-        whole = _part(fit, patch_of(fit.problem, fit.estimate.positions, count))
+        whole = _with_terms_held(fit, patch_of(fit.problem, fit.estimate.positions, count))
         estimate = whole.estimate
         parts, halves = _interleaved(estimate.positions), []
         unseen = np.zeros(len(estimate.positions))
@@ -52,9 +56,10 @@ class Halves:
 
 @dataclass(frozen=True, eq=False)
 class Epochs:
-    """An early part of the scan and a late one, each refitted with a probe of its own.
+    """The comparison of an early and a late part of the scan, each refitted with its own probe.
 
-    If anything has drifted, their probes part and their fields leave that of the whole scan.
+    If anything has drifted, their probes differ, and their fields move away from that of the whole
+    scan.
     """
 
     move: float  # the relative difference of their fields from the whole scan's
@@ -62,11 +67,13 @@ class Epochs:
 
     @classmethod
     def of(cls, driver: Driver, fit: ScanFit) -> Self:
+        """Refit a patch of the first frames and one of the last, and measure how they differ."""
         frames, moves, parts = np.arange(len(fit.problem.frames)), [], []
         count = min(max(len(frames) // 4, _FRAMES[0]), len(frames) // 2)
         for times in (frames[:count], frames[-count:]):
             epoch = fit.of_frames(times)
-            whole = _part(epoch, patch_of(epoch.problem, epoch.estimate.positions, _EPOCH))
+            patch = patch_of(epoch.problem, epoch.estimate.positions, _EPOCH)
+            whole = _with_terms_held(epoch, patch)
             part = (
                 whole.freeing(PROBE)
                 .polished(driver, 30, 5 * NEAR * len(fit.estimate.probe))
@@ -77,18 +84,25 @@ class Epochs:
         return cls(math.hypot(*moves) / math.sqrt(2), _probes_apart(*parts))
 
 
-def _part(fit: ScanFit, chosen: Array) -> ScanFit:
-    """Cut some frames out of a fit, and hold all but the field and the probe."""
+def _with_terms_held(fit: ScanFit, chosen: Array) -> ScanFit:
+    """Return the fit of the chosen frames on a cropped field, with all calibration terms held."""
     return cut_out(replace(fit, free=(PROBE,) * (PROBE in fit.free)), chosen)
 
 
 def _in_gauge_of(part: ScanEstimate, whole: ScanFit) -> ScanEstimate:
-    """Undo any pattern that a part's own raster has let pass between its field and its probe."""
+    """Remove from a part's field any raster pattern by which it differs from the whole fit's.
+
+    A part's positions may form a coarser lattice, which lets more patterns pass between its field
+    and its probe.
+    """
     return Lattice(part).smoothest(part, whole.estimate.field) if whole.free else part
 
 
 def _interleaved(positions: Array) -> tuple[Array, Array]:
-    """Give each frame in turn to the half that has fewer frames near it."""
+    """Split the frames into two halves that each cover the area evenly, and return their indices.
+
+    Each frame in turn goes to the half that has fewer frames near it.
+    """
     sides = np.zeros(len(positions))
     for frame, position in enumerate(positions):
         nearness = 1 / (squared(positions[:frame] - position).sum(axis=1) ** 2 + 1e-6)
@@ -97,10 +111,12 @@ def _interleaved(positions: Array) -> tuple[Array, Array]:
 
 
 def _well_lit(estimate: ScanEstimate) -> Array:
-    inside = estimate.illumination >= 0.6 * estimate.typical_light
+    """Mark the field's pixels that get enough light for half of the frames to determine them."""
+    inside = estimate.illumination >= _WELL_LIT * estimate.typical_light
     return np.asarray(inside if inside.any() else estimate.lit)
 
 
 def _probes_apart(first: ScanEstimate, second: ScanEstimate) -> float:
+    """Return the relative difference of two estimates' main modes, ignoring scale and phase."""
     modes = [each.probe[0] / (np.linalg.norm(each.probe[0]) + 1e-30) for each in (first, second)]
     return distance(*modes)

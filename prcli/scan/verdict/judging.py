@@ -13,7 +13,10 @@ from prcli.solvers.task import AS_GIVEN
 
 
 def judge_scan(evidence: Evidence, given: Array) -> Judgement:
-    """`given` has the positions that the fit started from."""
+    """Run the checks on a scan's fit, and return the verdict with its error and resolution.
+
+    `given` has the scan positions that the fit started from.
+    """
     with evidence.driver.aside("checking"):
         of_picture = Judgement.of(_checks_of_picture(evidence, given))
         if of_picture.verdict != RECOVERED:  # without a picture, no error can be estimated
@@ -37,13 +40,14 @@ def judge_scan(evidence: Evidence, given: Array) -> Judgement:
 
 
 def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
-    """Check that the fit is a picture of the sample at all."""
+    """Yield the checks that the fit is an image of the sample at all, the cheapest first."""
     fit, unexplained = evidence.fit, evidence.misfit.unexplained
 
     def explained(check: Check) -> Check:
+        """Add the likely cause of a poor fit to a check that has failed."""
         return _with_cause(check, causes.cause_of_misfit, evidence)
 
-    reason = f"{unexplained:.0%} of the frames' variation is unexplained."
+    reason = f"The fit leaves {unexplained:.0%} of the variance between frames unexplained."
     yield explained(at_most("unexplained", unexplained, thresholds.NO_FIT, reason, FAILED))
     is_given = fit.stop == AS_GIVEN
     if is_given and fit.residual > SHORT_RESIDUALS * evidence.further.residual:
@@ -51,7 +55,7 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
         reason = f"The field does not fit: one that differs by {percent(move)} fits far better."
         yield explained(at_most("shortfall", move, STOPPED_SHORT, reason, FAILED))
     tear = overlap.tear(fit.estimate, given)
-    reason = "To fit, parts of the scan have moved far apart."
+    reason = "Refinement has pulled neighbouring scan positions far apart, which tears the field."
     yield _with_cause(
         at_most("torn_positions", tear, thresholds.TEAR, reason),
         causes.cause_of_tear,
@@ -69,35 +73,40 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
             "narrow_field",
             fit.estimate.field_width / fit.estimate.probe_width,
             1,
-            "The field is narrower than the probe, so the two may have changed places, which fits"
-            " as well. Give a rough --probe, or scan a wider area.",
+            "The field is narrower than the probe, so the two may have been exchanged, which fits"
+            " equally well. Give a rough --probe, or scan a wider area.",
         )
     if evidence.misfit.signal_to_noise < thresholds.NOISY:
         return
     carried_over = evidence.halves.carried_over
-    reason = "It fits, but half of the frames do not predict the others."
+    reason = "The field fits, but a fit to half of the frames does not predict the other half."
     yield explained(at_least("held_out_frames", carried_over, thresholds.CARRIED_OVER, reason))
 
 
 def _checks_of_accuracy(evidence: Evidence) -> Iterator[Check]:
+    """Yield the checks that the fit has converged, explains the frames and has a small error."""
     misfit, error, share = evidence.misfit, evidence.error, evidence.error_over_contrast
     if not evidence.has_ended:
-        reason = f"More passes move the field by {percent(evidence.shortfall)}."
+        reason = f"More passes would change the field by {percent(evidence.shortfall)}."
         check = at_most("shortfall", evidence.shortfall, STOPPED_SHORT, reason)
         yield _with_cause(check, causes.cause_of_misfit, evidence)
     yield at_most(
         "hidden_terms",
         move := evidence.move_with_all_terms,
         max(2 * evidence.errors[NOISE], STOPPED_SHORT),
-        f"Fitting the instrument would move the field by {percent(move)}. {causes.UNFITTED_TERMS}",
+        f"Fitting all calibration terms would change the field by {percent(move)}."
+        f" {causes.UNFITTED_TERMS}",
     )
-    reason = f"There is a picture, but {misfit.unexplained:.0%} of the frames' variation is"
-    check = at_most("misfit", misfit.unexplained, thresholds.UNEXPLAINED, f"{reason} unexplained.")
+    reason = (
+        f"The field shows the sample, but leaves {misfit.unexplained:.0%} of the variance between"
+        " frames unexplained."
+    )
+    check = at_most("misfit", misfit.unexplained, thresholds.UNEXPLAINED, reason)
     yield _with_cause(check, causes.cause_of_misfit, evidence)
     reason = "Some frames fit far worse than the rest."
     check = at_most("odd_frames", evidence.share_of_odd_frames, thresholds.ODD_FRAMES, reason)
     yield _with_cause(check, causes.cause_of_odd_frames, evidence)
-    reason = f"It fits, but the field's error may be {percent(error)}."
+    reason = f"The field fits, but its estimated relative error is {percent(error)}."
     limit = LARGEST_ERROR if evidence.is_noise else thresholds.SURE_ERROR
     yield _with_cause(
         at_most("estimated_error", error, limit, reason), causes.cause_of_error, evidence

@@ -1,4 +1,4 @@
-"""Whether a scan hangs together. Parts that share no light have unrelated phases and places."""
+"""Checks that a scan's frames overlap. Parts that share no light have unrelated phases."""
 
 import numpy as np
 
@@ -6,11 +6,13 @@ from prcli.arrays import Array
 from prcli.scan.problem.estimate import ScanEstimate
 
 _NEIGHBOURS = 6
-_JITTER = 3  # pixels, by which the errors of any stage may set two neighbours apart
-_TOUCHING = 0.8  # of the probe's width
+_JITTER = 3  # pixels: a stage's ordinary errors may separate two neighbours by this much
+# Two frames overlap if they are closer than this fraction of the probe's width.
+_OVERLAP_DISTANCE = 0.8
 
 
 def _nearest(positions: Array) -> tuple[Array, Array]:
+    """Return the distances and indices of each position's nearest positions, itself included."""
     from scipy.spatial import KDTree
 
     ranks = 1 + np.arange(min(_NEIGHBOURS + 1, len(positions)))
@@ -19,7 +21,7 @@ def _nearest(positions: Array) -> tuple[Array, Array]:
 
 
 def joined_share(estimate: ScanEstimate) -> float:
-    """Return the share of the frames that overlap, one after another, in the largest group."""
+    """Return the fraction of the distinct positions that overlap in one connected group."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -27,15 +29,15 @@ def joined_share(estimate: ScanEstimate) -> float:
     width = estimate.probe_width
     cells = np.unique(np.rint(4 * estimate.positions / width), axis=0, return_index=True)[1]
     distances, frames = _nearest(estimate.positions[cells])
-    own, rank = np.nonzero(distances < _TOUCHING * width)
+    own, rank = np.nonzero(distances < _OVERLAP_DISTANCE * width)
     links = coo_array((np.ones(len(own)), (own, frames[own, rank])), shape=(len(cells),) * 2)
     return float(np.bincount(connected_components(links, directed=False)[1]).max() / len(cells))
 
 
 def tear(estimate: ScanEstimate, given: Array) -> float:
-    """Return how far apart the fit has moved some neighbours, in widths of the probe.
+    """Return how far refinement has moved neighbouring positions apart, in widths of the probe.
 
-    Jitter, and a stretch or a turn of the whole scan, do not count.
+    Jitter, a few stray frames, and a stretch or a rotation of the whole scan do not count.
     """
     places = np.column_stack([given - given.mean(axis=0), np.ones(len(given))])
     moves = estimate.positions - places @ np.linalg.lstsq(places, estimate.positions)[0]

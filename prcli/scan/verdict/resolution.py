@@ -12,16 +12,18 @@ _RINGS = 32
 
 
 def ring_correlation(match: Match) -> Array:
-    """Return rows of frequency (cycles a pixel), correlation and its half-bit threshold.
+    """Return two fields' Fourier ring correlation, with its half-bit threshold.
 
-    The fields' slopes are compared, and not their values. That changes no ring's correlation, but
-    keeps strong, coarse detail from leaking through the window into the rings of fine detail.
+    Each row holds a frequency in cycles a pixel, the correlation and the threshold. The fields'
+    gradients are compared, and not their values. That changes no ring's correlation, but keeps
+    strong, coarse detail from leaking through the window into the rings of fine detail.
     """
     window = smoothed(match.common.astype(float), 2.0).real ** 4 * match.common
     count = int(np.clip(math.sqrt(window.sum()) / 3, 4, _RINGS))
     rings = np.rint(2 * count * radii(window.shape)).astype(int).ravel()
 
     def by_ring(values: Array) -> Array:
+        """Sum a spectrum's values over each ring, leaving out zero frequency."""
         return np.bincount(rings, values.ravel(), count + 1)[1 : count + 1]
 
     shared, powers = np.zeros(count), np.zeros((2, count))
@@ -38,10 +40,11 @@ def ring_correlation(match: Match) -> Array:
 
 
 def resolution(rings: Array) -> float | None:
-    """Return the half period, in pixels, at which the correlation falls below its threshold.
+    """Return the half period, in pixels, at which the ring correlation falls below its threshold.
 
-    A near field's dips at low frequencies and recovers, so the crossing is the one that has the
-    most rings on their proper sides. None is trusted if a quarter of them are on the wrong side.
+    In the near field the correlation dips at low frequencies and recovers, so the crossing is the
+    one that leaves the most rings on their proper sides. Return None if a quarter of the rings are
+    still on the wrong side.
     """
     frequencies, margins = rings[:, 0], rings[:, 1] - rings[:, 2]
     tally = np.cumsum(np.sign(margins))

@@ -1,1 +1,1 @@
-"""Finds how the positions are to be read, and a first probe."""
+"""Finds a first probe, and the order, signs and rotation of the scan positions' axes."""

@@ -1,4 +1,4 @@
-"""Reads a scan's turn off the beam's deflection, which shows even where the probe is in focus.
+"""Finds the scan's rotation from the beam's deflection, which works even with the probe in focus.
 
 A far-field frame's centre of mass follows the gradient of the field's phase, and a gradient has no
 curl. So the right axes are those along which the centres of mass have the least curl. This is the
@@ -15,7 +15,7 @@ _NEIGHBOURS = 8
 
 
 class Deflections:
-    """The frames' centres of mass in cycles a pixel, each against those of the frames nearest."""
+    """The frames' centres of mass, in cycles a pixel, grouped by neighbouring scan positions."""
 
     def __init__(self, problem: ScanProblem, positions: Array) -> None:
         light = np.nan_to_num(problem.amplitudes(slice(None)) ** 2)
@@ -29,7 +29,11 @@ class Deflections:
         self._centres = np.column_stack(centres)[self._nearest]
 
     def curl(self, positions: Array) -> float:
-        """Return the share of the centres' local slopes that is curl, for these positions."""
+        """Return the squared curl of the centres of mass, over all their squared derivatives.
+
+        The derivatives are fitted in each neighbourhood, with the frames taken to lie at
+        `positions`.
+        """
         steps = positions[self._nearest] - positions[self._nearest].mean(axis=1, keepdims=True)
         slopes = np.linalg.pinv(steps) @ self._centres
         return float(

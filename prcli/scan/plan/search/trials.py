@@ -1,6 +1,6 @@
-"""Finds the positions' axes, their turn and the first probe, by short fits to a patch of the scan.
+"""Finds the positions' axes, their rotation and a first probe, by short fits to a patch of frames.
 
-Each is scored on frames that it has not seen, since a narrow probe fits any frames that it has.
+Each trial is scored on held-out frames, since a narrow probe can fit any frames that it is given.
 """
 
 import functools
@@ -21,41 +21,55 @@ from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import PROBE
 from prcli.solvers.driver import Driver
 
-_PATCH, _HELD_OUT = 60, 6  # frames; one in so many
-_PASSES, _MORE_PASSES, _MANY_PASSES, _FINALISTS = 3, 8, 40, 3
-_CONVINCING, _NO_SIGN = 0.7, 0.98  # misfits of the held-out frames, over the mean frame's
-_AS_GOOD, _LEAD = 1.02, 1.2  # ratios of those scores
-_TURN_STEP = 4.0  # degrees: a fit mends a turn of this size by moving the positions
+_PATCH = 60  # frames
+_HELD_OUT = 6  # one frame in this many is held out, all from the patch's inner half
+_SCREENING_PASSES = 3  # every guess is fitted for this many passes
+_FINALISTS, _FINAL_PASSES = 3, 8  # the best few guesses are then fitted for this many more
+_DIFFUSER_PASSES = 40  # a probe that no lens made, such as a diffuser's, takes this many to form
+_CONVINCING_SCORE = 0.7  # a score below this ends the search for further guesses
+_USELESS_SCORE = 0.98  # a score above this predicts no better than the mean frame
+_AS_GOOD = 1.02  # the stated axes win unless another finalist's score is lower by this factor
+_CLEARLY_BETTER = 1.2  # scores of short fits must differ by this factor to be told apart
+_TURN_STEP = 4.0  # degrees between tried rotations; position refinement corrects one of this size
 
 
 class Guess(NamedTuple):
+    """A candidate of the search: how to read the scan positions, and which probe to start from."""
+
     axes: Axes
     defocus: float | None  # None for the probe that was given
 
 
 @dataclass(frozen=True, eq=False)
 class ProbeTrial:
+    """A guess after a short fit, and how well that fit predicts the held-out frames."""
+
     guess: Guess
     estimate: ScanEstimate  # of the patch
-    score: float
+    score: float  # the held-out frames' misfit, over that which the mean frame leaves
 
     @property
     def rank(self) -> float:
-        """The score, with a lead for the user's probe and for axes that are not turned.
+        """The score, lowered in favour of the user's probe and of axes that are not rotated.
 
-        Errors in a small patch's positions can favour a slight turn, so it must be clearly better.
+        Errors in a small patch's positions can favour a slight rotation that is not there, so a
+        rotation must be clearly better. The lowest rank wins.
         """
-        leads = (self.guess.defocus is None) + (not self.guess.axes.degrees)
-        return self.score / _LEAD**leads
+        preferences = (self.guess.defocus is None) + (not self.guess.axes.degrees)
+        return self.score / _CLEARLY_BETTER**preferences
 
 
 def _is_barely_turned(axes: Axes) -> bool:
-    """Short fits cannot tell a turn of one step from none, and most scans have none."""
+    """Say whether the axes are rotated by one step at most, which short fits cannot detect."""
     return round(abs(axes.degrees) / _TURN_STEP) <= 1
 
 
 class ProbeSearch:
-    """A turn is found only roughly, so it is searched for only if the positions will be refined."""
+    """Searches the axes' order and signs, the scan's rotation and the probe's defocus.
+
+    A rotation is found only roughly, so it is searched for only if the positions will be `refined`
+    afterwards.
+    """
 
     def __init__(
         self,
@@ -76,29 +90,38 @@ class ProbeSearch:
         self._finds_turn = refined and scan.rotation is None
 
     def best(self) -> ProbeTrial:
-        """Try the likely guesses first, and the rest only if none of them convinces."""
+        """Run the search, and return the trial that predicts the held-out frames best.
+
+        The likely guesses are tried first, and the rest only if none of them is convincing.
+        """
         far_field = self._problem.far_field
-        rounds = [self._given] * (self._probe is not None)
+        rounds = [self._with_given_probe] * (self._probe is not None)
         rounds += [self._likely, self._all_defoci] if far_field else [self._likely]
         for guesses in rounds:
-            self._try(guesses(), _PASSES)
+            self._try(guesses(), _SCREENING_PASSES)
             self._climb()
-            if self._ranked[0].score < _CONVINCING:
+            if self._ranked[0].score < _CONVINCING_SCORE:
                 break
-        else:  # a probe that no lens made, such as a diffuser's, takes long to form
-            self._try(self._in_focus(), _MANY_PASSES)
-        if self._ranked[0].score > _NO_SIGN:  # positions that are far off may yet be refined
+        else:
+            self._try(self._in_focus(), _DIFFUSER_PASSES)
+        if self._ranked[0].score > _USELESS_SCORE:
+            # The scores are only noise. Take the likeliest guess: refined positions may yet fit.
             return next(iter(self._trials.values()))
-        finalists = [self._fit(t.guess, t.estimate, _MORE_PASSES) for t in self._leaders()]
+        finalists = [self._fit(t.guess, t.estimate, _FINAL_PASSES) for t in self._finalists()]
         stated = self._scan.stated_axes
         return min(finalists, key=lambda t: t.rank / (_AS_GOOD if t.guess.axes == stated else 1))
 
     @property
     def _ranked(self) -> list[ProbeTrial]:
+        """All trials so far, the best first."""
         return sorted(self._trials.values(), key=lambda trial: trial.rank)
 
-    def _leaders(self) -> list[ProbeTrial]:
-        """Return the best few trials, first the best for each of the axes: no fit mends those."""
+    def _finalists(self) -> list[ProbeTrial]:
+        """Return the few trials that are close to the best, and so deserve a longer fit.
+
+        The best trial of each order and sign of the axes comes first, since no later fit can
+        correct those.
+        """
         close = [each for each in self._ranked if each.rank <= 1.3 * self._ranked[0].rank]
         best_of_axes: dict[Axes, ProbeTrial] = {}
         for trial in close:
@@ -107,19 +130,22 @@ class ProbeSearch:
 
     @property
     def _distinct_axes(self) -> list[Axes]:
-        """In the far field, negating both axes and the defocus fits equally, so four are enough."""
+        """The orders and signs of the axes that the data can tell apart: eight, or four.
+
+        In the far field, negating both axes and the defocus gives the twin, which fits equally.
+        """
         return self._axes[:4] if self._problem.far_field else self._axes
 
     @functools.cached_property
     def _turned_axes(self) -> list[Axes]:
-        """The distinct axes, turned in small steps through a quarter turn."""
+        """The distinct axes, each rotated in small steps through 90 degrees."""
         turns = np.linspace(0, 90, round(90 / _TURN_STEP), endpoint=False)[1:]
         turned = (axes.turned(turn) for axes in self._distinct_axes for turn in turns)
         return [axes for axes in turned if not _is_barely_turned(axes)]
 
     @functools.cached_property
     def _from_curl(self) -> list[Guess]:
-        """The axes under which the beam's deflections are most like a gradient, if turned."""
+        """The in-focus guess whose axes give the deflections the least curl, if rotated."""
         if not (self._finds_turn and self._problem.far_field):
             return []
         patch = self._scan.of_frames(self._patch)
@@ -130,13 +156,17 @@ class ProbeSearch:
 
     @functools.cached_property
     def _from_shadows(self) -> list[Guess]:
-        """The two axes under which neighbouring frames match best, and any turn that beats them."""
+        """The guesses under which neighbouring frames correlate best, each at its best defocus.
+
+        They are the two best unrotated axes, and the best rotated ones if those beat both.
+        """
         shadows, defoci = Shadows(self._problem, self._scan.positions), None
         if self._problem.far_field:
             defoci = np.geomspace(self._beam.widest / 12, self._beam.widest, 120)
             defoci = np.concatenate([defoci, -defoci])
 
         def peak(axes: Axes) -> tuple[float, Guess]:
+            """Return the highest correlation over all defoci for these axes, and its guess."""
             likeness = shadows.likeness(self._scan.along(axes), defoci)
             defocus = 0.0 if defoci is None else float(defoci[likeness.argmax()])
             return float(likeness.max()), Guess(axes, defocus)
@@ -147,21 +177,25 @@ class ProbeSearch:
             peaks += [turned] * (turned[0] > peaks[0][0])
         return [guess for _, guess in peaks]
 
-    def _given(self) -> list[Guess]:
+    def _with_given_probe(self) -> list[Guess]:
+        """Return guesses that pair the user's probe with all axes, and any likely rotation."""
         turned = [
             g.axes for g in (*self._from_shadows, *self._from_curl) if g.axes not in self._axes
         ]
         return [Guess(axes, None) for axes in (*self._axes, *turned, *(a.negated for a in turned))]
 
     def _in_focus(self) -> list[Guess]:
+        """Return a guess with zero defocus for each of the distinct axes."""
         return [Guess(axes, 0.0) for axes in self._distinct_axes]
 
     def _likely(self) -> list[Guess]:
+        """Return the guesses that the frames suggest without a fit, and those in focus."""
         if self._problem.far_field:
             return [*self._from_shadows, *self._from_curl, *self._in_focus()]
         return [*dict.fromkeys([*self._in_focus(), *self._from_shadows])]
 
     def _all_defoci(self) -> list[Guess]:
+        """Return a coarse grid of defoci, on both sides of the focus, for all distinct axes."""
         defoci = [2 * self._beam.step(0)]
         while defoci[-1] < self._beam.widest:
             defoci.append(defoci[-1] + 2.5 * self._beam.step(defoci[-1]))
@@ -169,12 +203,12 @@ class ProbeSearch:
         return [Guess(a, way * each) for a in axes for each in defoci[:-1] for way in (1, -1)]
 
     def _climb(self) -> None:
-        """Step the leader's defocus, or else its turn, either way for as long as that helps."""
+        """Step the best trial's defocus, and then its rotation, while its rank improves."""
         while guesses := self._other_defoci() or self._other_turns():
-            self._try(guesses, _PASSES)
+            self._try(guesses, _SCREENING_PASSES)
 
     def _other_defoci(self) -> list[Guess]:
-        """Return the defoci on either side of the leader's that have not been tried."""
+        """Return the untried guesses whose defocus is one step from the best trial's."""
         axes, defocus = self._ranked[0].guess
         if defocus is None or not self._problem.far_field:
             return []
@@ -185,7 +219,7 @@ class ProbeSearch:
         return [Guess(axes, each) for each in steps if abs(each) < self._beam.widest]
 
     def _other_turns(self) -> list[Guess]:
-        """Return the turns on either side of the leader's that have not been tried."""
+        """Return the untried guesses whose rotation is one step from the best trial's."""
         axes, defocus = self._ranked[0].guess
         guesses = []
         for step in (_TURN_STEP, -_TURN_STEP):
@@ -196,6 +230,7 @@ class ProbeSearch:
         return [each for each in guesses if self._finds_turn and each not in self._trials]
 
     def _try(self, guesses: list[Guess], passes: int) -> None:
+        """Fit each guess from a blank field for this many passes, and record its trial."""
         for guess in guesses:
             given = self._probe if guess.defocus is None else None
             probe = self._beam.probe(guess.defocus or 0) if given is None else given[:1]
@@ -203,6 +238,7 @@ class ProbeSearch:
             self._trials[guess] = self._fit(guess, start, passes)
 
     def _fit(self, guess: Guess, start: ScanEstimate, passes: int) -> ProbeTrial:
+        """Fit the field and the probe to most of the patch, and score the held-out frames."""
         fit = ScanFit(self._fitted, start.of_frames(self._seen), (PROBE,))
         found = fit.descended(self._driver, passes).estimate
         estimate = ScanEstimate(found.field, found.probe, start.positions, start.exposures)
