@@ -280,7 +280,8 @@ class _Stage:
         self.rows.append(self._row(solver, residual))
         if not math.isfinite(residual):
             return NON_FINITE
-        self.driver.report_pass(solver.field, residual)
+        if self.driver.watcher.after_pass:  # some solvers must compute their field to show it
+            self.driver.report_pass(solver.field, residual)
         if residual <= solver.lag * self.tolerance:
             self._verified = solver.exact_residual()
             if self._verified <= self.tolerance:

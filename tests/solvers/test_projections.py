@@ -11,9 +11,11 @@ from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 from prcli.quality.alignment import error_of
 from prcli.simulate.particles import particle
-from prcli.solvers.projections.iterates import WaveIterate
+from prcli.solvers.driver import Driver
+from prcli.solvers.projections.iterates import PatternIterate, WaveIterate
 from prcli.solvers.projections.methods import ErrorReduction, HybridInputOutput, RelaxedReflections
 from prcli.solvers.stage_records import Carried
+from prcli.solvers.task import Task
 
 
 def problem_of(field, constraints=None, dtype=complex, threads=1):
@@ -134,3 +136,10 @@ def test_a_chain_carries_its_support(chain):
 def test_a_method_without_shrinkwrap_asks_for_a_support(rng):
     with pytest.raises(prcli.InputError, match="--support"):
         prcli.reconstruct(rng.random((16, 16)), prcli.SinglePattern((16, 16)), "lbfgs")
+
+
+def test_a_pass_that_nobody_watches_does_not_compute_the_field(rng, monkeypatch):
+    computed, field = [], PatternIterate.field.fget
+    monkeypatch.setattr(PatternIterate, "field", property(lambda x: computed.append(x) or field(x)))
+    Driver().run(Task(HybridInputOutput, problem_of(particle("disc", (24, 24), rng)), limit=40))
+    assert len(computed) < 10
