@@ -1,1 +1,1 @@
-"""File formats. No other package knows one."""
+"""Reads and writes every file format. No other package depends on the details of one."""

@@ -1,4 +1,4 @@
-"""Which of the named arrays in a file is meant."""
+"""Chooses, among the named arrays of a file, the one that holds the frames, masks or the like."""
 
 import math
 import posixpath
@@ -15,7 +15,7 @@ from prcli.files.source import Region, Source
 
 OPERATORS = ("masks", "matrix", "filters")
 
-# The names that each role answers to, best first.
+# A role is what an array is needed as. These are the usual names for each, the best first.
 NAMES = {
     "intensities": ("intensities", "intensity", "amplitudes", "frames", "data", "images"),
     "masks": ("masks",),
@@ -30,7 +30,8 @@ NAMES = {
 }
 NAMES["any"] = NAMES["intensities"]
 
-# Any other role answers to its own name. No such name is kept from the intensities.
+# Unlike those above, an array with one of these names may still be taken for the intensities.
+# A role that is in neither table is looked for under its own name.
 _OTHER_NAMES = {
     "distances": ("distances", "distance", "z"),
     "probe": ("probe", "illumination"),
@@ -56,7 +57,10 @@ class Catalogue:
     others: Mapping[str, str] = field(default_factory=dict)  # what the other names hold
 
     def choose(self, role: str) -> Source:
-        """Open the array named for the role, or the only candidate; else list the candidates."""
+        """Open the array whose name fits the role, or else the only candidate.
+
+        If there is none or there are several, raise an error that lists them.
+        """
         pairs = {} if role == "intensities" else self._pairs()
         halves = {half for pair in pairs.values() for half in pair}
         shapes = {name: shape for name, shape in self.shapes.items() if name not in halves}
@@ -90,6 +94,7 @@ class Catalogue:
         return [(_leaf(name), name) for name in names if _leaf(name) in OPERATORS]
 
     def listing(self, shapes: Mapping[str, Shape] | None = None) -> str:
+        """Format the arrays' names and shapes for a message, one a line, the largest first."""
         shapes = shapes or self.shapes
         names = sorted(shapes, key=lambda name: -math.prod(shapes[name]))
         lines = [f"  {self.path}::{name}  ({shape_text(shapes[name])})" for name in names]
@@ -98,7 +103,10 @@ class Catalogue:
         return "\n".join(lines) or "  no array of numbers"
 
     def _require_one_whole(self, names: list[str]) -> None:
-        """Don't ask the user to choose among arrays of which none can be read."""
+        """Raise the first array's error if none of these arrays can be read completely.
+
+        It would be useless to ask the user to choose among them.
+        """
         faults = []
         for name in names[:_MOST_LISTED]:
             try:
@@ -111,6 +119,7 @@ class Catalogue:
             raise faults[0]
 
     def _undecided(self, found: list[str], shapes: Mapping[str, Shape], role: str) -> InputError:
+        """Return the error for a file with no array, or several, that could play the role."""
         wanted = "data" if role == "any" else role.replace("_", " ")
         if not found:
             return InputError(f"{self.path} has no {wanted}. It holds:\n{self.listing()}")
@@ -120,7 +129,10 @@ class Catalogue:
         )
 
     def _pairs(self) -> dict[str, tuple[str, str]]:
-        """Find complex arrays stored in halves: /x/real and /x/imag, or x_real and x_imag."""
+        """Find complex arrays that are stored as two real ones, such as x_real and x_imag.
+
+        Return the names of the two parts, keyed by the name that they share.
+        """
         lower = {name.lower(): name for name in self.shapes}
         pairs = {}
         for name, shape in self.shapes.items():
@@ -132,6 +144,7 @@ class Catalogue:
         return {name: pair for name, pair in pairs.items() if name not in self.shapes}
 
     def _open_pair(self, first_name: str, second_name: str) -> Source:
+        """Open two arrays as one complex one: real and imaginary part, or amplitude and phase."""
         first, second = self.open(first_name), self.open(second_name)
         polar = second_name.lower().endswith("phase")
         dtype = np.result_type(first.dtype, second.dtype, np.complex64)
@@ -158,12 +171,12 @@ class Catalogue:
 
 
 def is_reserved(name: str) -> bool:
-    """Say whether an array's name shows that it is not the measured frames."""
+    """Say whether an array's name, such as masks or dark, shows that it is not the frames."""
     return _leaf(name) in _RESERVED
 
 
 def named_for(shapes: Mapping[str, Shape], role: str) -> list[str]:
-    """Return the arrays that bear the best of the role's names."""
+    """Return the arrays that have the most preferred of a role's usual names, if any do."""
     for wanted in NAMES.get(role, _OTHER_NAMES.get(role, (role,))):
         found = [name for name, shape in shapes.items() if _leaf(name) == wanted and _rank(shape)]
         if found:
@@ -172,6 +185,7 @@ def named_for(shapes: Mapping[str, Shape], role: str) -> list[str]:
 
 
 def _candidates(shapes: Mapping[str, Shape], role: str) -> tuple[list[str], str]:
+    """Return the arrays that could play a role, by name or by elimination, and the reason."""
     if found := named_for(shapes, role):
         return found, "chosen by its name"
     arrays = [name for name, shape in shapes.items() if _rank(shape)]
@@ -187,8 +201,10 @@ def _candidates(shapes: Mapping[str, Shape], role: str) -> tuple[list[str], str]
 
 
 def _leaf(name: str) -> str:
+    """Return the last part of an array's path, in lower case."""
     return posixpath.basename(name).lower()
 
 
 def _rank(shape: Shape) -> int:
+    """Count the axes whose length is not 1."""
     return sum(length != 1 for length in shape)

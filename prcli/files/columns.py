@@ -24,55 +24,56 @@ class Column:
     name: str = ""
     unit: str = ""  # as the file spells it
     files: tuple[Path, ...] = ()
-    lines: Array | None = None  # of each value, in a text file
+    lines: Array | None = None  # the line number of each value, in a text file
     fault: str | None = None  # why some values could not be read
 
     @property
     def words(self) -> list[str]:
-        """Those of its name, in lower case: "samX_pos" has sam, x and pos."""
+        """The words of the column's name, in lower case: "samX_pos" has sam, x and pos."""
         return [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", self.name)]
 
     @property
     def changes(self) -> bool:
+        """Whether the column holds more than one distinct finite value."""
         return len(np.unique(self.values[np.isfinite(self.values)])) > 1
 
     @property
     def counts_rows(self) -> bool:
-        """Whether it only numbers the rows, from 0 or from 1."""
+        """Whether the column only numbers the rows, in steps of 1 from 0 or from 1."""
         return self.values[0] in (0, 1) and bool((np.diff(self.values) == 1).all())
 
     @property
     def is_index(self) -> bool:
-        """Whether its heading says that it numbers the rows."""
+        """Whether the column's heading, such as "index" or "frame", says that it numbers rows."""
         return self.name.lower() in INDEX_LABELS
 
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """(row, column) for each frame."""
+    """Scan positions as a file gives them: (row, column) for each frame, with their unit."""
 
     values: Array  # NaN where a position is missing
     name: str
     files: tuple[Path, ...]
-    lengths: bool = False  # whether they are a stage's, and so cannot be in pixels
+    lengths: bool = False  # whether they are known to be lengths, and not pixels
     unit: float | None = None  # in metres, if the file says or its format does
     stated_unit: str = ""  # as the file itself spells it
-    header: Header = field(default_factory=Header)  # the lengths that are stored with them
-    column_major: bool = False  # a list of MATLAB's, in which a raster's first axis runs fastest
-    lines: Array | None = None  # of each position, in a text file
+    header: Header = field(default_factory=Header)  # the geometry that is stored with them
+    column_major: bool = False  # from MATLAB, where a raster's first axis runs fastest
+    lines: Array | None = None  # the line number of each position, in a text file
     fault: str | None = None  # why some could not be read
     notes: tuple[str, ...] = ()
 
     @property
     def change(self) -> bool:
-        """Whether they are not all one place. A missing position counts as another."""
+        """Whether the positions differ between frames. A missing one counts as different."""
         return bool((self.values != self.values[:1]).any())
 
 
 def array_columns(source: Source, is_table: bool) -> list[Column]:
-    """Split a table into its columns, or return one motor's values in any shape as one column.
+    """Split an array into columns if it `is_table`, or else flatten it into one column.
 
-    A table has more frames than columns, which tells whether its columns come first or last.
+    A table is taken to have more frames than columns, which decides which axis is which.
     """
     if source.dtype.kind not in "iuf":
         raise InputError(
@@ -89,7 +90,10 @@ def array_columns(source: Source, is_table: bool) -> list[Column]:
 
 
 def paired(columns: Sequence[Column], name: str, usual_unit: str = "") -> Positions:
-    """Put motors side by side, in one unit. `usual_unit` is the format's, where none is named."""
+    """Combine the columns of the motors into scan positions, converted to a common unit.
+
+    `usual_unit` is the format's default, for a column that names no unit.
+    """
     if len({len(column.values) for column in columns}) > 1:
         counts = " and ".join(str(len(column.values)) for column in columns)
         raise InputError(f"{name} have {counts} values, but each motor needs one for each frame.")
@@ -114,12 +118,15 @@ def paired(columns: Sequence[Column], name: str, usual_unit: str = "") -> Positi
 
 
 def listed(columns: Sequence[Column]) -> str:
-    """Return the columns' numbers and names, for a message."""
+    """Format the columns' numbers and names as a list for a message."""
     return ", ".join(f"{at} {column.name}".strip() for at, column in enumerate(columns))
 
 
 def _written_values(source: Source) -> tuple[Array, str | None]:
-    """Read an array, with NaN for the frames that an aborted scan never wrote, and say why."""
+    """Read an array, with NaN for the frames that an aborted scan never wrote.
+
+    Also return the message that says why they are missing, or None if none is.
+    """
     try:
         source.check(source.whole)
         return _numbers(source), None
@@ -139,7 +146,10 @@ def _written_values(source: Source) -> tuple[Array, str | None]:
 
 
 def _numbers(source: Source) -> Array:
-    """A virtual dataset of integers has the type's maximum where it has no source."""
+    """Load an array as floats, with NaN in place of an integer type's maximum.
+
+    A virtual dataset of integers has that value where it has no source.
+    """
     stored = source.load()
     if stored.dtype.kind == "f" or stored.itemsize == 1:
         return stored.astype(float)

@@ -1,8 +1,8 @@
-"""Explains a process's death, or its endless loop, by the file that it was reading.
+"""Detects that a library has crashed or hung on a damaged file, and names that file.
 
-On some damaged files the HDF5 library, its filters and SciPy's MATLAB reader crash or loop for
-ever in compiled code, where no exception or signal handler can reach them. So the process that
-reads notes the file's name in memory that it shares with its parent, and the parent watches it.
+On some damaged files the HDF5 library, its filters and SciPy's MATLAB reader crash or loop for ever
+in compiled code, where no exception or signal handler can reach them. So the process that reads
+notes the file's name in memory that it shares with its parent, and the parent watches it.
 """
 
 import contextlib
@@ -20,35 +20,43 @@ from prcli.errors import InputError
 
 PATIENCE = 4.0  # seconds of computing in one library call with no progress; a slow disk costs none
 _LONGEST_CALL = 300.0  # seconds, even with progress: a loop may leak memory
-_OUTPUT = 2**20  # bytes of new memory that show a library to be decoding
-_LOOKS = 8  # within the patience
+_PROGRESS_BYTES = 2**20  # growth of memory, in bytes, that counts as progress
+_POLLS = 8  # how often the parent checks the child within PATIENCE
 
 _STEPS = struct.Struct("Q?")  # a count of the signs of life, and whether a file is being read
 _TEXT = 4096  # bytes for a name
+# The byte offsets in a note of the names of the file being read and of the locked output.
 _READ, _HELD = _STEPS.size, _STEPS.size + _TEXT
 NOTE_BYTES = _STEPS.size + 2 * _TEXT
 _CRASHES = ("SIGSEGV", "SIGBUS", "SIGABRT", "SIGFPE", "SIGILL", "SIGTRAP")
 
 
 class Note:
-    """What a process is doing. It is shared by a fork, or through a file of NOTE_BYTES."""
+    """Shared memory in which a process tells its parent which file it is reading.
+
+    It is shared by a fork, or through a file of NOTE_BYTES.
+    """
 
     def __init__(self, descriptor: int = -1) -> None:
         self._memory = mmap.mmap(descriptor, NOTE_BYTES)
 
     @property
     def state(self) -> tuple[int, bool]:
+        """The heartbeat counter, and whether a file is being read."""
         steps, active = _STEPS.unpack_from(self._memory)
         return steps, active
 
     def step(self, active: bool) -> None:
+        """Increment the heartbeat counter, and record whether a file is being read."""
         _STEPS.pack_into(self._memory, 0, self.state[0] + 1, active)
 
     def write(self, place: int, name: str | Path) -> None:
+        """Store a file name in the shared memory, at the byte offset `place`."""
         text = os.fsencode(name)[: _TEXT - 1] + b"\0"
         self._memory[place : place + len(text)] = text
 
     def read(self, place: int) -> str:
+        """Return the file name that is stored at the byte offset `place`."""
         return os.fsdecode(self._memory[place : place + _TEXT].partition(b"\0")[0])
 
 
@@ -61,6 +69,7 @@ class Ending(NamedTuple):
 
     @property
     def crashed(self) -> bool:
+        """Whether a signal of a crash, such as a segmentation fault, ended the process."""
         return any(self.code == -getattr(signal, name) for name in _CRASHES)
 
 
@@ -70,7 +79,7 @@ _lock = threading.Lock()
 
 
 def report_to(note: Note) -> None:
-    """Have this process keep the note from now on, and answer its parent's Guard."""
+    """Make this process record what it reads in `note`, and answer its parent's `Guard`."""
     global _note
     _note = note
     # Python runs a handler only between library calls, so an answer is a sign of life.
@@ -80,7 +89,10 @@ def report_to(note: Note) -> None:
 
 @contextlib.contextmanager
 def reading(name: str | Path) -> Iterator[None]:
-    """Blame this file if the process crashes or loops meanwhile. It may be nested."""
+    """Record that this file is being read, so that a crash or a hang is blamed on it.
+
+    The contexts may be nested.
+    """
     if _note is None:
         yield
         return
@@ -93,6 +105,7 @@ def reading(name: str | Path) -> Iterator[None]:
 
 
 def _set_name(note: Note, name: str | None) -> None:
+    """Record in the note which file this thread is reading, or with None that it reads none."""
     with _lock:
         _names.pop(threading.get_ident(), None)
         if name is not None:
@@ -104,7 +117,7 @@ def _set_name(note: Note, name: str | None) -> None:
 
 @contextlib.contextmanager
 def holding(output: Path) -> Iterator[None]:
-    """Have the parent free this locked name, if an input ends the process meanwhile."""
+    """Record that this output is locked, so that the parent can unlock it after a crash."""
     if _note is None:
         yield
         return
@@ -117,7 +130,7 @@ def holding(output: Path) -> Iterator[None]:
 
 
 class Guard:
-    """The parent's side: it watches a child that called `report_to` with the same note."""
+    """The parent's watchdog for a child process that called `report_to` with the same note."""
 
     def __init__(self, child: int, note: Note) -> None:
         self._child, self._note = child, note
@@ -125,7 +138,7 @@ class Guard:
 
     def wait(self, descriptor: int) -> None:
         """Wait until the child writes to a pipe, or closes it by dying. Kill it if it loops."""
-        pipe, interval = select.poll(), PATIENCE / _LOOKS
+        pipe, interval = select.poll(), PATIENCE / _POLLS
         pipe.register(descriptor, select.POLLIN)
         seen, call = None, None
         while not pipe.poll(1000 * interval):
@@ -139,7 +152,7 @@ class Guard:
                 os.kill(self._child, signal.SIGKILL if self._looped else signal.SIGURG)
 
     def ending(self, code: int) -> Ending:
-        """Explain the dead child's exit code, and free its output's name if an input ended it."""
+        """Say how the child ended. If a damaged input was the cause, unlock the child's output."""
         ending, (_, active) = Ending(code, self._note.read(_READ), None), self._note.state
         if not (self._looped or (active and ending.crashed)):
             return ending
@@ -153,16 +166,18 @@ class Guard:
 
 
 class _Usage(NamedTuple):
+    """The processor time, memory and file input that a process has used so far."""
+
     clock: float = 0.0  # seconds of processor time
     memory: int = 0  # resident bytes
     read: int | None = None  # bytes from files, if the system counts them
 
 
 class _Call:
-    """A call of a library that has not returned for a while.
+    """Follows a library call that has not returned for a while, to tell slow from stuck.
 
-    One that gets on fills memory, or reads on in its file: a small crop of many compressed frames
-    does only the second.
+    A call that makes progress either fills memory or reads on in its file. A small crop of many
+    compressed frames does only the second.
     """
 
     def __init__(self, process: int) -> None:
@@ -171,18 +186,27 @@ class _Call:
         self._seconds = self._fruitless = 0.0
 
     def is_endless(self, interval: float) -> bool:
+        """Say whether the call seems to hang: it has computed too long, or long without progress.
+
+        `interval` is the time in seconds since this was last asked.
+        """
         now, before = _usage(self._process), self._at_progress
         # Idle threads of BLAS or OpenMP spin, and must not make the time run faster.
         spent = min(max(now.clock - self._last.clock, 0), interval)
         self._last = now
         self._seconds += spent
         self._fruitless += spent
-        if now.memory > before.memory + _OUTPUT or now.read is None or now.read != before.read:
+        if (
+            now.memory > before.memory + _PROGRESS_BYTES
+            or now.read is None
+            or now.read != before.read
+        ):
             self._at_progress, self._fruitless = now, 0.0
         return self._fruitless > PATIENCE or self._seconds > _LONGEST_CALL
 
 
 def _usage(process: int) -> _Usage:
+    """Measure the resource usage of a process. All is zero if the process cannot be examined."""
     import psutil  # type: ignore[import-untyped, unused-ignore]
 
     try:

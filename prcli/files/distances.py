@@ -1,4 +1,4 @@
-"""A file of distances, one for each frame."""
+"""Reads a file of propagation distances, one for each frame."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -35,7 +35,7 @@ def read_distances(spec: str, max_memory: int | None = None) -> Loaded:
 
 
 def _distance_column(table: Columns) -> Column:
-    """Choose the column by its heading, or as the only one beside labels of the rows."""
+    """Choose the column of distances: by its heading, or as the only one that is no row label."""
     columns = [each for each in table.columns if not each.is_index]
     if columns and len(columns[0].values) == 1 and not columns[0].name:  # all on one line
         values = np.concatenate([each.values for each in columns])

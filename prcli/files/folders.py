@@ -1,4 +1,4 @@
-"""Which files of a folder are its frames."""
+"""Finds the series of files in a folder that holds the frames."""
 
 import itertools
 import re
@@ -32,7 +32,11 @@ def frame_files(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _kind(path: Path) -> str | None:
-    """Text and BMP files are often notes and previews, so they yield to other formats."""
+    """Classify a folder's entry as "data", as "extra", or as None if prcli cannot read it.
+
+    Text and BMP files are "extra": they are often notes and previews, so other formats are
+    preferred.
+    """
     if path.is_dir():
         return None
     suffix = plain_suffix(path)
@@ -46,6 +50,7 @@ def _kind(path: Path) -> str | None:
 
 
 def _refuse(folder: Path, entries: list[Path]) -> list[Path]:
+    """Raise the error for a folder with no readable file, listing the types that it holds."""
     types = Counter(
         "folder" if path.is_dir() else path.suffix.lower() or "no suffix" for path in entries
     )
@@ -55,6 +60,7 @@ def _refuse(folder: Path, entries: list[Path]) -> list[Path]:
 
 
 def _groups(files: list[Path]) -> dict[str, list[Path]]:
+    """Group files by the pattern of their names, in which each number is replaced by *."""
     groups = defaultdict(list)
     for path in files:
         groups[_pattern(path)].append(path)
@@ -62,11 +68,15 @@ def _groups(files: list[Path]) -> dict[str, list[Path]]:
 
 
 def _has_series(files: list[Path]) -> bool:
+    """Say whether at least two of the files have names that differ only in their numbers."""
     return len(_groups(files)) < len(files)
 
 
 def _only_series(folder: Path, files: list[Path]) -> list[Path]:
-    """Return the files whose names differ only in their numbers."""
+    """Return the folder's one series of numbered files, and refuse a folder with several.
+
+    If there is no series, files that all have one suffix are taken as they are.
+    """
     groups = _groups(files)
     series = {pattern: paths for pattern, paths in groups.items() if len(paths) > 1}
     if len(series) == 1:
@@ -81,14 +91,17 @@ def _only_series(folder: Path, files: list[Path]) -> list[Path]:
 
 
 def _pattern(path: Path) -> str:
+    """Return a file's name with each number replaced by *, as in frame_*.tif."""
     return template(path.stem + ".")[:-1] + _suffix(path)
 
 
 def _suffix(path: Path) -> str:
+    """Return a file's suffix, or .* if the suffix is a number."""
     return ".*" if path.suffix[1:].isdigit() else path.suffix  # scan.0001 is numbered too
 
 
 def _require_no_gap(folder: Path, files: list[Path]) -> None:
+    """Refuse a series of files whose frame numbers skip one or start again."""
     if not are_counted([path.name for path in files]):
         return
     columns = zip(*(map(int, re.findall("[0-9]+", path.name)) for path in files), strict=True)

@@ -1,4 +1,4 @@
-"""The files that are open during one read."""
+"""The cache of open files, decompressed copies and decoded arrays that one read uses."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ _shared: ContextVar[dict[Path, Unpacked] | None] = ContextVar("unpacked", defaul
 
 @contextlib.contextmanager
 def unpacking_once() -> Iterator[None]:
-    """Let all reads share their unpacked copies, since one file may hold several inputs."""
+    """Within this context, decompress each file only once, however many inputs it holds."""
     copies: dict[Path, Unpacked] = {}
     token = _shared.set(copies)
     try:
@@ -35,7 +35,7 @@ def unpacking_once() -> Iterator[None]:
 
 
 class Handles:
-    """Keeps the last few files open, so that a scan may span more than the open-file limit."""
+    """A cache of the last few open files, so that a scan may have more than the system allows."""
 
     def __init__(self, max_memory: int | None = None) -> None:
         self.max_memory = max_memory
@@ -43,11 +43,11 @@ class Handles:
         self._open: dict[tuple[Any, ...], Any] = {}
         shared = _shared.get()
         self._unpacked, self._owns_copies = {} if shared is None else shared, shared is None
-        # The name by which one file first reached another, and whether it was exact.
+        # For (linking file, target): the name in the first link, and whether it led there as it is.
         self.links: dict[tuple[Path, Path], tuple[str, bool]] = {}
 
     def local(self, path: Path) -> Path:
-        """Return the file itself or, if it is compressed, a temporary copy that is not."""
+        """Return the path of the file or, if it is compressed, of a decompressed temporary copy."""
         with decoding(path):
             if path not in self._unpacked and not packer(path):
                 return path
@@ -58,11 +58,14 @@ class Handles:
         return self._unpacked[path].path
 
     def local_or_open(self, path: Path) -> Path | IO[bytes]:
-        """Like `local`, but open the copy: HDF5 and tifffile resolve a name, and it has none."""
+        """Return the path of a plain file, or an open stream of a compressed file's contents.
+
+        HDF5 and tifffile resolve a path to its real name, which the temporary copy does not have.
+        """
         return path if self.local(path) == path else self._unpacked[path].reader()
 
     def get(self, opener: Callable[..., Handle], path: Path, *arguments: Any) -> Handle:
-        """Return `opener(path, *arguments)`, calling it only if its result is no longer held."""
+        """Return the cached result of `opener(path, *arguments)`, calling it if there is none."""
         key = (opener, path, *arguments)
         if key in self._open:
             handle: Handle = self._open.pop(key)
@@ -94,27 +97,29 @@ class Handles:
         return Source(str(path), kind, (path,), shape, dtype, row_chunks(shape), read)
 
     def require_whole(self, name: str, size: int) -> None:
-        """Refuse an array that is too large, in a format that cannot be read in parts."""
+        """Refuse an array that must be decoded whole, if its `size` in bytes exceeds memory."""
         remedy = "This format is decoded whole. Save the array as HDF5 or NPY, and use --crop."
         require_memory(size, f"Reading {name}", remedy, self.max_memory)
         self.count_decoded(name, size)
 
     def count_decoded(self, name: str, size: int) -> None:
-        """Note that an array is held whole, for the estimate of the run's memory."""
+        """Record that an array of `size` bytes is held whole, for the run's memory estimate."""
         self._decoded[name] = size
 
     @property
     def decoded(self) -> int:
-        """The most bytes that such arrays take while they are open."""
+        """The peak memory, in bytes, of the arrays that are decoded whole and cached."""
         return sum(sorted(self._decoded.values())[-MOST_OPEN:])
 
     def close(self) -> None:
+        """Close all open files, and delete the decompressed copies unless they are shared."""
         while self._open:
             self._close_oldest()
         while self._owns_copies and self._unpacked:
             self._unpacked.popitem()[1].close()
 
     def _close_oldest(self) -> None:
+        """Drop the least recently used entry of the cache, and close it if it is a file."""
         key = next(iter(self._open))
         handle = self._open.pop(key)
         if hasattr(handle, "close"):

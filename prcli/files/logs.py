@@ -1,4 +1,4 @@
-"""Libraries that only log a fault are listened to, and kept off the terminal."""
+"""Captures what libraries log, since some report a damaged file only in that way."""
 
 import contextlib
 import logging
@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 
 class _Collector(logging.Handler):
+    """A logging handler that keeps the text of warnings and errors in a list."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
@@ -17,7 +19,7 @@ class _Collector(logging.Handler):
 
 @contextlib.contextmanager
 def library_log(name: str) -> Iterator[list[str]]:
-    """Collect the warnings and errors that a library logs."""
+    """Collect a library's logged warnings and errors in a list, and keep them off the terminal."""
     logger, collector = logging.getLogger(name), _Collector()
     propagate, logger.propagate = logger.propagate, False
     logger.addHandler(collector)

@@ -1,4 +1,4 @@
-"""The order of files that are the frames of one stack."""
+"""Sorts the files of a stack into the order of their frames."""
 
 import re
 from collections.abc import Sequence
@@ -11,30 +11,34 @@ _POINT = re.compile("[.,p]")
 
 
 def natural_key(name: str) -> list[str | int]:
-    """Sort f2 before f10."""
+    """Return a sort key that compares digits as numbers, so that f2 comes before f10."""
     return [int(part) if index % 2 else part for index, part in enumerate(_DIGITS.split(name))]
 
 
 def template(name: str) -> str:
-    """Return what names share if they differ only in their numbers."""
+    """Replace each number in a name by *, so that all the names of a series become equal."""
     return _NUMBER.sub("*", name)
 
 
 def natural_order(names: Sequence[str]) -> list[str]:
     """Sort names by their numbers, with signs and fractions if the names are one series."""
-    if columns := _measures(names):
+    if columns := _signed_numbers(names):
         keys = dict(zip(names, zip(*columns, strict=True), strict=True))
         return sorted(names, key=lambda name: (keys[name], name))
     return sorted(names, key=natural_key)
 
 
 def are_counted(names: Sequence[str]) -> bool:
-    """Say whether names differ only in counters, and not in distances or other measures."""
-    return len({_DIGITS.sub("*", name) for name in names}) == 1 and not _measures(names)
+    """Say whether names differ only in whole counters, with no signs or fractions."""
+    return len({_DIGITS.sub("*", name) for name in names}) == 1 and not _signed_numbers(names)
 
 
 def frame_order(typed: Sequence[str], keep: bool) -> tuple[list[str], list[str]]:
-    """Return the names in the order of their frames, and a warning if that may surprise."""
+    """Return the file names in the order of their frames, and a warning if that may surprise.
+
+    Names that a shell sorted, or that form one series, are sorted by their numbers unless `keep` is
+    set.
+    """
     from_shell = _is_alphabetical(typed)
     if keep or not (from_shell or len(set(map(template, typed))) == 1):
         return list(typed), []
@@ -48,7 +52,10 @@ def frame_order(typed: Sequence[str], keep: bool) -> tuple[list[str], list[str]]
 
 
 def _is_alphabetical(names: Sequence[str]) -> bool:
-    """Shells sort by bytes or, in most locales, with no regard to case and punctuation."""
+    """Say whether names are in an order that a shell's wildcard could have given.
+
+    Shells sort by bytes or, in most locales, with no regard to case and punctuation.
+    """
     spellings = (
         list(names),
         [name.casefold() for name in names],
@@ -59,8 +66,11 @@ def _is_alphabetical(names: Sequence[str]) -> bool:
     return any(each == sorted(each) for each in pairs)
 
 
-def _measures(names: Sequence[str]) -> list[list[Decimal]] | None:
-    """Return each number of a series of names, if signs or fractions tell the names apart."""
+def _signed_numbers(names: Sequence[str]) -> list[list[Decimal]] | None:
+    """Parse the numbers that vary in a series of names, such as the distances in z-0.5.tif.
+
+    Return one list for each such number, or None if none has a sign or a fraction.
+    """
     if len(set(map(template, names))) != 1:
         return None
     pieces = [_NUMBER.split(name) for name in names]
@@ -81,7 +91,7 @@ def _measures(names: Sequence[str]) -> list[list[Decimal]] | None:
 
 
 def _is_two_counters(texts: list[str], values: list[Decimal]) -> bool:
-    """In 1.9, 1.10, 1.11 the point only parts a scan's number from a frame's."""
+    """Say whether texts such as 1.9, 1.10, 1.11 are two counters and not decimal fractions."""
     halves = [_POINT.split(text) for text in texts]
     if not all(len(pair) == 2 and "".join(pair).isdigit() for pair in halves):
         return False

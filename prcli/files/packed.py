@@ -1,4 +1,4 @@
-"""gzip, bzip2 and xz around a file of any format."""
+"""Decompresses files of any format that were packed with gzip, bzip2 or xz."""
 
 import errno
 import importlib
@@ -14,44 +14,44 @@ from prcli.memory import size_text
 SUFFIXES = (".gz", ".bz2", ".xz")
 
 _MODULES = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
-_MOST_RATIO = 20_000  # of the unpacked size to the packed one
+_MOST_RATIO = 20_000  # unpacked over packed size; a file beyond it would only fill the disk
 _ANY_RATIO = 300_000_000  # bytes, up to which the ratio does not matter
 _DESCRIPTORS = Path("/proc/self/fd")
 
 
 def packer(path: Path) -> str | None:
-    """Name the module that unpacks a file, if it is compressed."""
+    """Return the name of the Python module that decompresses a file, or None if it is plain."""
     with path.open("rb") as file:
         start = file.read(6)
     return next((name for mark, name in _MODULES.items() if start.startswith(mark)), None)
 
 
 def open_plain(path: Path) -> IO[bytes]:
-    """Open a file's contents, unpacking them as they are read."""
+    """Open a file as a binary stream, decompressing it on the fly if it is compressed."""
     module = packer(path)
     file: IO[bytes] = importlib.import_module(module).open(path) if module else path.open("rb")
     return file
 
 
 def plain_suffix(path: Path) -> str:
-    """Return .tif for a.TIF and for a.tif.gz."""
+    """Return a file's suffix in lower case, ignoring compression: .tif for a.TIF and a.tif.gz."""
     inner = path.with_suffix("") if path.suffix.lower() in SUFFIXES else path
     return inner.suffix.lower()
 
 
 class NoRoom(OSError):
-    """The machine's fault, and not the file's."""
+    """The temporary folder has no room for a decompressed copy. The file itself is sound."""
 
 
 class _Reader(io.FileIO):
-    """Closes itself, since the libraries that it is given to do not."""
+    """A file that closes itself when it is dropped, since HDF5 and tifffile leave it open."""
 
     def __del__(self) -> None:
         self.close()
 
 
 class Unpacked:
-    """A temporary copy of a compressed file, for libraries that seek in it or map it.
+    """A decompressed temporary copy of a file, for libraries that seek in it or map it.
 
     On Linux it has no name in any folder, so that it is gone however the process ends.
     """
@@ -69,11 +69,12 @@ class Unpacked:
             raise
 
     def reader(self) -> IO[bytes]:
-        """Open the copy for a library that would look for its real name."""
+        """Open the decompressed copy as a stream, for a library that cannot use its path."""
         return _Reader(self.path)
 
 
 def _unpack(packed: Path, copy: IO[bytes]) -> None:
+    """Decompress a file into `copy`. Stop at half the free disk, or at an implausible ratio."""
     room = shutil.disk_usage(tempfile.gettempdir()).free // 2  # others need the disk too
     with packed.open("rb") as raw, importlib.import_module(str(packer(packed))).open(raw) as source:
         while piece := source.read(2**20):
@@ -89,6 +90,7 @@ def _unpack(packed: Path, copy: IO[bytes]) -> None:
 
 
 def _too_large(packed: Path, room: int) -> str:
+    """Return the message for a file whose decompressed copy does not fit the temporary folder."""
     return (
         f"{packed} unpacks to more than {size_text(room)}, half of what {tempfile.gettempdir()} "
         "has free. Point TMPDIR at a larger disk"

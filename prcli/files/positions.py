@@ -34,9 +34,10 @@ def read_positions(
     trigger: str | None = None,
     max_memory: int | None = None,
 ) -> Positions:
-    """Read one table, file or group, or two motors.
+    """Read scan positions from one table, file or HDF5 group, or from two motors' arrays.
 
-    `columns` name the two that hold the positions. Rows with one value of `trigger` are averaged.
+    `columns` name the two columns that hold them. Rows that have the same value in the column
+    `trigger` belong to one frame, and are averaged.
     """
     specs = [specs] if isinstance(specs, str) else specs
     with closing(Handles(max_memory)) as handles:
@@ -55,7 +56,7 @@ def read_positions(
 
 
 def usable_values(positions: Positions, selected: Sequence[int] | None) -> Array:
-    """Return the positions of the selected frames, or of all. Refuse missing and stray ones."""
+    """Return the positions of the selected frames, or of all. Refuse NaN and far outliers."""
     rows = np.arange(len(positions.values)) if selected is None else np.array(selected)
     values = positions.values[rows]
     is_missing = ~np.isfinite(values).all(axis=1)
@@ -81,11 +82,13 @@ def usable_values(positions: Positions, selected: Sequence[int] | None) -> Array
 
 
 def _as_ranges(rows: Array) -> str:
+    """Write ascending frame numbers as ranges for --frames, as in 0:5,6:10."""
     runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
     return ",".join(f"{run[0]}:{run[-1] + 1}" for run in runs)
 
 
 def _of_two_motors(specs: Sequence[str], handles: Handles) -> Positions:
+    """Read scan positions from two files or datasets, each with the values of one motor."""
     motors = []
     for spec in specs:
         table = read_table(spec, "positions", handles, is_one_motor=True)
@@ -101,7 +104,11 @@ def _of_two_motors(specs: Sequence[str], handles: Handles) -> Positions:
 def _of_motors(
     arrays: Catalogue, names: Sequence[str] | None, trigger: str | None
 ) -> Columns | None:
-    """Make a table of the datasets that are named, or else of the only pair like x and y."""
+    """Build a table of positions from two datasets of a file, one for each motor.
+
+    They are those in `names`, or else the only pair named like x and y. Return None if the file
+    seems to hold the positions as one table instead.
+    """
     moving = [name for name, shape in arrays.shapes.items() if np.prod(shape) > 1]
     if names and not all(map(str.isdecimal, names)):
         chosen = [_dataset_named(name, moving, arrays) for name in names]
@@ -138,11 +145,12 @@ def _may_be_table(shape: Shape) -> bool:
 
 
 def _motor_name(dataset: str) -> str:
-    """NeXus keeps a motor's values in a group that bears its name."""
+    """Strip /value or /data from a dataset's path, since NeXus names the motor's group."""
     return re.sub("/(value|data)$", "", dataset)
 
 
 def _dataset_named(name: str, datasets: list[str], arrays: Catalogue) -> str:
+    """Return the one dataset whose path ends in a motor's name. Refuse none, or several."""
     ending = "/" + name.strip("/").lower()
     found = [
         each
@@ -159,7 +167,7 @@ def _dataset_named(name: str, datasets: list[str], arrays: Catalogue) -> str:
 
 
 def _x_and_y(names: list[str]) -> list[tuple[int, int]]:
-    """Return the places of each two names that differ only in an x and a y, as samx and samy."""
+    """Return the indices of each pair of names that differ only in x and y, as samx and samy."""
     lower = [name.strip().lower() for name in names]
     pairs = []
     for at, name in enumerate(lower):
@@ -170,6 +178,7 @@ def _x_and_y(names: list[str]) -> list[tuple[int, int]]:
 
 
 def _of_table(table: Columns, names: Sequence[str] | None, trigger: str | None) -> Positions:
+    """Take scan positions from two columns of a table, averaged over each trigger if given."""
     columns, notes = table.columns, list(table.notes)
     counter = _column_named(trigger, table) if trigger else None
     if names:
@@ -211,7 +220,7 @@ def _column_named(name: str, table: Columns) -> Column:
 
 
 def _position_columns(table: Columns, counter: Column | None) -> list[Column]:
-    """Choose two columns by their headings, or as the only two that can be positions."""
+    """Choose the two columns that hold the positions, by their headings or by elimination."""
     columns = [each for each in table.columns if each is not counter and not each.is_index]
     rows, across = ([c for c in columns if words & {*c.words}] for words in (_ROW, _COLUMN))
     if len(rows) == len(across) == 1 and rows != across:
@@ -238,7 +247,10 @@ def _position_columns(table: Columns, counter: Column | None) -> list[Column]:
 
 
 def _averaged(positions: Positions, counter: Column) -> Positions:
-    """Average the rows of each trigger. The frames follow the triggers' values, lowest first."""
+    """Average the positions that share a trigger number, giving one position for each frame.
+
+    The frames are in the order of the trigger numbers, lowest first.
+    """
     if len(counter.values) != len(positions.values):
         raise InputError(f"--trigger-column needs one value for each row of {positions.name}.")
     if len(missing := np.flatnonzero(~np.isfinite(counter.values))):

@@ -33,7 +33,7 @@ from prcli.memory import available_memory, require_memory, size_text
 
 @dataclass(frozen=True)
 class Loaded:
-    """An array that was read whole."""
+    """An array that was read into memory, with the files that it came from and notes on them."""
 
     values: Array
     name: str
@@ -49,11 +49,14 @@ class Columns:
     columns: list[Column]
     name: str
     notes: tuple[str, ...] = ()
-    column_major: bool = False  # whether it is a list of MATLAB's
+    column_major: bool = False  # from MATLAB, where a raster's first axis runs fastest
 
 
 def read_table(spec: str, role: str, handles: Handles, is_one_motor: bool = False) -> Columns:
-    """Read positions or distances. An array for one motor may have any shape."""
+    """Read a table of positions or distances, from text or from an array, as columns.
+
+    With `is_one_motor`, an array of any shape is flattened into one column.
+    """
     path, dataset = split_spec(spec)
     has_pairs = role == "positions" and not is_one_motor
     if not _is_folder(path) and not dataset and (found := text_columns(path, has_pairs, handles)):
@@ -67,7 +70,10 @@ def read_table(spec: str, role: str, handles: Handles, is_one_motor: bool = Fals
 
 
 def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
-    """Read masks, a matrix, filters, a support or a field. No value is taken for a marker."""
+    """Load masks, a matrix, filters, a support, a probe or a field into memory.
+
+    Unlike in measured frames, no value is taken for the mark of a bad pixel.
+    """
     with closing(Handles(max_memory)) as handles:
         source = open_source([spec], role, handles)
         require_complete(source, max_memory)
@@ -84,7 +90,7 @@ def read_array(spec: str, role: str, max_memory: int | None = None) -> Loaded:
 
 
 def stored_shape(specs: Sequence[str]) -> Shape:
-    """Return the shape of the intensities, from headers alone."""
+    """Return the shape of the stored intensities, reading only the files' headers."""
     with closing(Handles()) as handles:
         return open_source(specs, "intensities", handles).shape
 
@@ -111,7 +117,11 @@ def find_operator(spec: str) -> tuple[str, str] | None:
 def open_source(
     specs: Sequence[str], role: str, handles: Handles, frame_ndim: int = 2, keep_order: bool = False
 ) -> Source:
-    """Open one array. Several files are its frames, or runs of frames with `frame_ndim` axes."""
+    """Open the files or folders in `specs` as one lazy array.
+
+    Several files are stacked in the order of their numbers. Each holds one frame with `frame_ndim`
+    axes, or a run of such frames.
+    """
     named: list[tuple[Path, str | None]] = []
     specs, warnings = frame_order(specs, keep_order)
     for path, dataset in map(split_spec, specs):
@@ -134,7 +144,7 @@ def open_source(
 
 
 def require_complete(source: Source, max_memory: int | None) -> None:
-    """Refuse a source of which any part is absent, and say if it is too large as well."""
+    """Refuse a source with missing data. The error also says if it would not fit in memory."""
     try:
         source.check(source.whole)
     except InputError as error:
@@ -155,6 +165,7 @@ def too_large(source: Source, max_memory: int | None) -> str | None:
 
 
 def _is_folder(path: Path) -> bool:
+    """Say whether a path is a folder. One that cannot be examined is not."""
     try:
         return path.is_dir()
     except OSError:  # opening it as a file will say why
@@ -164,6 +175,11 @@ def _is_folder(path: Path) -> bool:
 def _stack(
     named: list[tuple[Path, str | None]], role: str, handles: Handles, frame_ndim: int
 ) -> Source:
+    """Stack the frames of several files into one source.
+
+    A file that is unreadable, or unlike the others, becomes a placeholder that fails only if its
+    frame is read.
+    """
     if repeated := [path for (path, _), count in Counter(named).items() if count > 1]:
         raise InputError(f"{repeated[0]} is named twice. Name each frame once.")
     opened = [_frames_or_fault(*name, role, handles, frame_ndim) for name in named]
@@ -192,6 +208,7 @@ def _stack(
 def _frames_or_fault(
     path: Path, dataset: str | None, role: str, handles: Handles, frame_ndim: int
 ) -> Source | str:
+    """Open one file of a series with an axis for its frames, or return the error's message."""
     try:
         part = open_file(path, dataset, role, handles, alone=False)
     except InputError as error:
@@ -203,7 +220,10 @@ def _frames_or_fault(
 
 
 def _frame_text(part: Source) -> str:
-    """Describe what frames must share. Integer types must match, as each has its own markers."""
+    """Describe a file's frames by shape and type, which must agree throughout a series.
+
+    Integer types must match exactly, since each marks bad pixels with other values.
+    """
     kind = {"f": "floating-point", "c": "complex"}.get(part.dtype.kind, np.dtype(part.dtype).name)
     noun = "amplitudes" if part.header.amplitudes else "frames"
     if part.header.row_order:
@@ -214,7 +234,8 @@ def _frame_text(part: Source) -> str:
 def _modes_first(probe: Source) -> Source:
     """Put a probe's axes in the order (modes, rows, columns).
 
-    A fourth axis holds the ways in which it varies from frame to frame. The first is its mean.
+    A fourth axis holds the modes of its variation from frame to frame. Only the first of these, the
+    mean probe, is kept.
     """
     if _stacked_last(probe):
         probe = rearranged(probe, [*range(probe.ndim - 1, 1, -1), 0, 1])
@@ -222,10 +243,11 @@ def _modes_first(probe: Source) -> Source:
 
 
 def scan_frames(source: Source, count: int | None, column_major: bool) -> Source:
-    """Make one axis of a raster's two, which come last in MATLAB's files.
+    """Merge the two raster axes of a 4-D scan into one axis of frames.
 
-    They come first there too if only that gives the `count` of frames, as SciPy's users save them.
-    With `column_major`, MATLAB's first of the two runs fastest, as in its own lists.
+    In MATLAB's files they are the last two axes, unless only the first two give the `count` of
+    frames, as when SciPy saved them. With `column_major`, the first of the two runs fastest, as in
+    MATLAB's own lists.
     """
     first, last = math.prod(source.shape[:2]), math.prod(source.shape[2:])
     if source.frames_last and (last == count or first != count):
@@ -237,7 +259,10 @@ def scan_frames(source: Source, count: int | None, column_major: bool) -> Source
 
 
 def _stacked_last(source: Source) -> bool:
-    """MATLAB users stack frames on the last axis, but SciPy users save theirs as they are."""
+    """Guess from its shape whether a MATLAB array has its frames on the last axis.
+
+    MATLAB's users stack them so, but SciPy's users save theirs with the frames first.
+    """
     if not source.frames_last or source.ndim < 3:
         return False
     first, second, *_ = source.shape

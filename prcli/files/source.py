@@ -1,4 +1,4 @@
-"""An array in a file, known from its header and read one region at a time."""
+"""`Source`, an array in a file that is read one region at a time, and the errors of reading."""
 
 import contextlib
 import itertools
@@ -23,16 +23,16 @@ BLOCK_VALUES = 2**18  # small enough that a block is cleaned while it is in the 
 
 @dataclass(frozen=True)
 class Advice:
-    """A warning about something in a file that only the user can decide on."""
+    """A warning about something in a file that only the user can decide, by giving an option."""
 
-    settings: tuple[str, ...]  # giving any of these settles it
+    settings: tuple[str, ...]  # the warning is dropped if any of these options is given
     warning: str
-    guess: str | None = None  # what a verdict then depends on, if no fit can check it
+    guess: str | None = None  # the assumption to add to the verdict, if no fit can check it
 
 
 @dataclass(frozen=True)
 class Header:
-    """What a file says about its detector. Lengths are in metres."""
+    """The metadata that a file gives about its detector and geometry. Lengths are in metres."""
 
     wavelength: float | None = None
     distance: float | None = None
@@ -46,7 +46,7 @@ class Header:
     dummy_tolerance: float = 0.0
     counts_photons: bool = False  # so that no negative value is a measurement
     amplitudes: bool = False
-    origin: str | None = None
+    origin: str | None = None  # where zero frequency is, if the file says: "center" or "corner"
     centre: tuple[float, float] | None = None  # the beam's row and column, as the file has them
     region_start: tuple[int, int] | None = None  # the frames' first pixel on the whole detector
     dark: str | None = None  # FILE::dataset of the file's own dark frames
@@ -58,7 +58,7 @@ class Header:
 
 @dataclass(frozen=True)
 class Source:
-    """An array that has not been read yet."""
+    """A lazy array: its shape and type are known, and its values are read a region at a time."""
 
     name: str
     format: str
@@ -72,7 +72,7 @@ class Source:
     mask: "Source | None" = None  # of the same shape; True where the file says a pixel is bad
     header: Header = Header()
     colour: bool = False  # the first axis holds red, green and blue
-    frames_last: bool = False  # the format's habit, where the shape leaves a choice
+    frames_last: bool = False  # the format usually stacks frames on the last axis, as MATLAB does
     lossy: bool = False  # compression has changed the values
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -80,18 +80,25 @@ class Source:
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of values in the whole array."""
         return math.prod(self.shape)
 
     @property
     def whole(self) -> Region:
+        """The region that covers the entire array, as one slice for each axis."""
         return tuple(slice(0, length) for length in self.shape)
 
     def block_shape(self, multiple: Shape | None = None) -> Shape:
-        """Return a shape of whole chunks that is worth one read, rounded up to a multiple."""
+        """Return the shape to read at a time: whole chunks, with about BLOCK_VALUES values.
+
+        Each length is rounded up to a multiple of that axis's entry in `multiple`, such as its bin
+        size.
+        """
         block = [max(1, min(pair)) for pair in zip(self.chunks, self.shape, strict=True)]
         for axis in reversed(range(self.ndim)):
             room = max(1, BLOCK_VALUES // math.prod(block))
@@ -100,7 +107,7 @@ class Source:
         return tuple(-(-length // unit) * unit for length, unit in zip(block, units, strict=True))
 
     def blocks(self, multiple: Shape | None = None) -> Iterator[Region]:
-        """Cover the array with regions of `block_shape`."""
+        """Yield regions of `block_shape` that tile the array, for reading it piece by piece."""
         cuts = [
             [slice(start, min(start + step, length)) for start in range(0, length, step)]
             for length, step in zip(self.shape, self.block_shape(multiple), strict=True)
@@ -108,7 +115,7 @@ class Source:
         return itertools.product(*cuts)
 
     def load(self) -> Array:
-        """Read everything, in C order and the machine's byte order."""
+        """Read the whole array into memory, in C order and the machine's byte order."""
         values = np.empty(self.shape, self.dtype)
         for region in self.blocks():
             values[region] = self.read(region)
@@ -116,20 +123,22 @@ class Source:
 
 
 def region_shape(region: Region) -> Shape:
+    """Return the shape of the array that reading a region gives."""
     return tuple(part.stop - part.start for part in region)
 
 
 def row_chunks(shape: Shape) -> Shape:
-    """Return the chunks of an array that is stored plainly in C order."""
+    """Return the chunk shape of a contiguous array in C order, which is one row."""
     return (1,) * (len(shape) - 1) + shape[-1:]
 
 
 def holds_numbers(dtype: np.dtype[Any]) -> bool:
+    """Say whether a stored type is numeric, or a compound of a real and an imaginary part."""
     return dtype.kind in "biufc" or complex_parts(dtype) is not None
 
 
 def number_type(dtype: Any, name: str) -> np.dtype[Any]:
-    """Return the native type in which stored values are handed on, or refuse them."""
+    """Return the NumPy type in which stored values are read. Refuse one that is not numeric."""
     stored: np.dtype[Any] = np.dtype(dtype)
     if parts := complex_parts(stored):
         return np.result_type(stored[parts[0]], np.complex64)
@@ -158,7 +167,7 @@ def as_numbers(values: Array, dtype: np.dtype[Any]) -> Array:
 
 @contextlib.contextmanager
 def decoding(name: str | Path) -> Iterator[None]:
-    """Report any failure of a format's library, even a crash, as a fault of this file."""
+    """Turn any failure of a format's library, even a crash, into an error that names the file."""
     try:
         with reading(name):
             yield
@@ -173,6 +182,7 @@ def decoding(name: str | Path) -> Iterator[None]:
 
 
 def unsupported(name: str | Path, feature: str) -> InputError:
+    """Return the error for a file that uses a feature of its format that prcli cannot read."""
     return InputError(
         f"{name} uses a part of its format that prcli does not read: "
         f"{feature.splitlines()[0][:200].rstrip('.')}.\nSave the frames as TIFF, HDF5 or NPY."
@@ -180,6 +190,7 @@ def unsupported(name: str | Path, feature: str) -> InputError:
 
 
 def damaged(name: str | Path, cause: str) -> InputError:
+    """Return the error for a corrupt or truncated file, with the first line of its cause."""
     return InputError(
         f"{name} is damaged or cut short: {cause.splitlines()[0][:200].rstrip('.')}.\n"
         "Wait until it is fully written, or copy it again."

@@ -1,4 +1,4 @@
-"""Units as files spell them, and the lengths that an instrument can have."""
+"""The units that files use, and the physically possible range of each length in a set-up."""
 
 import math
 import re
@@ -24,7 +24,7 @@ PixelSize = float | tuple[float, float]  # a square's side, or the height and th
 
 
 def spelt(unit: str) -> str:
-    """Return a unit as the tables here spell it."""
+    """Normalise a unit's spelling for look-up: lower case, with no separators or plural s."""
     return re.sub(r"[ _-]|(?<=..)s$", "", unit.strip().lower())
 
 
@@ -34,14 +34,14 @@ def is_unit(text: str) -> bool:
 
 
 def is_possible(quantity: str, metres: PixelSize) -> bool:
-    """Say whether any instrument has such a wavelength, pixel size or distance."""
+    """Say whether a wavelength, pixel size or distance, in metres, is physically plausible."""
     least, most = _POSSIBLE[quantity]
     lengths = metres if isinstance(metres, tuple) else (metres,)
     return all(least <= length <= most for length in lengths)
 
 
 def pixel_size_of(height: float | None, width: float | None) -> PixelSize | None:
-    """Return one number for a square pixel, which is assumed if only one side is known."""
+    """Return a pixel's (height, width), or one number if it is square or one side is unknown."""
     if height and width and not math.isclose(height, width, rel_tol=1e-4):
         return height, width
     return width or height

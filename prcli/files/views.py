@@ -1,4 +1,7 @@
-"""Sources made from other sources. Nothing is read until a region is asked for."""
+"""Lazy views of a `Source`: transposed, indexed, joined, converted or broadcast.
+
+Nothing is read until a region of the view is asked for.
+"""
 
 import bisect
 import itertools
@@ -14,7 +17,11 @@ from prcli.files.source import Region, Source, region_shape, row_chunks
 
 
 def rearranged(source: Source, axes: Sequence[int | None]) -> Source:
-    """Put the axes in a new order. None adds an axis of length 1; those left out must have it."""
+    """Transpose a source so that its axes are in the order `axes`.
+
+    None in `axes` inserts an axis of length 1. An axis that is left out is dropped, and must have
+    length 1.
+    """
     if list(axes) == list(range(source.ndim)):
         return source
     kept = [axis for axis in axes if axis is not None]
@@ -36,24 +43,25 @@ def rearranged(source: Source, axes: Sequence[int | None]) -> Source:
 
 
 def squeezed(source: Source) -> Source:
-    """Drop the axes of length 1, but keep one axis."""
+    """Drop the axes of length 1. A single value keeps one axis."""
     axes = [axis for axis, length in enumerate(source.shape) if length != 1]
     return rearranged(source, axes or [None])
 
 
 def moved(source: Source, axis: int, place: int) -> Source:
+    """Move one axis of a source to a new place, like `np.moveaxis`."""
     axes = list(range(source.ndim))
     axes.insert(place, axes.pop(axis))
     return rearranged(source, axes)
 
 
 def with_axis(source: Source, place: int = 0) -> Source:
-    """Add an axis of length 1."""
+    """Insert an axis of length 1 at `place`, like `np.expand_dims`."""
     return rearranged(source, [*range(place), None, *range(place, source.ndim)])
 
 
 def taken(source: Source, axis: int, indices: Sequence[int]) -> Source:
-    """Keep some indices along one axis. The others are never read."""
+    """Select indices along one axis, like `np.take`. The other indices are never read."""
     if indices == range(source.shape[axis]):
         return source
 
@@ -78,7 +86,10 @@ def taken(source: Source, axis: int, indices: Sequence[int]) -> Source:
 
 
 def region_of(whole: Source, start: Shape | None, shape: Shape) -> Source:
-    """Cut a whole detector's image to frames of a shape, if they fit in it from `start`."""
+    """Cut the part with this `shape`, from pixel `start`, out of a whole detector's image.
+
+    The image is returned uncut if `start` is None, or if the part would not fit in it.
+    """
     if start is None or len(start) > min(whole.ndim, len(shape)):
         return whole
     axes = range(-len(start), 0)
@@ -90,7 +101,7 @@ def region_of(whole: Source, start: Shape | None, shape: Shape) -> Source:
 
 
 def joined(parts: Sequence[Source], axis: int = 0) -> Source:
-    """Join sources end to end. The first one lends its name and header."""
+    """Concatenate sources along an axis. The result has the name and header of the first."""
     starts = [0, *itertools.accumulate(part.shape[axis] for part in parts)]
     dtype = np.result_type(*{part.dtype for part in parts})
 
@@ -119,12 +130,12 @@ def joined(parts: Sequence[Source], axis: int = 0) -> Source:
         check=check,
         mask=joined([part.mask or _all_good(part) for part in parts], axis) if masked else None,
         raw=joined([part.raw or part for part in parts], axis) if converted else None,
-        warnings=_merged(part.warnings for part in parts),
+        warnings=_merged_warnings(part.warnings for part in parts),
     )
 
 
 def unrolled(source: Source) -> Source:
-    """Make one axis of the first two, as the lines of a raster follow each other."""
+    """Merge the first two axes, a raster's lines and its frames in a line, into one of frames."""
     axes = range(1, source.ndim)
     lines = (taken(source, 0, range(line, line + 1)) for line in range(source.shape[0]))
     frames = joined([rearranged(line, axes) for line in lines])
@@ -133,7 +144,10 @@ def unrolled(source: Source) -> Source:
 
 
 def absent(like: Source, count: int, message: str, axis: int = 0) -> Source:
-    """Stand in for frames that cannot be read, so that only a run that needs them is refused."""
+    """Return a placeholder for `count` missing frames, which raises `message` if it is read.
+
+    So a run is refused only if it needs those frames.
+    """
 
     def refuse(region: Region) -> NoReturn:
         raise InputError(message)
@@ -143,12 +157,15 @@ def absent(like: Source, count: int, message: str, axis: int = 0) -> Source:
 
 
 def mapped(source: Source, convert: Callable[[Array], Array], dtype: Any) -> Source:
-    """Convert each value as it is read."""
+    """Return a view that applies `convert` to the values as they are read, giving `dtype`."""
     return replace(source, dtype=np.dtype(dtype), read=lambda at: convert(source.read(at)))
 
 
 def converted(source: Source, convert: Callable[[Array, Region], Array], note: str) -> Source:
-    """Convert values as a file says to. Its marks of bad pixels are still found in `raw`."""
+    """Return a floating-point view that applies a calibration which the file prescribes.
+
+    The stored values stay available as `raw`, since the marks of bad pixels are found in those.
+    """
     dtype = np.result_type(source.dtype, np.float32)
 
     def read(region: Region) -> Array:
@@ -161,7 +178,7 @@ def converted(source: Source, convert: Callable[[Array, Region], Array], note: s
 
 
 def rescaled(source: Source, scale: float, offset: float, fields: str) -> Source:
-    """Return stored * scale + offset, as the file's `fields` say."""
+    """Return a view of stored * scale + offset. `fields` names the metadata that gave both."""
     if (scale, offset) == (1, 0):
         return source
     note = f"Multiplied the stored values by {scale:g} and added {offset:g}, following {fields}."
@@ -169,7 +186,7 @@ def rescaled(source: Source, scale: float, offset: float, fields: str) -> Source
 
 
 def broadcast(source: Source, shape: Shape) -> Source:
-    """Repeat a source along the axes that it lacks or has with length 1. Reads are read-only."""
+    """Repeat a source to fill a shape, like `np.broadcast_to`. What is read is read-only."""
     source = rearranged(source, [*[None] * (len(shape) - source.ndim), *range(source.ndim)])
     if source.shape == shape:
         return source
@@ -184,7 +201,10 @@ def broadcast(source: Source, shape: Shape) -> Source:
 
 
 def spread(part: Source, data: Source) -> Source | None:
-    """Repeat values for one frame, or for all, over the data. Return None if they do not fit."""
+    """Broadcast a mask or a correction over the data, or return None if it does not fit.
+
+    It may have the shape of one frame or of all the data. Axes of length 1 in the data are ignored.
+    """
     axes = [axis for axis, length in enumerate(data.shape) if length != 1][-part.ndim :]
     if part.shape != tuple(data.shape[axis] for axis in axes) or part.dtype.kind == "c":
         return None
@@ -193,7 +213,7 @@ def spread(part: Source, data: Source) -> Source | None:
 
 
 def union(masks: list[Source]) -> Source:
-    """Mark the pixels that any of the masks marks."""
+    """Combine masks into one that marks each pixel that any of them marks."""
 
     def read(region: Region) -> Array:
         bad: Array = np.logical_or.reduce([mask.read(region) for mask in masks])
@@ -203,26 +223,32 @@ def union(masks: list[Source]) -> Source:
     return masks[0] if len(masks) == 1 else replace(masks[0], name=name, read=read)
 
 
-def _merged(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
-    """A thousand files may each bring the same warning under their own name."""
+def _merged_warnings(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
+    """Combine the warnings of joined files. Of more than three, keep two and count the rest.
+
+    A thousand files may each bring the same warning under their own name.
+    """
     texts = tuple(dict.fromkeys(itertools.chain.from_iterable(lists)))
     return texts if len(texts) <= 3 else (*texts[:2], f"{len(texts) - 2} more such warnings.")
 
 
 def _all_good(source: Source) -> Source:
+    """Return a mask with the shape of a source that marks no pixel as bad."""
     return replace(source, dtype=np.dtype(bool), read=lambda at: np.zeros(region_shape(at), bool))
 
 
 def _put(items: tuple[Any, ...], axis: int, item: Any) -> tuple[Any, ...]:
+    """Return a copy of a tuple with the entry at `axis` replaced by `item`."""
     return (*items[:axis], item, *items[axis + 1 :])
 
 
 def _concatenate(arrays: list[Array], axis: int) -> Array:
+    """Concatenate arrays along an axis, without copying if there is only one."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
 
 
 def in_memory(like: Source | str, values: Array) -> Source:
-    """Return a source of values that are at hand, with the name or the description of `like`."""
+    """Wrap an array as a source. `like` is its name, or a source whose metadata it takes."""
 
     def read(region: Region) -> Array:
         return values[region].copy()

@@ -28,6 +28,8 @@ _LOST_DATA = re.compile("checksum|incomplete|malformed|smaller|defaulting type|c
 
 @dataclass(frozen=True)
 class _Image:
+    """A decoded CBF or EDF file, with the scale and offset that its header prescribes."""
+
     format: str
     values: Array
     header: Header
@@ -36,7 +38,10 @@ class _Image:
 
 
 class _Stream(BytesIO):  # type: ignore[misc]
-    """Stops fabio, which keeps reading at the end of a file that lacks a mark it looks for."""
+    """A stream in memory that raises EOFError after many reads at its end.
+
+    Otherwise fabio would read for ever in a file that lacks a mark that it looks for.
+    """
 
     empty_reads = 0
 
@@ -49,6 +54,7 @@ class _Stream(BytesIO):  # type: ignore[misc]
 
 
 def open_array(path: Path, handles: Handles) -> Source:
+    """Open a CBF or EDF file, which is decoded whole, with its header's scale and offset."""
     image = handles.get(_decode, path, handles)
     shape, dtype = image.values.shape, number_type(image.values.dtype, str(path))
     source = handles.whole_source(_values, path, image.format, shape, dtype, handles)
@@ -56,10 +62,12 @@ def open_array(path: Path, handles: Handles) -> Source:
 
 
 def _values(path: Path, handles: Handles) -> Array:
+    """Return the pixel values of a CBF or EDF file, decoding it if it is not cached."""
     return handles.get(_decode, path, handles).values
 
 
 def _decode(path: Path, handles: Handles) -> _Image:
+    """Decode a CBF or EDF file with fabio. Refuse it if fabio logs that data were lost."""
     local = handles.local(path)
     handles.require_whole(str(path), 2 * local.stat().st_size)
     content = local.read_bytes()
@@ -71,6 +79,7 @@ def _decode(path: Path, handles: Handles) -> _Image:
 
 
 def _cbf(path: Path, content: bytes, handles: Handles) -> _Image:
+    """Decode the bytes of a CBF file, after checking the sizes and compression in its header."""
     text, _, data = content.partition(_CBF_DATA_MARK)
 
     def declared(key: bytes) -> int:
@@ -93,7 +102,10 @@ def _cbf(path: Path, content: bytes, handles: Handles) -> _Image:
 
 
 def _with_intensity_items(path: Path, image: Any, header: Header) -> _Image:
-    """Follow imgCIF's _array_intensities, whose items may stand alone or in a loop."""
+    """Add a CBF file's overload, undefined value, scale and offset to its decoded image.
+
+    They are imgCIF's _array_intensities items, which may stand alone or in a loop.
+    """
     rows = [row for _, loop in image.cif.get("loop_", []) for row in loop]
     pairs = (pair for items in (*rows, image.cif) for pair in items.items())
     items = {
@@ -116,11 +128,12 @@ def _with_intensity_items(path: Path, image: Any, header: Header) -> _Image:
 
 
 def _text(value: Any) -> str:
+    """Return a key or a value of a CIF header as a string, decoding it if it is bytes."""
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
 def _value(keys: Any, key: str) -> float | None:
-    """Return the number under a key, unless it is 0."""
+    """Return the number under a header's key, or None if it is absent, 0 or not a number."""
     try:
         return float(keys.get(key, "")) or None
     except ValueError:
@@ -128,6 +141,7 @@ def _value(keys: Any, key: str) -> float | None:
 
 
 def _edf(path: Path, content: bytes, handles: Handles) -> _Image:
+    """Decode the bytes of an EDF file into a stack, after checking that its frames are complete."""
     image = EdfImage().read(_Stream(content, str(path)))
     frames = [image.get_frame(index) for index in range(image.nframes)]
     if image.incomplete_file or not frames:
@@ -151,7 +165,10 @@ def _edf(path: Path, content: bytes, handles: Handles) -> _Image:
 
 
 def _edf_header(keys: Any) -> Header:
-    """Read the ESRF's scattering keywords, which are in metres. A dummy of 0 means none."""
+    """Read the geometry, beam centre and bad-pixel value from an EDF header's ESRF keywords.
+
+    Lengths are in metres. A `Dummy` of 0 means that no value marks bad pixels.
+    """
     height, width = _value(keys, "PSize_2"), _value(keys, "PSize_1")
     dummy = _value(keys, "Dummy")
     row, column = _value(keys, "Offset_2") or 0, _value(keys, "Offset_1") or 0

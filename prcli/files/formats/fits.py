@@ -24,6 +24,7 @@ _ERRORS = ("ERR", "UNCERT", "VAR")
 
 
 def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> Source:
+    """Open the image of a FITS file that is named or fits the role, with its mask extension."""
     images = catalogue(path, handles)
     with library_log("astropy"), _open(path, handles) as units:
         labels = {name: (units[at].name, units[at].ver) for name, at in _images(units).items()}
@@ -46,6 +47,7 @@ def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> 
 
 
 def _with_mask(source: Source, mask: Source) -> Source:
+    """Attach a FITS mask extension (nonzero is bad) to an image, or warn if it does not fit."""
     bad = spread(mapped(squeezed(mask), lambda bits: bits != 0, bool), source)
     if bad:
         return replace(source, mask=union([source.mask, bad]) if source.mask else bad)
@@ -58,7 +60,7 @@ def _with_mask(source: Source, mask: Source) -> Source:
 
 
 def _images(units: Any) -> dict[str, int]:
-    """Return the place of each image by its name, or by its number if names repeat."""
+    """Return the index of each image HDU, keyed by its name, or by its number if names repeat."""
     labels = [unit.name for unit in units]
     return {
         unit.name if unit.name and labels.count(unit.name) == 1 else str(index): index
@@ -68,6 +70,7 @@ def _images(units: Any) -> dict[str, int]:
 
 
 def catalogue(path: Path, handles: Handles) -> Catalogue:
+    """List the images of a FITS file by name and shape, without reading them."""
     with library_log("astropy"), _open(path, handles) as units:
         found = _images(units)
         shapes = {name: tuple(units[index].shape) for name, index in found.items()}
@@ -79,10 +82,12 @@ def catalogue(path: Path, handles: Handles) -> Catalogue:
 
 
 def _open(path: Path, handles: Handles) -> Any:
+    """Open a FITS file with Astropy, without memory maps and without scaling its values."""
     return fits.open(handles.local(path), memmap=False, do_not_scale_image_data=True)
 
 
 def _image(path: Path, handles: Handles, index: int, name: str) -> Source:
+    """Open one image HDU of a FITS file as a lazy array, with BSCALE and BZERO applied."""
     with library_log("astropy"), _open(path, handles) as units:
         unit = units[index]
         keys, shape = {**units[0].header, **unit.header}, tuple(unit.shape)
@@ -111,7 +116,11 @@ def _image(path: Path, handles: Handles, index: int, name: str) -> Source:
 
 
 def _require_datasum(path: Path, handles: Handles, start: int, length: int, stated: int) -> None:
-    """Check the ones' complement sum of the data's 32-bit words. Astropy would load them all."""
+    """Refuse a FITS image whose data do not match its DATASUM checksum.
+
+    That is the ones' complement sum of the data's 32-bit words. It is computed here in blocks,
+    since Astropy would load all the data.
+    """
     total = 0
     with handles.local(path).open("rb") as file:
         file.seek(start)
@@ -127,12 +136,16 @@ def _require_datasum(path: Path, handles: Handles, start: int, length: int, stat
 
 
 def _decode(path: Path, handles: Handles, index: int) -> Array:
+    """Decompress one tile-compressed FITS image whole, and return its stored values."""
     with library_log("astropy"), _open(path, handles) as units:
         return np.asarray(units[index].data)
 
 
 def _header(keys: dict[str, Any], shift: int, scale: float, zero: float) -> Header:
-    """BLANK is a stored value, and SATURATE a scaled one. Cameras give pixel sizes in microns."""
+    """Read the pixel size, row order, saturation, blank value and subframe from FITS keywords.
+
+    BLANK is a stored value, and SATURATE a scaled one. Cameras give pixel sizes in microns.
+    """
     numbers = {key: value for key, value in keys.items() if isinstance(value, int | float)}
     limit = numbers.get("SATURATE")
     height, width = (1e-6 * numbers.get(f"{axis}PIXSZ", 0) or None for axis in "YX")
@@ -148,6 +161,7 @@ def _header(keys: dict[str, Any], shift: int, scale: float, zero: float) -> Head
 
 
 def _warnings(path: Path, keys: dict[str, Any]) -> tuple[str, ...]:
+    """Return warnings about a Bayer mosaic or a pedestal that a FITS header declares."""
     warnings = []
     if keys.get("BAYERPAT"):
         warnings.append(

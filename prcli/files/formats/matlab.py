@@ -21,6 +21,7 @@ _OTHERS = {"char": "text", "cell": "a cell array that is not of like arrays of n
 
 
 def catalogue(path: Path, handles: Handles) -> Catalogue:
+    """List the numeric arrays of a MATLAB file, including those in structs and cell arrays."""
     variables = _variables(path, handles)
     classes = {name: kind for name, _, kind in variables}
     shapes = {name: shape for name, shape, kind in variables if kind in _TYPES}
@@ -47,7 +48,7 @@ def catalogue(path: Path, handles: Handles) -> Catalogue:
 
 
 def _variables(path: Path, handles: Handles) -> list[tuple[str, Shape, str]]:
-    """List each variable's name, shape and class."""
+    """List the name, shape and class of each variable in a MATLAB file."""
     with library_log("scipy"), handles.local(path).open("rb") as file:
         try:
             return list(scipy.io.whosmat(file))
@@ -61,6 +62,7 @@ def _variables(path: Path, handles: Handles) -> list[tuple[str, Shape, str]]:
 
 
 def _decode(path: Path, handles: Handles, name: str) -> Array:
+    """Load one numeric variable or struct field of a MATLAB file, as a dense array."""
     variable = name.partition("/")[0]
     found = _arrays(variable, _load(path, handles, variable))
     array = next(array for field, array, _ in found if field == name)
@@ -69,12 +71,16 @@ def _decode(path: Path, handles: Handles, name: str) -> Array:
 
 
 def _load(path: Path, handles: Handles, variable: str) -> Any:
+    """Load one variable of a MATLAB file, as SciPy represents it."""
     with library_log("scipy"), handles.local(path).open("rb") as file:
         return scipy.io.loadmat(file, variable_names=[variable])[variable]
 
 
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any, bool]]:
-    """Yield a numeric variable or each numeric field, and whether it was stacked from cells."""
+    """Yield each numeric array in a MATLAB variable, descending into structs.
+
+    Each item is (name, values, whether the values were stacked from a cell array).
+    """
     if not hasattr(value, "dtype") or isinstance(value, scipy.io.matlab.MatlabOpaque):
         return
     if value.dtype.names:

@@ -19,6 +19,7 @@ _OTHER_MODES = {3: "complex integers", 16: "colour", 101: "4-bit pixels"}
 
 
 def open_array(path: Path, handles: Handles) -> Source:
+    """Open an MRC image or stack as a lazy array."""
     # Microscopes' own programs often leave out the signature or the byte order.
     options = {"header_only": True, "permissive": True}
     with library_log("mrcfile"), mrcfile.open(handles.local(path), **options) as file:
@@ -44,9 +45,10 @@ def open_array(path: Path, handles: Handles) -> Source:
 
 
 def _bytes_as_meant(source: Source, header: Any) -> Source:
-    """Bytes are signed since MRC2014, and were unsigned before it.
+    """Interpret 8-bit MRC pixels as signed or unsigned, according to who wrote the file.
 
-    IMOD's always stand for 0 to 255. Where a flag says that they are signed, 0 is stored as -128.
+    They are signed since MRC2014, and were unsigned before it. IMOD's always stand for 0 to 255;
+    where its flag says that they are signed, 0 is stored as -128.
     """
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, offset=152)
     if stamp == _IMOD_STAMP and flags & 1:

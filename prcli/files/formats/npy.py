@@ -15,6 +15,7 @@ from prcli.files.views import rearranged
 
 
 def open_array(path: Path, handles: Handles) -> Source:
+    """Open an NPY file as a lazy array, which is read through memory maps."""
     with open_plain(path) as file:
         shape, fortran_order, stored = read_header(file)
         offset = file.tell()
@@ -26,7 +27,7 @@ def open_array(path: Path, handles: Handles) -> Source:
 
 
 def read_header(file: IO[bytes]) -> tuple[Shape, bool, np.dtype[Any]]:
-    """Return the shape, whether the order is Fortran's, and the type."""
+    """Read an NPY header: the shape, whether the order is Fortran's, and the type."""
     layout = np.lib.format
     with library_log("numpy"):
         first = layout.read_magic(file) == (1, 0)

@@ -16,6 +16,7 @@ from prcli.files.source import Source, damaged, holds_numbers, number_type
 
 
 def catalogue(path: Path, handles: Handles) -> Catalogue:
+    """List the numeric arrays of an NPZ archive from their headers, without loading them."""
     headers = {}
     with zipfile.ZipFile(handles.local(path)) as archive:
         for member in archive.namelist():
@@ -41,6 +42,7 @@ def catalogue(path: Path, handles: Handles) -> Catalogue:
 
 
 def _decode(path: Path, handles: Handles, name: str) -> Array:
+    """Load one array of an NPZ archive whole, and verify the archive's checksum of it."""
     with zipfile.ZipFile(handles.local(path)) as archive, archive.open(f"{name}.npy") as file:
         values: Array = np.lib.format.read_array(file, allow_pickle=False)
         if file.read(1):  # the checksum is compared only at the member's end

@@ -20,6 +20,8 @@ _NETPBM_HEADER = re.compile(rb"\s*P[56](?:(?:\s|#.*\n)+[0-9]+){3}\s")
 
 @dataclass(frozen=True)
 class _Picture:
+    """A decoded picture: its pixel values, and what its metadata say about them."""
+
     format: str
     values: Array  # with the colours first, without transparency, and grey as one channel
     colour: bool
@@ -28,6 +30,7 @@ class _Picture:
 
 
 def open_array(path: Path, handles: Handles) -> Source:
+    """Open a PNG, JPEG, BMP or PGM picture, which is decoded whole."""
     picture = handles.get(_decode, path, handles)
     shape, dtype = picture.values.shape, picture.values.dtype
     return replace(
@@ -40,10 +43,12 @@ def open_array(path: Path, handles: Handles) -> Source:
 
 
 def _values(path: Path, handles: Handles) -> Array:
+    """Return the pixel values of a picture, decoding it if it is not cached."""
     return handles.get(_decode, path, handles).values
 
 
 def _decode(path: Path, handles: Handles) -> _Picture:
+    """Decode a picture at its full bit depth. Three equal colour channels become one grey one."""
     local = handles.local(path)
     with library_log("PIL"), _open(local, path) as image:
         kind = {"PPM": "PGM", "MPO": "JPEG"}.get(image.format, image.format)
@@ -80,6 +85,7 @@ def _decode(path: Path, handles: Handles) -> _Picture:
 
 
 def _open(local: Path, path: Path) -> Any:
+    """Open a picture with Pillow, after verifying its checksums."""
     try:
         with Image.open(local) as image:
             image.verify()  # decoding alone skips a PNG's checksums
@@ -89,12 +95,13 @@ def _open(local: Path, path: Path) -> Any:
 
 
 def _pixels(image: Any, is_map: bool) -> Array:
+    """Return a Pillow image as an array. Palettes and CMYK become RGB, except a colour map."""
     as_stored = is_map or image.mode not in ("P", "PA", "CMYK")
     return np.asarray(image if as_stored else image.convert("RGB"))
 
 
 def _is_colour_map(palette: list[int]) -> bool:
-    """Say whether a palette only tints the values of one channel for the eye."""
+    """Say whether a palette is a smooth false-colour map, whose indices are the real values."""
     entries = np.reshape(palette, (-1, 3))
     if len(entries) < 64 or (entries == entries[:, :1]).all():
         return False
@@ -104,13 +111,17 @@ def _is_colour_map(palette: list[int]) -> bool:
 
 
 def _is_deep_colour(png: Path) -> bool:
+    """Say whether a PNG file has 16 bits a sample and more than one channel."""
     with png.open("rb") as file:
         depth, colour_type = file.read(26)[24:]
     return depth == 16 and colour_type != 0
 
 
 def _netpbm(image: Any, local: Path) -> tuple[Array, Header]:
-    """Return the counts as stored. Pillow would stretch them to fill 8 or 16 bits."""
+    """Return the stored counts of a PGM or PPM file, and a header with its saturation level.
+
+    Pillow would stretch the counts to fill 8 or 16 bits.
+    """
     codec, _, offset, arguments = image.tile[0]
     shape = (1, image.height, image.width, len(image.getbands()))
     full = 65535 if image.mode == "I" else 255
@@ -126,7 +137,7 @@ def _netpbm(image: Any, local: Path) -> tuple[Array, Header]:
 
 
 def _binary_images(content: bytes, offset: int, length: int) -> Array:
-    """Return the bytes of each image. A file may hold several, each after a header of its own."""
+    """Return the pixel bytes of each image in a binary PGM or PPM file, which may hold several."""
     first, images = re.sub(rb"#.*", b"", content[:offset]).split(), []
     while True:
         images.append(np.frombuffer(content, np.uint8, length, offset))
@@ -138,7 +149,10 @@ def _binary_images(content: bytes, offset: int, length: int) -> Array:
 
 
 def _gamma(chunks: dict[str, Any], path: Path) -> Header:
-    """Many programs tag linear values as sRGB, so only the user can say whether to undo it."""
+    """Return a header that warns of a PNG's gamma or sRGB tag, if it has one.
+
+    Many programs tag linear values as sRGB, so only the user can say whether to undo the curve.
+    """
     exponent = round(1 / chunks["gamma"], 2) if chunks.get("gamma") else 1
     if "srgb" in chunks or "icc_profile" in chunks:
         claim, value = "an sRGB chunk" if "srgb" in chunks else "a colour profile", "srgb"

@@ -6,6 +6,8 @@ from prcli.files.source import Header
 
 
 def pilatus_header(text: str) -> Header:
+    """Parse a Pilatus or Eiger text header for the geometry, beam centre and count cutoff."""
+
     def value(key: str, unit: str, scale: float = 1.0) -> float | None:
         found = re.search(rf"# {key}[ :=]+(\d+\.?\d*(?:[eE][-+]?\d+)?) {unit}\b", text)
         return (float(found[1]) * scale or None) if found else None

@@ -1,4 +1,4 @@
-"""Arrays stored plainly in a file, as in NPY and uncompressed TIFF."""
+"""Reads arrays that are stored uncompressed in a file, as in NPY and plain TIFF."""
 
 import math
 from collections.abc import Callable
@@ -17,6 +17,7 @@ _MOST_MAPPED = 2**24  # bytes; what is mapped counts against the job's memory li
 
 
 def require_length(path: Path, handles: Handles, needed: int) -> None:
+    """Refuse a file as truncated if it is shorter than `needed` bytes."""
     missing = needed - handles.local(path).stat().st_size
     if missing > 0:
         raise damaged(path, f"the last {size_text(missing)} of its data are absent")
@@ -30,7 +31,7 @@ def raw_reader(
     stored: np.dtype[Any],
     frame_bytes: int | None = None,
 ) -> Callable[[Region], Array]:
-    """Return a reader of the C-ordered array that starts at a byte offset.
+    """Return a function that reads any region of a C-ordered array at a byte offset of a file.
 
     `frame_bytes` is the step along the first axis, where other bytes lie between the frames.
     """

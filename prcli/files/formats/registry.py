@@ -68,7 +68,11 @@ def detect(path: Path) -> str | None:
 def open_file(
     path: Path, dataset: str | None, role: str, handles: Handles, alone: bool = True
 ) -> Source:
-    """Open the array of one file, without its axes of length 1."""
+    """Open the array in one file, with the reader for its format, and drop axes of length 1.
+
+    `role` says what the array is needed as, which chooses among several if no `dataset` is named.
+    `alone` is False for one file of a series.
+    """
     kind = _known_format(path)
     reader = _reader(kind)
     if dataset and kind not in _CONTAINERS:
@@ -129,7 +133,7 @@ def text_columns(
 
 
 def hdf5_positions(path: Path, dataset: str | None, handles: Handles) -> Positions | None:
-    """Return the positions that an HDF5 file keeps where its layout says."""
+    """Return the scan positions that an HDF5 file keeps in a standard place, or else None."""
     if not path.is_file() or _known_format(path) != "hdf5":
         return None
     from prcli.files.formats.hdf5.scans import stored_positions
@@ -149,7 +153,7 @@ def hdf5_positions_beside(path: Path, dataset: str | None, handles: Handles) -> 
 
 
 def _with_possible_lengths(source: Source) -> Source:
-    """Drop each length of a header that no instrument has, and say so."""
+    """Drop an implausible wavelength, distance or pixel size from the header, with a warning."""
     header = source.header
     for name in ("wavelength", "distance", "pixel_size"):
         quantity, metres = name.replace("_", " "), getattr(header, name)
@@ -164,12 +168,13 @@ def _with_possible_lengths(source: Source) -> Source:
 
 
 def _reader(kind: str) -> ModuleType:
-    """Readers are imported on use: their libraries are slow to load."""
+    """Import the module that reads a format. This is done on use, since libraries load slowly."""
     module = f"{kind}.reader" if kind in _PACKAGES else kind
     return importlib.import_module(f"prcli.files.formats.{module}")
 
 
 def _known_format(path: Path) -> str:
+    """Return the name of a file's format. Refuse a missing or empty file, or an unknown format."""
     with decoding(path):
         if not path.exists():
             raise InputError(f"{path} does not exist. Check the name and the current folder.")

@@ -19,6 +19,7 @@ Spec.dtypes.update({5: np.dtype("<f8"), 6: np.dtype("u1")})
 
 
 def open_array(path: Path, handles: Handles) -> Source:
+    """Open an SPE file as a lazy stack of frames. Refuse one with several regions of interest."""
     # imageio's own check would drop the frames that a short file lacks.
     options: dict[str, Any] = {"plugin": "SPE", "check_filesize": False}
     with library_log("imageio"), imageio.imopen(handles.local(path), "r", **options) as file:
@@ -37,9 +38,10 @@ def open_array(path: Path, handles: Handles) -> Source:
 
 
 def _footer(xml: bytes) -> tuple[int, int | None, tuple[int, int] | None]:
-    """Return the count of regions, the bytes from frame to frame, and the first pixel.
+    """Parse the XML footer of SPE version 3.
 
-    Time stamps may follow each frame, and imageio would take them for pixels.
+    Return the count of regions of interest, the bytes from frame to frame, and the first pixel on
+    the sensor. Time stamps may follow each frame, and imageio would take them for pixels.
     """
     root = ElementTree.fromstring(xml)
     frame = root.find("{*}DataFormat/{*}DataBlock")
@@ -53,7 +55,7 @@ def _footer(xml: bytes) -> tuple[int, int | None, tuple[int, int] | None]:
 
 
 def _old_header(facts: dict[str, Any]) -> tuple[int, None, tuple[int, int] | None]:
-    """Return the same for version 2, which counts pixels from 1."""
+    """Return what `_footer` does, from the header of SPE version 2, which counts pixels from 1."""
     regions = facts["ROIs"]
     column, row = regions[0]["top_left"]
     is_plain = max(regions[0]["bin"]) <= 1 <= min(row, column)

@@ -38,7 +38,10 @@ _LOST_DATA = re.compile(
 
 
 def open_array(path: Path, handles: Handles, alone: bool = True) -> Source:
-    """Open a file. Unless it is `alone`, OME metadata that point to other files are ignored."""
+    """Open a TIFF file as a lazy array, and refuse it if pages are missing.
+
+    Unless the file is opened `alone`, OME metadata that point to other files are ignored.
+    """
     with library_log("tifffile") as messages:
         tiff = handles.get(_open, path, handles, alone)
         series = [
@@ -58,10 +61,12 @@ def open_array(path: Path, handles: Handles, alone: bool = True) -> Source:
 
 
 def _open(path: Path, handles: Handles, alone: bool) -> Any:
+    """Open a file with tifffile. Its OME metadata are used only if it is opened `alone`."""
     return tifffile.TiffFile(handles.local_or_open(path), is_ome=None if alone else False)
 
 
 def _require_imagej_frames(tiff: Any, path: Path) -> None:
+    """Refuse a TIFF file that holds fewer frames than its ImageJ header announces."""
     announced = (tiff.imagej_metadata or {}).get("images", 1)
     found = sum(series.size // series.keyframe.size for series in tiff.series)
     if found < announced:
@@ -69,6 +74,7 @@ def _require_imagej_frames(tiff: Any, path: Path) -> None:
 
 
 def _series_source(path: Path, handles: Handles, alone: bool, index: int) -> Source:
+    """Open one image series of a TIFF file: by memory map if contiguous, or else page by page."""
     tiff = handles.get(_open, path, handles, alone)
     series = tiff.series[index]
     shape, page = tuple(series.shape), series.keyframe
@@ -134,7 +140,10 @@ def _page_reader(path: Path, series: Callable[[], Any], leading: int) -> Callabl
 
 
 def _in_page_order(parts: list[Source], series: list[Any]) -> list[Source]:
-    """Without metadata, tifffile groups pages by how they are stored, which shuffles them."""
+    """Split TIFF series into single pages, and sort those into their order in the file.
+
+    Without metadata, tifffile groups pages by how they are stored, which shuffles them.
+    """
     pages = [
         (page.treeindex, taken(part, int(part.colour), [place]) if len(one) > 1 else part)
         for part, one in zip(parts, series, strict=True)

@@ -16,6 +16,10 @@ _NO_DATA_TAG = 42113
 
 
 def with_tags(source: Source, tiff: Any) -> Source:
+    """Apply a TIFF file's tags to its source: Pilatus header, no-data value and calibration.
+
+    Tags that invert or turn the image are not applied, and give a warning.
+    """
     page = tiff.pages.first
     header = pilatus_header(page.description)
     if _NO_DATA_TAG in page.tags:

@@ -1,1 +1,1 @@
-"""What prcli writes: results, checkpoints and summaries, each whole or not at all."""
+"""Writes results, checkpoints and summaries. Each file appears whole or not at all."""

@@ -13,14 +13,15 @@ from typing import Any
 from prcli.errors import MachineError
 
 _LONGEST = 200  # bytes of a name that leave room for a suffix
-_TAG = 12
+_TAG = 12  # random characters in a temporary name
 
 
 @contextlib.contextmanager
 def staged_files() -> Iterator[Callable[[Path], Path]]:
-    """Give each file a temporary name. If all goes well they get their own, the first last.
+    """Write files atomically: yield a function that gives each path a temporary name.
 
-    The first also reaches the disk before it is named, so that a power cut cannot empty it.
+    If the context ends without an error, all are renamed, and the first that was staged is renamed
+    last. It is also flushed to disk before that, so that a power cut cannot leave it empty.
     """
     temporary: dict[Path, Path] = {}
 
@@ -54,6 +55,7 @@ class LateFailingFile(io.FileIO):
         self._fault: OSError | None = None
 
     def write(self, content: Any) -> int:
+        """Write bytes and report success. A failure is kept, and raised when the `with` ends."""
         whole = left = memoryview(content).cast("B")
         try:
             while left and not self._fault:
@@ -63,6 +65,7 @@ class LateFailingFile(io.FileIO):
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
+        """Resize the file. A failure is kept, and raised when the `with` ends."""
         try:
             return super().truncate(size)
         except OSError as error:
@@ -76,17 +79,19 @@ class LateFailingFile(io.FileIO):
 
 
 def write_fault(name: object, error: OSError) -> MachineError:
+    """Return the error for a file that could not be written, with the system's reason."""
     cause = os.strerror(error.errno) if error.errno else str(error)
     return MachineError(f"Cannot write {name}: {cause}. Earlier files are intact.")
 
 
 def hidden_beside(path: Path, suffix: str) -> Path:
+    """Return the hidden path .NAME.suffix in a file's folder. A very long name is hashed."""
     name = os.fsencode(path.name)
     short = path.name if len(name) <= _LONGEST else hashlib.sha256(name).hexdigest()
     return path.with_name(f".{short}.{suffix}")
 
 
 def partials_of(path: Path) -> list[Path]:
-    """Find what killed jobs left of this file."""
+    """List the partly written temporary copies of a file that killed jobs left behind."""
     start = glob.escape(hidden_beside(path, "").name)
     return list(path.parent.glob(f"{start}{'?' * _TAG}.partial"))

@@ -38,6 +38,7 @@ _AFRESH = "Start again with --overwrite instead of --resume."
 def write_checkpoint(
     path: Path, provenance: Provenance, running: Mapping[int, Record], finished: RecordStore
 ) -> None:
+    """Write a run's provenance and its running and finished stages to a checkpoint, atomically."""
     with (
         staged_files() as staged,
         LateFailingFile(staged(path)) as out,
@@ -51,7 +52,7 @@ def write_checkpoint(
             text, arrays = to_text(record)
             _put_text(group, "record", text)
             for index, values in enumerate(arrays):
-                group.create_dataset(str(index), data=values, fletcher32=_can_be_summed(values))
+                group.create_dataset(str(index), data=values, fletcher32=_can_have_checksum(values))
         places = [(n, *place) for n, place in finished.places.items() if n not in running]
         _put_text(file, "finished/index", json.dumps(places))
         packed = file.create_dataset(
@@ -63,20 +64,23 @@ def write_checkpoint(
 
 
 def _put_text(group: h5py.Group, name: str, text: str) -> None:
+    """Store text in an HDF5 group as a dataset of UTF-8 bytes with a checksum."""
     group.create_dataset(name, data=np.frombuffer(text.encode(), np.uint8), fletcher32=True)
 
 
-def _can_be_summed(values: Any) -> bool:
+def _can_have_checksum(values: Any) -> bool:
+    """Say whether HDF5 can store an array with a checksum: it is neither scalar nor empty."""
     return bool(values.ndim and values.size)
 
 
 def read_checkpoint_provenance(path: Path) -> Provenance:
+    """Read from a checkpoint the command, inputs, settings and checksums of its run."""
     with _opened(path) as file:
         return Provenance(**json.loads(file["provenance"][()].tobytes()))
 
 
 def read_records(path: Path) -> Iterator[tuple[int, Record]]:
-    """Yield the stages one at a time, as together they may not fit in memory."""
+    """Yield the number and record of each stage in a checkpoint, one at a time to save memory."""
     with _opened(path) as file:
         for number, group in file["stages"].items():
             arrays = [np.asarray(group[str(index)][()]) for index in range(len(group) - 1)]
@@ -90,6 +94,7 @@ def read_records(path: Path) -> Iterator[tuple[int, Record]]:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
+    """Open a checkpoint for reading. Refuse another kind of file, a damaged one or a newer one."""
     try:
         with reading(path), h5py.File(path, "r", locking=False) as file:
             if str(file.attrs.get("format")) != FORMAT:

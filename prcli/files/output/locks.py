@@ -1,4 +1,4 @@
-"""One job at a time for each name, on this machine and on others that share the folder."""
+"""Locks an output's name, so that only one job writes it, even on a shared file system."""
 
 import contextlib
 import os
@@ -14,16 +14,16 @@ if sys.platform != "win32":
 
 
 class Taken(InputError):
-    """Another job is writing under this name."""
+    """The error that another job holds the lock on this output's name."""
 
 
 class Marked(Taken):
-    """Another job has marked this name as its own, but may have died since."""
+    """The error that a marker file claims this name. The job that made it may have died since."""
 
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[bool]:
-    """Hold a name, whatever its suffix. Yield whether the last job to hold it was killed.
+    """Lock an output's name, whatever its suffix. Yield whether its last holder was killed.
 
     The kernel frees a lock when its holder dies, so a killed job blocks nobody.
     """
@@ -48,6 +48,10 @@ def free_abandoned(path: Path) -> None:
 
 
 def _acquire(path: Path, lock: Path, stack: contextlib.ExitStack) -> bool:
+    """Take the lock file of an output until `stack` closes, or raise `Taken`.
+
+    Return whether a killed job may have left files behind.
+    """
     while True:
         abandoned = lock.exists()
         file = stack.enter_context(lock.open("ab"))
@@ -67,13 +71,18 @@ def _acquire(path: Path, lock: Path, stack: contextlib.ExitStack) -> bool:
 
 
 def _lock(descriptor: int) -> None:
+    """Take an exclusive lock on an open file without waiting. Raise OSError if that fails."""
     if sys.platform == "win32":
         raise OSError
     fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _acquire_without_locks(path: Path, marker: Path, stack: contextlib.ExitStack) -> bool:
-    """Some parallel file systems are mounted without locks. A marker outlives a killed job."""
+    """Claim an output's name by creating a marker file, on a file system that has no locks.
+
+    Unlike a lock, the marker outlives a killed job. Always return True, since nothing shows whether
+    an earlier job left files behind.
+    """
     try:
         marker.touch(exist_ok=False)
     except FileExistsError:
@@ -83,5 +92,6 @@ def _acquire_without_locks(path: Path, marker: Path, stack: contextlib.ExitStack
 
 
 def _remove(path: Path) -> None:
+    """Delete a file, ignoring any failure."""
     with contextlib.suppress(OSError):
         path.unlink()

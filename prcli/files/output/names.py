@@ -1,4 +1,4 @@
-"""The names that one reconstruction writes to, and the checks that nothing is lost."""
+"""The names of a reconstruction's output files, and checks against overwriting anything."""
 
 import contextlib
 import errno
@@ -22,6 +22,8 @@ Stamp = tuple[str, int, int]  # tells one writing of a file from another, on any
 
 @dataclass(frozen=True)
 class Outputs:
+    """The output files of one reconstruction, and whether they may be overwritten or resumed."""
+
     result: Path
     tiff: bool = False
     overwrite: bool = False
@@ -32,7 +34,11 @@ class Outputs:
     @classmethod
     @contextlib.contextmanager
     def named(cls, output: str | None, first_input: str, **wishes: Any) -> Iterator["Outputs"]:
-        """Claim the name that -o gives, or else one after the input's, in the current folder."""
+        """Choose the output's name, and lock it for the duration of the context.
+
+        It is the one that -o gives, or else the first free INPUT_recon[_N].h5 in the current
+        folder.
+        """
         if output is not None:
             with cls(_result_path(output), **wishes).lock() as outputs:
                 yield outputs
@@ -51,32 +57,41 @@ class Outputs:
 
     @property
     def log(self) -> Path:
+        """The path of the CSV log of the iterations."""
         return self.result.with_suffix(".csv")
 
     @property
     def preview(self) -> Path:
+        """The path of the PNG preview of the field."""
         return self.result.with_suffix(".png")
 
     @property
     def tiffs(self) -> list[Path]:
+        """The paths of the amplitude, phase and unwrapped phase TIFF files, if they are wanted."""
         parts = ("amplitude", "phase", "unwrapped") if self.tiff else ()
         return [self.result.with_name(f"{self.result.stem}_{part}.tif") for part in parts]
 
     @property
     def paths(self) -> list[Path]:
+        """The paths of all the files that a finished run leaves, the result first."""
         return [self.result, self.log, self.preview, *self.tiffs]
 
     @property
     def checkpoint(self) -> Path:
+        """The path of the checkpoint, from which an unfinished run resumes."""
         return self.result.with_suffix(".checkpoint")
 
     @property
     def in_use(self) -> bool:
+        """Whether any of the output files, or the checkpoint, exists already."""
         return any(map(os.path.lexists, (*self.paths, self.checkpoint)))
 
     @contextlib.contextmanager
     def lock(self) -> Iterator["Outputs"]:
-        """Keep other jobs off these names. Fail now, not after the solving, if they will not do."""
+        """Lock the output names against other jobs, and refuse names that cannot be written.
+
+        This is checked before solving, so that no work is lost to a bad name.
+        """
         require_writable([*self.paths, self.checkpoint], overwrite=True)
         with locked(self.result) as abandoned, holding(self.result):
             if abandoned:
@@ -91,7 +106,7 @@ class Outputs:
             yield self
 
     def _clear_leftovers(self) -> None:
-        """A job that was killed while it named its files leaves companions without a result."""
+        """Delete what a killed job left: partial files, and a log or pictures without a result."""
         own = replace(self, tiff=True).paths
         orphans = self.paths[1:] if partials_of(self.result) and not self.result.exists() else []
         partials = [partial for path in (*own, self.checkpoint) for partial in partials_of(path)]
@@ -99,10 +114,12 @@ class Outputs:
             path.unlink(missing_ok=True)
 
     def protect(self, inputs: Iterable[Path]) -> None:
+        """Refuse to go on if any of the output files is also one of these inputs."""
         require_not_inputs([*self.paths, self.checkpoint], inputs)
 
 
 def stamp(path: Path) -> Stamp | None:
+    """Return a file's suffix, size and modification time, or None if it cannot be opened."""
     try:
         with path.open("rb") as file:  # NFS checks its cached attributes only on opening
             status = os.fstat(file.fileno())
@@ -112,6 +129,7 @@ def stamp(path: Path) -> Stamp | None:
 
 
 def _result_path(output: str) -> Path:
+    """Turn the value of -o into the result's path, adding .h5 if it has no HDF5 suffix."""
     path = Path(output)
     if not path.name or output.endswith(os.sep) or path.is_dir():
         raise InputError(f"-o {output} is a folder. Name a file in it, such as field.h5.")
@@ -122,7 +140,10 @@ def _result_path(output: str) -> Path:
 
 
 def _candidates(numbered: Iterator[Outputs]) -> Iterator[Outputs]:
-    """Yield the free names. A resumed run first tries the last one with a checkpoint."""
+    """Yield the numbered output names that are free, or that may be overwritten.
+
+    A resumed run gets the last name with a checkpoint instead.
+    """
     unfinished = None
     for outputs in numbered:
         if outputs.resume and outputs.checkpoint.exists():
@@ -132,6 +153,10 @@ def _candidates(numbered: Iterator[Outputs]) -> Iterator[Outputs]:
 
 
 def require_writable(paths: list[Path], overwrite: bool) -> None:
+    """Create the folders of these files, and refuse any path that cannot be written.
+
+    An existing file is refused too, unless `overwrite` is set.
+    """
     for path in paths:
         try:
             if path.is_dir():
@@ -150,6 +175,7 @@ def require_writable(paths: list[Path], overwrite: bool) -> None:
 
 
 def require_not_inputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output path that is the same file as an input, even through a link."""
     sources = set(map(_identity, inputs)) - {None}
     for path in paths:
         if _identity(path) in sources:
@@ -157,6 +183,7 @@ def require_not_inputs(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
+    """Return a file's device and inode, which its links share, or None if it is absent."""
     try:
         status = path.stat()
     except OSError:

@@ -1,4 +1,4 @@
-"""Nested arrays, numbers and words, kept exactly and without pickles."""
+"""Serialises nested arrays, numbers and strings exactly, as JSON and NPY, without pickles."""
 
 import json
 import tempfile
@@ -16,7 +16,7 @@ _IN_MEMORY, _PIECE = 32 << 20, 4 << 20  # bytes
 
 
 def to_text(record: Record) -> tuple[str, list[Array]]:
-    """Return JSON, and the arrays that it refers to by number."""
+    """Serialise a record as JSON, and return that with the arrays that it refers to by number."""
     arrays: list[Array] = []
 
     def spell(value: Any) -> Any:
@@ -36,6 +36,8 @@ def to_text(record: Record) -> tuple[str, list[Array]]:
 
 
 def from_text(text: str, arrays: Sequence[Array]) -> Record:
+    """Rebuild a record from the JSON and the arrays that `to_text` returned."""
+
     def build(tagged: dict[str, Any]) -> Any:
         ((tag, content),) = tagged.items()
         if tag in ("array", "scalar"):
@@ -57,6 +59,7 @@ class Place(NamedTuple):
 
 
 def record_at(place: Place, file: IO[bytes]) -> Record:
+    """Read a record back from its JSON and the range of a file that holds its arrays."""
     arrays = []
     file.seek(place.start)
     while file.tell() < place.stop:
@@ -65,7 +68,10 @@ def record_at(place: Place, file: IO[bytes]) -> Record:
 
 
 class RecordStore:
-    """Copies of numbered records. Beyond a few, their arrays go to a nameless file in `folder`."""
+    """Keeps copies of numbered records, such as the finished stages of a run.
+
+    Their arrays stay in memory while they are small, and then go to a temporary file in `folder`.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._store = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder))  # noqa: SIM115
@@ -75,6 +81,7 @@ class RecordStore:
         return iter(self._places)
 
     def put(self, number: int, record: Record) -> None:
+        """Store a copy of a record under a number, replacing any earlier one."""
         text, arrays = to_text(record)
         start = self._store.seek(0, 2)
         for values in arrays:
@@ -82,23 +89,27 @@ class RecordStore:
         self._places[number] = Place(text, start, self._store.tell())
 
     def get(self, number: int) -> Record | None:
+        """Return a copy of the record with this number, or None if there is none."""
         if number not in self._places:
             return None
         return record_at(self._places[number], self._store)
 
     @property
     def places(self) -> Mapping[int, Place]:
+        """The JSON of each record and the byte range of its arrays, by the record's number."""
         return self._places
 
     def pieces(self) -> Iterator[bytes]:
-        """Yield the bytes that the places refer to."""
+        """Yield the bytes of all the stored arrays, a few megabytes at a time."""
         self._store.seek(0)
         return iter(lambda: self._store.read(_PIECE), b"")
 
     def forget_from(self, number: int) -> None:
+        """Drop the records with this number or a higher one."""
         self._places = {key: place for key, place in self._places.items() if key < number}
 
     def close(self) -> None:
+        """Delete the temporary storage of the arrays."""
         try:
             self._store.close()
         except OSError:  # it flushes first, and the disk may be full

@@ -26,6 +26,7 @@ _IMAGE_OWN = ("data", "data_space", "data_type", "is_fft_shifted", "image_size")
 
 
 def write_result(path: Path, result: Result, provenance: Provenance) -> None:
+    """Write a result and its provenance as an HDF5 file that follows both CXI and NeXus."""
     with LateFailingFile(path) as stream, h5py.File(stream, "w") as file:
         file.attrs.update(NX_class="NXroot", default="entry_1", creator="prcli")
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
@@ -47,12 +48,14 @@ def write_result(path: Path, result: Result, provenance: Provenance) -> None:
 
 
 def _group(parent: h5py.Group, name: str, kind: str, **attributes: Any) -> h5py.Group:
+    """Create an HDF5 group of the NeXus class `kind`, with these attributes."""
     group = parent.create_group(name, track_order=True)
     group.attrs.update(NX_class=kind, **attributes)
     return group
 
 
 def _write_field(group: h5py.Group, result: Result) -> None:
+    """Write the field into an NXdata group, with axes in metres if its pixel size is known."""
     field, colour = result.field, bool(result.facts.get("colour"))
     group["data"] = field
     group["data"].attrs["interpretation"] = "image" if field.ndim > 1 + colour else "spectrum"
@@ -67,7 +70,7 @@ def _write_field(group: h5py.Group, result: Result) -> None:
 
 
 def _write_scan(entry: h5py.Group, result: Result) -> None:
-    """Put the probe, the positions and the field's size where CXI has them, in metres."""
+    """Write a scan's probe, positions and field size to their places in CXI, in metres."""
     instrument = _group(entry, "instrument_1", "NXinstrument")
     source = _group(instrument, "source_1", "NXsource")
     source["illumination"] = h5py.SoftLink(f"/{_IMAGE}/probe")
@@ -84,6 +87,7 @@ def _write_scan(entry: h5py.Group, result: Result) -> None:
 
 
 def _write_process(group: h5py.Group, result: Result, provenance: Provenance) -> None:
+    """Write the NXprocess group: command, verdict, settings, inputs, versions and iteration log."""
     group["program"], group["version"] = "prcli", __version__
     group["date"] = datetime.datetime.now().astimezone().isoformat(timespec="seconds")
     group["command"] = provenance.command.encode(errors="backslashreplace").decode()
@@ -105,10 +109,12 @@ def _write_process(group: h5py.Group, result: Result, provenance: Provenance) ->
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value that JSON cannot hold: NumPy's to lists or numbers, any other to text."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def is_result(path: Path) -> bool:
+    """Say whether a file is a readable HDF5 file that is marked as a result of prcli."""
     try:
         with reading(path), h5py.File(path, "r", locking=False) as file:
             return str(file.attrs.get("format")) == FORMAT
@@ -117,12 +123,13 @@ def is_result(path: Path) -> bool:
 
 
 def read_summary(path: Path) -> dict[str, Any]:
-    """Return what `reconstruct --json` printed, and the file's format version."""
+    """Read from a result what `reconstruct --json` printed, and the file's format version."""
     with _opened(path) as file:
         return _note(file, "summary") | {"format_version": int(file.attrs["format_version"])}
 
 
 def read_provenance(path: Path) -> Provenance:
+    """Read from a result file the command, inputs, settings and checksums of its run."""
     with _opened(path) as file:
         inputs, command = _note(file, "inputs"), file[_PROCESS]["command"].asstr()[()]
         return Provenance(command, inputs["intensities"], _note(file, "settings"), inputs["sha256"])
@@ -138,6 +145,7 @@ def read_scan_positions(path: Path) -> list[Array]:
 
 
 def read_result(path: Path) -> Result:
+    """Load a result file: the field, the verdict, the history, and the other facts and arrays."""
     with _opened(path) as file:
         facts = _note(file, "summary")
         history = {name: column[()] for name, column in file[_PROCESS]["log"].items()}
@@ -152,12 +160,14 @@ def read_result(path: Path) -> Result:
 
 
 def _note(file: h5py.File, name: str) -> dict[str, Any]:
+    """Parse the JSON in one of a result file's NXnote groups, such as "summary" or "settings"."""
     content: dict[str, Any] = json.loads(file[_PROCESS][name]["data"][()])
     return content
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
+    """Open a result file for reading. Refuse another kind of file, a damaged one or a newer one."""
     if not is_result(path):
         fault = "is not a result of prcli" if path.exists() else "does not exist"
         raise InputError(f"{path} {fault}. Name the .h5 file that reconstruct wrote.")

@@ -25,6 +25,8 @@ _PATIENCE = 120.0  # seconds to wait for other jobs that are writing the summary
 
 
 class SummaryRow(NamedTuple):
+    """One scan's row in a batch's summary.csv."""
+
     scan: str
     verdict: str
     residual: float | str | None = None  # the numbers are text in a row that was read back
@@ -38,6 +40,10 @@ class SummaryRow(NamedTuple):
 
 
 def read_summary_rows(path: Path, overwrite: bool = True) -> list[SummaryRow]:
+    """Read the rows of a batch's summary.csv. There are none if the file is absent.
+
+    A file that is no such summary is refused, or taken as empty if it may be overwritten.
+    """
     try:
         with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
             reader = csv.DictReader(file, restval="")
@@ -56,7 +62,10 @@ def read_summary_rows(path: Path, overwrite: bool = True) -> list[SummaryRow]:
 def update_summary(
     path: Path, rows: Iterable[SummaryRow], unless_listed: Iterable[SummaryRow] = ()
 ) -> None:
-    """Add rows, or replace those of the same name."""
+    """Add rows to a batch's summary.csv under a lock, replacing those of the same name.
+
+    The rows in `unless_listed` are added only where the file has none of their name.
+    """
     deadline = time.monotonic() + _PATIENCE
     with contextlib.ExitStack() as stack:
         while (abandoned := _try_lock(path, stack, deadline)) is None:
@@ -71,6 +80,10 @@ def update_summary(
 
 
 def _try_lock(path: Path, stack: contextlib.ExitStack, deadline: float) -> bool | None:
+    """Try to lock the summary, and return whether its last holder was killed.
+
+    Return None if another job holds it, or raise an error once the deadline has passed.
+    """
     try:
         return stack.enter_context(locked(path))
     except Taken as error:
@@ -80,8 +93,10 @@ def _try_lock(path: Path, stack: contextlib.ExitStack, deadline: float) -> bool 
 
 
 def _cells(row: SummaryRow) -> SummaryRow:
+    """Return a summary row whose text cells are safe to open in a spreadsheet."""
     return SummaryRow._make(_text(cell) if isinstance(cell, str) else cell for cell in row)
 
 
 def _text(text: str) -> str:
+    """Escape a cell's text: blank out control characters, and put a quote before a formula."""
     return _FORMULA.sub("'", _CONTROL.sub(" ", text).encode(errors="backslashreplace").decode())

@@ -21,9 +21,10 @@ MOST_NESTED = 8
 def dataset_source(
     node: Node, measured: bool = False, depth: int = 0, sparse: bool = False
 ) -> Source:
-    """Open a dataset. If it is `measured`, a virtual dataset's gaps are marked as unmeasured.
+    """Open an HDF5 dataset as a lazy array that refuses to read chunks that were never written.
 
-    If it may be `sparse`, chunks that were never written hold the fill value, and are no fault.
+    If it is `measured`, the gaps of a virtual dataset are marked as unmeasured. If it may be
+    `sparse`, unwritten chunks are accepted, and hold the fill value.
     """
     name = f"{node.file}::{node.path}"
     with decoding(name):
@@ -61,6 +62,7 @@ def dataset_source(
 
 
 def _load_filters(item: Any, name: str) -> None:
+    """Load hdf5plugin if a dataset's compression needs it. Refuse a filter that is still absent."""
     properties = item.id.get_create_plist()
     for index in range(properties.get_nfilters()):
         code, _, _, label = properties.get_filter(index)
@@ -75,7 +77,10 @@ def _load_filters(item: Any, name: str) -> None:
 
 
 def _written_check(item: Any, name: str) -> Callable[[Region], None]:
-    """HDF5 reads what was never written as zeros, without a word."""
+    """Return a function that refuses a region of a dataset with chunks that were never written.
+
+    HDF5 itself would silently read them as zeros.
+    """
     chunks = item.chunks or item.shape
     written: set[tuple[int, ...]] = set()
     if not item.size or (not item.chunks and item.id.get_storage_size()):

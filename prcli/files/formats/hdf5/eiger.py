@@ -15,11 +15,16 @@ _REMEDY = "Check that the scan finished, or choose the frames that exist with --
 
 
 def data_links(group: Node) -> list[str]:
+    """List a group's members that are named like Eiger's links, data_000001 and on, in order."""
     return sorted(name for name in group.names() if re.fullmatch(r"data_\d{6}", name))
 
 
 def eiger_source(group: Node) -> Source:
-    """Join the data files of a master. Links past the last frame taken may lead nowhere."""
+    """Join the data files of an Eiger master into one stack of frames.
+
+    Frames that were planned but are missing fail only if they are read. Links beyond the last
+    planned frame may be broken.
+    """
     parts, fault = _readable_parts(group)
     if not parts:
         raise InputError(fault)
@@ -37,7 +42,10 @@ def eiger_source(group: Node) -> Source:
 
 
 def _readable_parts(group: Node) -> tuple[list[Source], str]:
-    """Return the data files up to the first that is not there, and what is wrong with that one."""
+    """Open an Eiger master's data files in order, up to the first that is missing or unlike.
+
+    Also return the message about that file, or "" if all were opened.
+    """
     names = data_links(group)
     parts: list[Source] = []
     for index in range(min(1, int(names[0][5:])), int(names[-1][5:]) + 1):
@@ -59,6 +67,7 @@ def _readable_parts(group: Node) -> tuple[list[Source], str]:
 
 
 def _planned_frames(group: Node) -> int:
+    """Return the count of frames that an Eiger master announces, nimages * ntrigger, or 0."""
     images, triggers = (
         number(group.parent.get(f"instrument/detector/detectorSpecific/{name}"))
         for name in ("nimages", "ntrigger")

@@ -23,7 +23,7 @@ _STEADY = 1e-3  # the relative spread of values that are one setting, read back 
 
 
 class StatedLength(NamedTuple):
-    """What one dataset says of a length: once, or once for each frame."""
+    """A length that one dataset gives, once or for each frame, as stored and in metres."""
 
     node: Node
     stored: Array
@@ -32,7 +32,10 @@ class StatedLength(NamedTuple):
 
 
 def with_geometry(header: Header, groups: Groups) -> Header:
-    """Add the lengths. Only CXI says what a value without a unit means: metres, or joules."""
+    """Add the wavelength, distance and pixel size of a NeXus or CXI file to a header.
+
+    A value without a unit is used only in CXI, which defines it as metres or joules.
+    """
     length, energy = ("m", "J") if groups.is_cxi else ("", "")
     beams, doubts = groups.beams + groups.own, list[str]()
     wavelengths = [
@@ -59,7 +62,10 @@ def with_geometry(header: Header, groups: Groups) -> Header:
 def first_possible(
     quantity: str, readings: Iterable[StatedLength], doubts: list[str]
 ) -> float | None:
-    """Return the first length that is steady and possible. Add to `doubts` why others are not."""
+    """Return the first of the lengths that is plausible and the same for all frames, in metres.
+
+    The reasons for rejecting earlier ones are appended to `doubts`.
+    """
     for node, stored, unit, metres in readings:
         known = np.isfinite(metres) & (metres > 0)  # files hold 0 or NaN for what nobody set
         if not known.any():
@@ -84,7 +90,7 @@ def first_possible(
 
 
 def lengths(nodes: Iterable[Node], usual_unit: str) -> Iterator[StatedLength]:
-    """Read datasets of lengths. `usual_unit` is that of one which names none."""
+    """Read datasets of lengths, and convert them to metres. `usual_unit` is the default unit."""
     return _in_si_units(nodes, METRES, usual_unit)
 
 
@@ -96,7 +102,10 @@ def photon_wavelengths(nodes: Iterable[Node], usual_unit: str) -> Iterator[State
 
 
 def basis_vectors(node: Node) -> Array | None:
-    """Return CXI's steps from row to row and from column to column, as (frames, 2, 3)."""
+    """Read CXI's detector basis, the steps to the next row and column, as (frames, 2, 3).
+
+    Return None if the dataset has another shape.
+    """
     if not (values := numbers(node)) or len(values) % 6:
         return None
     vectors = np.reshape(values, node.item.shape).squeeze()
@@ -108,6 +117,7 @@ def basis_vectors(node: Node) -> Array | None:
 def _in_si_units(
     nodes: Iterable[Node], sizes: Mapping[str, float], usual_unit: str
 ) -> Iterator[StatedLength]:
+    """Read datasets and convert them to SI units by the table `sizes`. Skip unknown units."""
     for node in nodes:
         unit, stored = node.attribute("units") or usual_unit, np.array(numbers(node))
         if spelt(unit) in sizes:
@@ -115,12 +125,13 @@ def _in_si_units(
 
 
 def _along_beam(corner: StatedLength) -> StatedLength:
-    """Keep the z of a position (x, y, z), which may be given for each frame."""
+    """Return the detector's distance along the beam: the z of its corner position (x, y, z)."""
     z = slice(2, None, 3)
     return corner._replace(stored=abs(corner.stored[z]), metres=abs(corner.metres[z]))
 
 
 def _basis_lengths(groups: Groups, axis: int, usual_unit: str) -> Iterator[StatedLength]:
+    """Yield the pixel size along one axis, as the length of CXI's basis vector for it."""
     for node, _, unit, _ in lengths(groups.datasets("basis_vectors"), usual_unit):
         if (vectors := basis_vectors(node)) is not None:
             stored = np.linalg.norm(vectors[:, axis], axis=1)

@@ -15,24 +15,32 @@ _BEAM_NAMES = ("beam", "monochromator", "source_1")
 
 @dataclass(frozen=True)
 class Groups:
-    """Those that may describe the data and its detector, the nearest first; and the beams."""
+    """The HDF5 groups in which to look for the metadata of a dataset.
+
+    `own` describe the data and their detector, the nearest first. `beams` describe the
+    illumination.
+    """
 
     own: list[Node]
     beams: list[Node]
     is_cxi: bool
 
     def datasets(self, *names: str) -> Iterator[Node]:
+        """Yield the datasets with any of these names in the groups of the data and detector."""
         return datasets(self.own, names)
 
     def first(self, *names: str) -> Node | None:
+        """Return the first dataset with one of these names in the data's groups, or None."""
         return next(self.datasets(*names), None)
 
     def text(self, name: str) -> str:
+        """Return the text of the single-valued dataset with this name, in lower case, or ""."""
         node = self.first(name)
         return text(node.item[()]).lower() if node and node.item.size == 1 else ""
 
 
 def groups_of(root: Node, path: str) -> Groups:
+    """Find the data, detector and beam groups that describe the dataset at an HDF5 path."""
     entry = root.get("/" + path.strip("/").split("/")[0]) or root
     data = root.get(path)
     members = [(name, node) for name, node in entry.children() if not node.is_dataset]
@@ -57,6 +65,7 @@ def groups_of(root: Node, path: str) -> Groups:
 
 
 def datasets(groups: Sequence[Node], names: Sequence[str]) -> Iterator[Node]:
+    """Yield the datasets with these names in these groups, in the order of the names."""
     nodes = (group.get(name) for name in names for group in groups)
     return (node for node in nodes if node and node.is_dataset)
 
@@ -68,7 +77,7 @@ def number(node: Node | None) -> float | None:
 
 
 def numbers(node: Node | None) -> list[float]:
-    """Return the values of a small dataset of real numbers, or else none."""
+    """Return the values of a small dataset of real numbers, or an empty list for any other node."""
     if not node or not node.is_dataset:
         return []
     item = node.item
@@ -78,6 +87,7 @@ def numbers(node: Node | None) -> list[float]:
 
 
 def attribute_numbers(node: Node, name: str) -> list[float]:
+    """Return the values of a numeric HDF5 attribute, or an empty list if there is none."""
     values = np.ravel(node.item.attrs.get(name, []))
     return list(values.astype(float).tolist()) if values.dtype.kind in "iuf" else []
 
@@ -85,7 +95,10 @@ def attribute_numbers(node: Node, name: str) -> list[float]:
 def _of_kind(
     members: list[tuple[str, Node]], classes: tuple[str, ...], prefixes: tuple[str, ...]
 ) -> list[Node]:
-    """NeXus knows a group by its class. CXI, and files that name no class, know it by its name."""
+    """Select the groups with one of these NeXus classes, or else with one of these name prefixes.
+
+    The name counts only for a group with no specific class, as in CXI files.
+    """
     found = {}
     for name, node in members:
         kind = "" if node.is_dataset else node.attribute("NX_class")
@@ -96,12 +109,16 @@ def _of_kind(
 
 
 def _holds(group: Node, data: Node) -> bool:
+    """Say whether a group's member "data" is this very dataset, directly or through a link."""
     own = group.get("data")
     return own is not None and own.identity() == data.identity()
 
 
 def _is_cxi(root: Node, entry: Node) -> bool:
-    """Many NeXus and home-made files have an entry_1 too, and other rules for masks and units."""
+    """Say whether a file follows CXI, judging by its version field, its suffix or its layout.
+
+    Many NeXus and home-made files have an entry_1 too, but other rules for masks and units.
+    """
     if root.get("cxi_version") or ".cxi" in map(str.lower, root.file.suffixes):
         return True
     is_laid_out = entry.get("instrument_1/detector_1") or entry.get("image_1/data")

@@ -14,7 +14,10 @@ from prcli.files.views import joined, mapped, spread, squeezed
 
 @dataclass(frozen=True)
 class ScanLayout:
-    """Where a program keeps each part. Lengths are in metres, and a * is a chunk's number."""
+    """The dataset names under which a ptychography program stores each part of a scan.
+
+    Lengths are in metres, and a * stands for a chunk's number.
+    """
 
     program: str
     frames: str
@@ -25,7 +28,7 @@ class ScanLayout:
     pixel_size: str | None = None
     field_pixel_size: str | None = None
     weights: tuple[str, ...] = ()  # 0 marks a bad pixel
-    pair: tuple[str, str] | None = None  # how the names of two files end: the frames', the rest's
+    pair: tuple[str, str] | None = None  # name endings of the frames' file and the parameters'
 
 
 LAYOUTS = (
@@ -46,12 +49,15 @@ LAYOUTS = (
 
 
 def layout_of_frames(root: Node) -> ScanLayout | None:
-    """Return the layout whose frames a file holds."""
+    """Recognise a PtyPy, PtyLab or fold_slice file by its frames, and return its layout."""
     return next((each for each in LAYOUTS if members(root, each.frames)), None)
 
 
 def layout_of_positions(root: Node) -> ScanLayout | None:
-    """Return the layout whose positions a file holds, if its frames or lengths confirm it."""
+    """Recognise a PtyPy, PtyLab or fold_slice file by its positions, and return its layout.
+
+    The file must also have that layout's frames, wavelength or field pixel size.
+    """
     for layout in LAYOUTS:
         others = filter(None, (layout.frames, layout.wavelength, layout.field_pixel_size))
         has_positions = all(members(root, name) for name in layout.positions)
@@ -61,7 +67,7 @@ def layout_of_positions(root: Node) -> ScanLayout | None:
 
 
 def members(root: Node, pattern: str) -> list[Node]:
-    """Return the dataset of this name, or those of all chunks in order. Refuse a broken link."""
+    """Return the datasets that match a path, where * is each chunk's number in order."""
     nodes = (root.find(path) for path in _paths(root, pattern))
     return [node for node in nodes if node and node.is_dataset]
 
@@ -90,7 +96,7 @@ def layout_frames(root: Node, layout: ScanLayout) -> Source:
 
 
 def layout_header(root: Node, layout: ScanLayout) -> Header:
-    """Return the lengths that the file holds."""
+    """Read the wavelength, distance and pixel sizes from where a program's layout keeps them."""
     doubts: list[str] = []
 
     def found(name: str | None) -> list[Node]:
@@ -118,6 +124,7 @@ def layout_header(root: Node, layout: ScanLayout) -> Header:
 
 
 def _paths(root: Node, pattern: str) -> list[str]:
+    """Expand the * in a dataset path to the number of each chunk in the file, in order."""
     if "*" not in pattern:
         return [pattern]
     group = root.get(pattern.partition("/*")[0])
@@ -126,7 +133,10 @@ def _paths(root: Node, pattern: str) -> list[str]:
 
 
 def _with_weights(frames: Source, root: Node, layout: ScanLayout, chunk: int) -> Source:
-    """Mask a chunk by its own weights, or else by those that all chunks share."""
+    """Attach a mask to a chunk of frames, marking the pixels whose stored weight is 0.
+
+    The chunk's own weights are preferred to those that all chunks share.
+    """
     for pattern in layout.weights:
         node = root.find(_paths(root, pattern)[chunk if "*" in pattern else 0])
         if not node or not node.is_dataset or not node.item.shape or not node.item.size:

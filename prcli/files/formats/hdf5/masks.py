@@ -14,13 +14,14 @@ from prcli.files.formats.hdf5.tree import Node
 from prcli.files.source import Advice, Source
 from prcli.files.views import mapped, region_of, spread, squeezed, union
 
+# The bits of a mask's value that mark a pixel as bad.
 NEXUS_FAULTS = 0xFFFF
 CXI_FAULTS = 0x69F  # the other bits mark signal, support and the like
 ANY_FAULT = -1
 
 
 def with_masks(source: Source, groups: Groups) -> Source:
-    """Add the union of the file's masks. A warning names any that cannot be used."""
+    """Attach the union of the file's pixel masks to the frames. Warn of any that is not usable."""
     masks, advice = [], list(source.header.advice)
     options = ("bad_pixels", "good_pixels")
     nodes = {node.identity(): (node, faults) for node, faults in _mask_nodes(source, groups)}
@@ -55,6 +56,7 @@ def with_masks(source: Source, groups: Groups) -> Source:
 
 
 def _mask_nodes(source: Source, groups: Groups) -> Iterator[tuple[Node, int]]:
+    """Yield each pixel mask that belongs to the frames, with the bits that mean a bad pixel."""
     names = {name for group in groups.own for name in group.names()}
     numbered = sorted(name for name in names if re.fullmatch(r"pixel_mask(_\d+)?", name))
     for node in groups.datasets(*numbered, "detectorSpecific/pixel_mask"):
@@ -68,6 +70,7 @@ def _mask_nodes(source: Source, groups: Groups) -> Iterator[tuple[Node, int]]:
 
 
 def _could_mask(node: Node, source: Source) -> bool:
+    """Say whether a dataset has the shape and type of a pixel mask for the frames."""
     lengths = [length for length in node.item.shape or () if length != 1]
     frame = [length for length in source.shape if length != 1][-len(lengths) :]
     is_data = node.path == source.dataset
@@ -75,4 +78,5 @@ def _could_mask(node: Node, source: Source) -> bool:
 
 
 def _bad_where(mask: Source, faults: int) -> Source:
+    """Turn a mask of bit flags into one that is True where any of the bits `faults` is set."""
     return mapped(mask, lambda bits: np.nan_to_num(bits.real).astype(np.int64) & faults != 0, bool)

@@ -14,7 +14,7 @@ from prcli.files.views import joined, rearranged, with_axis
 
 
 def matlab_shape(node: Node) -> Shape | None:
-    """Return the shape that `matlab_source` would give, or None if the variable is not numbers."""
+    """Return a MATLAB 7.3 variable's shape as it will be read, or None if it is not numeric."""
     if not _is_cell(node):
         return tuple(node.item.shape[::-1]) if _is_numeric(node) else None
     cells = _cells(node)
@@ -24,7 +24,7 @@ def matlab_shape(node: Node) -> Shape | None:
 
 
 def matlab_source(node: Node) -> Source:
-    """Open a variable. The cells of a cell array become its frames."""
+    """Open a MATLAB 7.3 variable as a lazy array. The cells of a cell array become its frames."""
     name = f"{node.file}::{node.path}"
     if node.attribute("MATLAB_empty") == "1":
         raise InputError(f"{name} is empty. Name an array that holds values.")
@@ -41,21 +41,27 @@ def matlab_source(node: Node) -> Source:
 
 
 def _reversed(node: Node) -> Source:
+    """Open an HDF5 dataset with its axes reversed, which restores MATLAB's order."""
     source = dataset_source(node)
     return rearranged(source, range(source.ndim)[::-1])
 
 
 def _is_cell(node: Node) -> bool:
+    """Say whether a node is a MATLAB cell array, which is stored as HDF5 references."""
     return node.is_dataset and h5py.check_ref_dtype(node.item.dtype) is h5py.Reference
 
 
 def _is_numeric(node: Node) -> bool:
-    """Text, and objects such as strings and dates, are stored as integers too."""
+    """Say whether a node is a MATLAB array of numbers that is not empty.
+
+    Its type alone does not show that: text, strings and dates are stored as integers too.
+    """
     is_other = node.attribute("MATLAB_class") == "char" or node.attribute("MATLAB_object_decode")
     is_array = node.is_dataset and node.item.shape is not None and holds_numbers(node.item.dtype)
     return is_array and not is_other and node.attribute("MATLAB_empty") != "1"
 
 
 def _cells(node: Node) -> list[Node]:
+    """Return the node that each cell of a MATLAB cell array refers to."""
     item = node.item
     return [replace(node, path=item.file[reference].name) for reference in np.ravel(item[()])]

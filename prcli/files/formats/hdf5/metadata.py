@@ -12,7 +12,7 @@ from prcli.files.units import spelt
 
 
 def with_metadata(source: Source, node: Node, groups: Groups) -> Source:
-    """Add what the file says about the detector that measured a dataset."""
+    """Fill in a source's header from the NeXus or CXI metadata of its detector and beam."""
     lowest, highest = _valid_range(node, groups)
     response = groups.first("qe_mask")
     header = Header(
@@ -34,7 +34,7 @@ def with_metadata(source: Source, node: Node, groups: Groups) -> Source:
 
 
 def _valid_range(node: Node, groups: Groups) -> tuple[float | None, float | None]:
-    """NeXus gives the limits beside the data, and netCDF on them."""
+    """Return the lowest and highest valid stored value, from NeXus fields or netCDF attributes."""
     both = attribute_numbers(node, "valid_range")
     lows = [number(groups.first("underload_value")), *attribute_numbers(node, "valid_min")]
     highs = [_quantity(groups.own, ("saturation_value",)), *attribute_numbers(node, "valid_max")]
@@ -48,6 +48,7 @@ def _valid_range(node: Node, groups: Groups) -> tuple[float | None, float | None
 
 
 def _dummies(node: Node, groups: Groups, source: Source) -> tuple[float, ...]:
+    """Return the stored values that mark bad pixels: netCDF's fill values, and a 16-bit Eiger's."""
     found = attribute_numbers(node, "_FillValue") + attribute_numbers(node, "missing_value")
     is_eiger = "eiger" in groups.text("description") or any(
         name == "detectorSpecific" or name.endswith("_channel")
@@ -62,7 +63,10 @@ def _dummies(node: Node, groups: Groups, source: Source) -> tuple[float, ...]:
 
 
 def _centre(groups: Groups) -> tuple[float, float] | None:
-    """Both standards give the column first. A NeXus centre may also be a length."""
+    """Return the beam centre that the file records, as (row, column) in pixels, or None.
+
+    CXI gives the column first. A NeXus centre in a unit of length is not used.
+    """
     if groups.is_cxi and len(place := numbers(groups.first("image_center"))) in (2, 3):
         return (place[1], place[0]) if any(place) and math.isfinite(sum(place)) else None
     pixels = {"": 1.0, "pixel": 1.0, "px": 1.0}
@@ -71,7 +75,7 @@ def _centre(groups: Groups) -> tuple[float, float] | None:
 
 
 def _region_start(groups: Groups) -> tuple[int, int] | None:
-    """An NXregion names the part of the detector that was read out."""
+    """Return the frames' first pixel on the whole detector, from an NXregion group, or None."""
     for group in groups.own:
         for _, child in group.children():
             if not child.is_dataset and child.attribute("NX_class") == "NXregion":
@@ -81,7 +85,10 @@ def _region_start(groups: Groups) -> tuple[int, int] | None:
 
 
 def _dark(groups: Groups, source: Source) -> str | None:
-    """CXI and Data Exchange keep the frames as recorded, and those of a closed shutter beside."""
+    """Return FILE::dataset of the file's `data_dark`, if it has the shape of the frames.
+
+    CXI and Data Exchange keep the frames as recorded, so this dark is still to be subtracted.
+    """
     node = groups.first("data_dark")
     if node is None or (node.item.shape or ())[-2:] != source.shape[-2:]:
         return None
@@ -89,6 +96,7 @@ def _dark(groups: Groups, source: Source) -> str | None:
 
 
 def _advice(groups: Groups, source: Source) -> Iterator[Advice]:
+    """Yield warnings about a dark or a flat field that the file holds, but that is not applied."""
     dark = groups.first("data_dark", "dark", "darkfield")
     if dark and dark.item.size != 1 and not _dark(groups, source):
         warning = f"{_spec(dark)} is not subtracted. If the frames still need it, give --dark."
@@ -105,6 +113,7 @@ def _advice(groups: Groups, source: Source) -> Iterator[Advice]:
 
 
 def _warnings(groups: Groups, source: Source) -> Iterator[str]:
+    """Yield a warning if the data are not intensities, or lack their count-rate correction."""
     kind = groups.text("data_type")
     if source.dtype.kind != "c" and kind in ("electron density", "autocorrelation"):
         yield f"{source.name} says that it is an {kind}, and not intensities."
@@ -114,13 +123,17 @@ def _warnings(groups: Groups, source: Source) -> Iterator[str]:
 
 
 def _spec(node: Node) -> str:
+    """Return a node's name as FILE::dataset."""
     return f"{node.file}::{node.path}"
 
 
 def _quantity(
     groups: Sequence[Node], names: Sequence[str], units: dict[str, float] | None = None
 ) -> float | None:
-    """Return the first positive value under one of the names, in one of the `units`."""
+    """Return the first positive number under one of these names in the groups, or None.
+
+    If `units` is given, it maps each accepted unit to its factor, and other units are skipped.
+    """
     for node in datasets(groups, names):
         scale = 1.0 if units is None else units.get(spelt(node.attribute("units")), 0.0)
         if (value := (number(node) or 0.0) * scale) > 0:

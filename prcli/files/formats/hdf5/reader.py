@@ -31,7 +31,7 @@ _PROBE_PATHS = (
 )
 _PTYPY_PROBES = "/content/probe"  # a group for each probe, with its data
 
-# Whoever draws one of these writes only the parts that differ from the fill value.
+# Roles whose arrays may be written only in part. The rest holds the fill value, and is not missing.
 _SPARSE = ("bad_pixels", "good_pixels", "support", "masks")
 
 _OPERATOR = re.compile("/(" + "|".join(OPERATORS) + ")", re.IGNORECASE)
@@ -40,6 +40,7 @@ _APPARATUS = re.compile("/(instrument|sample).*/(matrix|filters)", re.IGNORECASE
 
 
 def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> Source:
+    """Open the array of an HDF5 file that is named, or else the one that fits the role."""
     root = Node(handles, path)
     where = "/" + (dataset or "").strip("/")
     layout = layout_of_frames(root) if role in ("intensities", "any") else None
@@ -67,20 +68,20 @@ def open_array(path: Path, dataset: str | None, role: str, handles: Handles) -> 
 
 
 def group_catalogue(path: Path, dataset: str | None, role: str, handles: Handles) -> Catalogue:
-    """List the arrays below a group, or below the root."""
+    """List the numeric arrays below an HDF5 group, or below the root if none is named."""
     root, where = Node(handles, path), "/" + (dataset or "").strip("/")
     group = root.find(where)
     return _catalogue(root, group.walk(where, []) if group else (), role)
 
 
 def main_entry(root: Node) -> Node | None:
-    """Return the entry whose frames are read if no dataset is named."""
+    """Return the NeXus or CXI entry that holds the default frames, if there is exactly one."""
     found = _signals(root, "")
     return root.get(found[0][0].strip("/").partition("/")[0]) if len(found) == 1 else None
 
 
 def operator_catalogue(path: Path, handles: Handles) -> Catalogue:
-    """List the arrays that may be operators, without opening the thousands of others."""
+    """List the arrays named as masks, a matrix or filters, without opening all the others."""
     root = Node(handles, path)
     names: list[str] = []
     root.item.visit_links(lambda name: names.append(f"/{name}"))
@@ -92,6 +93,7 @@ def operator_catalogue(path: Path, handles: Handles) -> Catalogue:
 
 
 def _catalogue(root: Node, datasets: Iterable[tuple[str, Node]], role: str) -> Catalogue:
+    """Build the catalogue of those of the named HDF5 datasets that hold numbers."""
     shapes = {}
     for name, node in datasets:
         if node.attribute("MATLAB_class"):
@@ -104,10 +106,12 @@ def _catalogue(root: Node, datasets: Iterable[tuple[str, Node]], role: str) -> C
 
 
 def _is_result(root: Node, path: str) -> bool:
+    """Say whether a file is laid out like a result of prcli, and has a dataset at `path`."""
     return bool(root.get("entry_1/image_1") and root.get(path))
 
 
 def _stored_probes(root: Node) -> list[tuple[str, Node]]:
+    """List the probe datasets in a result file of PtyPy, PyNX or ptychodus."""
     group = root.get(_PTYPY_PROBES)
     paths = [f"{_PTYPY_PROBES}/{name}/data" for name in (group.names() if group else ())]
     paths += [path for path in _PROBE_PATHS if root.get(path)][:1]
@@ -115,6 +119,10 @@ def _stored_probes(root: Node) -> list[tuple[str, Node]]:
 
 
 def _open(root: Node, path: str, role: str) -> Source:
+    """Open the dataset or Eiger group at an HDF5 path, with the metadata that its role needs.
+
+    Measured frames get the file's scaling, default channel, geometry and pixel masks.
+    """
     node = root.find(path) or root
     measured = role in ("intensities", "any") and not is_reserved(path)
     name = f"{root.file}::{path}"
@@ -139,7 +147,10 @@ def _open(root: Node, path: str, role: str) -> Source:
 
 
 def _conventional(root: Node, where: str, role: str) -> Source | None:
-    """Open the array that NeXus, Eiger or CXI puts forward, if there is just one."""
+    """Open the main array by the NeXus, Eiger or CXI convention.
+
+    Return None unless it is unique.
+    """
     found = _signals(root.find(where) or root, where.rstrip("/"))
     if len(found) != 1:
         return None
@@ -149,7 +160,10 @@ def _conventional(root: Node, where: str, role: str) -> Source | None:
 
 
 def _signals(group: Node, path: str, depth: int = 0) -> list[tuple[str, str]]:
-    """List the main arrays below a root, an entry or a data group, each with its reason."""
+    """List the arrays below a group that NeXus, Eiger or CXI marks as the main data.
+
+    Each item is the array's path, and the reason for a note to the user.
+    """
     signal = group.attribute("signal")
     if signal and signal in group.names() and _is_image(group.get(signal), depth):
         return [(f"{path}/{signal}", "the NeXus signal")]
@@ -173,7 +187,10 @@ def _signals(group: Node, path: str, depth: int = 0) -> list[tuple[str, str]]:
 
 
 def _is_image(node: Node | None, depth: int) -> bool:
-    """A scan's default plot is often a counter against a motor, which is not the data."""
+    """Say whether a NeXus signal can be the frames, which in a nested group needs two axes.
+
+    A scan's default plot is often a counter against a motor, which is not the data.
+    """
     if node is None or depth == 0:  # a broken link is reported when it is opened
         return True
     return node.is_dataset and len(node.item.shape or ()) > 1

@@ -37,7 +37,7 @@ _USUAL_BASIS = np.array([[0.0, -1, 0], [-1, 0, 0]])
 
 
 def stored_positions(path: Path, dataset: str | None, handles: Handles) -> Positions | None:
-    """Read those of a file, of one of its entries, or of a dataset named `translation`.
+    """Read the scan positions of an HDF5 file, of one entry, or of a dataset `translation`.
 
     Return None for any other name, and for a file whose layout has no place for positions.
     """
@@ -53,7 +53,10 @@ def stored_positions(path: Path, dataset: str | None, handles: Handles) -> Posit
 
 
 def positions_beside(path: Path, dataset: str | None, handles: Handles) -> str | None:
-    """Name the file or entry that holds the positions of these frames, if they change."""
+    """Name the file or entry that holds the scan positions of these frames.
+
+    Return None if there is none, or if the positions are the same for all frames.
+    """
     root, first = Node(handles, path), (dataset or "").strip("/").partition("/")[0]
     if root.get(RESULT_PATHS["positions"]):
         return None
@@ -71,6 +74,7 @@ def positions_beside(path: Path, dataset: str | None, handles: Handles) -> str |
 
 
 def _of_file(root: Node) -> Positions | None:
+    """Read a file's scan positions, from a known layout or from its one entry that has any."""
     if root.get(RESULT_PATHS["positions"]):
         return None  # a result's are a plain table, in its field's pixels
     if layout := layout_of_positions(root):
@@ -87,6 +91,7 @@ def _of_file(root: Node) -> Positions | None:
 
 
 def _of_layout(root: Node, layout: ScanLayout) -> Positions:
+    """Read the scan positions and the geometry of a PtyPy, PtyLab or fold_slice file."""
     columns: list[Column] = []
     for pattern in layout.positions:
         source = joined([_source(node) for node in members(root, pattern)])
@@ -99,6 +104,7 @@ def _of_layout(root: Node, layout: ScanLayout) -> Positions:
 
 
 def _of_entry(entry: Node) -> Positions | None:
+    """Read the scan positions of a CXI or NeXus entry, from a translation table or two motors."""
     samples = sorted(name for name in entry.names() if re.fullmatch(r"sample_\d+", name))
     for name in (*_TABLES, *(f"{sample}/geometry_1/translation" for sample in samples)):
         has_group = entry.get(name.rpartition("/")[0])
@@ -109,7 +115,7 @@ def _of_entry(entry: Node) -> Positions | None:
 
 
 def _table(node: Node, entry: Node) -> Positions | None:
-    """Read CXI's (x, y, z) for each frame, which is in metres unless it names a unit."""
+    """Read scan positions from CXI's table of the sample's (x, y, z), in metres by default."""
     source = squeezed(_source(node))
     if source.ndim < 2 or not source.size:
         return None  # one place for the whole measurement
@@ -125,7 +131,7 @@ def _table(node: Node, entry: Node) -> Positions | None:
 
 
 def _motors(entry: Node) -> Positions | None:
-    """Read NXcxi_ptycho's x and y, each of which moves the sample along its own vector."""
+    """Read scan positions from NXcxi_ptycho's x and y motors, each with its own direction."""
     definition = entry.get("definition")
     if not definition or not definition.is_dataset or "ptycho" not in str(definition.item[()]):
         return None
@@ -143,14 +149,17 @@ def _motors(entry: Node) -> Positions | None:
 
 
 def _seen_by_camera(motors: Positions, vectors: Array, entry: Node) -> Positions:
-    """Turn the sample's motion along `vectors` into the probe's, which is against it."""
+    """Convert the sample's translations along `vectors` to the probe's (row, column) on it.
+
+    The probe moves the opposite way, and the axes are those of the detector.
+    """
     steps = -vectors @ _basis(entry).T
     across_beam = steps.any(axis=1)
     return replace(motors, values=motors.values[:, across_beam] @ steps[across_beam])
 
 
 def _basis(entry: Node) -> Array:
-    """Return the unit vectors along which a frame's row and column rise."""
+    """Return the unit vectors in (x, y, z) along which a frame's row and column indices rise."""
     for node in filter(None, map(entry.get, _BASES)):
         if (vectors := basis_vectors(node)) is not None:
             basis = np.median(vectors, axis=0)
@@ -160,5 +169,6 @@ def _basis(entry: Node) -> Array:
 
 
 def _source(node: Node) -> Source:
+    """Open a dataset of positions, with its `units` attribute in the header."""
     source = dataset_source(node, measured=True)
     return replace(source, header=Header(unit=node.attribute("units")))

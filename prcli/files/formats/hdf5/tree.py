@@ -27,7 +27,7 @@ class BrokenLink(InputError):
 
 @dataclass(frozen=True)
 class Node:
-    """A group or dataset, by the file and path where it really is."""
+    """An HDF5 group or dataset, addressed by its real file and path once links are resolved."""
 
     handles: Handles
     file: Path
@@ -41,21 +41,25 @@ class Node:
 
     @property
     def is_dataset(self) -> bool:
+        """Whether this node is a dataset, and not a group."""
         return isinstance(self.item, h5py.Dataset)
 
     @property
     def parent(self) -> "Node":
+        """The group that holds this node, in the same file."""
         return replace(self, path=posixpath.dirname(self.path))
 
     def names(self) -> list[str]:
+        """List the names of a group's members. A dataset has none."""
         item = self.item
         return [name for name in item if isinstance(name, str)] if _is_group(item) else []
 
     def attribute(self, name: str) -> str:
+        """Return an HDF5 attribute of this node as text, or "" if it is absent."""
         return text(self.item.attrs.get(name, ""))
 
     def find(self, path: str, links: int = 0) -> "Node | None":
-        """Follow a path. Return None if there is no such name; refuse a broken link."""
+        """Return the node at a path, following links, or None if absent. Refuse a broken link."""
         node: Node | None = self
         if path.startswith("/"):
             node = replace(self, path="/")
@@ -65,13 +69,14 @@ class Node:
         return node
 
     def get(self, path: str) -> "Node | None":
-        """Follow a path to something that can be done without."""
+        """Return the node at a path, or None if it is absent or behind a broken link."""
         try:
             return self.find(path)
         except BrokenLink:
             return None
 
     def children(self) -> Iterator[tuple[str, "Node"]]:
+        """Yield the name and node of each member of a group, skipping broken links."""
         return ((name, child) for name in self.names() if (child := self.get(name)))
 
     def walk(self, prefix: str, broken: list[BrokenLink]) -> Iterator[tuple[str, "Node"]]:
@@ -95,7 +100,7 @@ class Node:
                             level.append((f"{path}/{name}", child))
 
     def elsewhere(self, file_name: str, path: str, links: int = 0) -> "Node":
-        """Return what a link or a virtual dataset in this file points to."""
+        """Return the node that a link or a virtual dataset points to. Refuse it if it is absent."""
         file = self.file if file_name == "." else self._locate(file_name)
         root = Node(self.handles, file, "/", (*self.via, self.file))
         if target := root.find(path, links + 1):
@@ -106,6 +111,7 @@ class Node:
         )
 
     def _child(self, name: str, links: int) -> "Node | None":
+        """Return the member of this group with a name, following its link, or None if absent."""
         item = self.item
         if links > MOST_LINKS:
             raise BrokenLink(f"The links in {self.file} form a loop. Name the dataset itself.")
@@ -119,7 +125,10 @@ class Node:
         return replace(self, path=posixpath.join(self.path, name))
 
     def _locate(self, file_name: str) -> Path:
-        """Return the file that a link names. No other link may have led to it by a search."""
+        """Find the file on disk that an external link names, even after the data were copied.
+
+        Refuse if it is absent, or if the search leads two different links to the same file.
+        """
         owner, name = self.file, PureWindowsPath(file_name)
         for path, is_exact in _places(owner, file_name):
             if not path.is_file():
@@ -144,12 +153,12 @@ class Node:
         )
 
     def identity(self) -> tuple[Path, int]:
-        """Return what all the names of one group or dataset share."""
+        """Return the file and address of this node, which are the same under all of its names."""
         return self.file.resolve(), h5py.h5o.get_info(self.item.id).addr
 
 
 def _places(owner: Path, file_name: str) -> Iterator[tuple[Path, bool]]:
-    """Yield where a link may lead, and whether it says exactly that.
+    """Yield the paths at which a linked file may be, each with whether it is the link's own.
 
     A copy to another disk spoils an absolute name, so its last folders are looked for. The base
     name alone is not enough, since every scan may have a file of that name.
@@ -177,19 +186,21 @@ def text(value: Any) -> str:
 
 
 class _OpenFile:
-    """Remembers the last item, because opening a dataset again empties its chunk cache."""
+    """An open HDF5 file that caches its last item, since reopening one empties its chunk cache."""
 
     def __init__(self, file: Any) -> None:
         self._file, self._path, self._item = file, "/", file
         self.close = file.close
 
     def item(self, path: str) -> Any:
+        """Return the h5py group or dataset at a path, reusing the last one if it is the same."""
         if path != self._path:
             self._item, self._path = self._file[path], path
         return self._item
 
 
 def _open(path: Path, handles: Handles) -> _OpenFile:
+    """Open an HDF5 file for reading without locks, or in SWMR mode if it is still being written."""
     local = handles.local_or_open(path)
     try:
         return _OpenFile(h5py.File(local, "r", locking=False))
@@ -210,4 +221,5 @@ def _open(path: Path, handles: Handles) -> _OpenFile:
 
 
 def _is_group(item: Any) -> bool:
+    """Say whether an h5py object is a group."""
     return isinstance(item, h5py.Group)

@@ -1,4 +1,4 @@
-"""Fields that change which values of a dataset are meant, or what they stand for."""
+"""Applies the metadata of an HDF5 dataset that scale its values, or select among its frames."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,14 +17,14 @@ _IMAGE_KEYS = {"flat": 1, "dark": 2}  # 0 is a frame of the sample, and 3 an inv
 
 
 def unpacked(source: Source, node: Node) -> Source:
-    """Follow netCDF's attributes."""
+    """Apply `scale_factor` and `add_offset`, as the netCDF conventions define them."""
     scale, offset = (attribute_numbers(node, name) for name in ("scale_factor", "add_offset"))
     fields = "scale_factor and add_offset"
     return rescaled(source, scale[0] if scale else 1, offset[0] if offset else 0, fields)
 
 
 def corrected(source: Source, groups: Groups, field: str) -> Source:
-    """Follow NeXus, where the value is (stored + offset) * scaling factor."""
+    """Apply a dataset's NeXus offset and scaling factor: (stored + offset) * scaling factor."""
     plots = [group for group in groups.own[:1] if group.attribute("NX_class") == "NXdata"]
     older = replace(groups, own=[plot for plot in plots if plot.attribute("signal") == field])
     offset, scale = (
@@ -39,7 +39,10 @@ def corrected(source: Source, groups: Groups, field: str) -> Source:
 
 
 def _operand(node: Node | None, default: float, data: Source) -> Callable[[Region], Array | float]:
-    """An offset or a factor may be one number, or one for each frame, each pixel, or both."""
+    """Return a function that gives a NeXus offset or scaling factor for a region of the data.
+
+    The file may hold one number, or one for each frame, for each pixel, or for both.
+    """
     constant = default if node is None else number(node)
     if node is None or constant is not None:
         return lambda region: constant or 0.0
@@ -55,7 +58,10 @@ def _operand(node: Node | None, default: float, data: Source) -> Callable[[Regio
 
 
 def one_channel(source: Source, groups: Groups) -> tuple[Source, Groups]:
-    """Take the default channel of a detector with several thresholds, and add its own group."""
+    """Select the default channel of a detector with several energy thresholds, such as Eiger2.
+
+    Also return the metadata groups, with that channel's own group first.
+    """
     names: list[str] = []
     if (node := groups.first("channel")) and source.ndim == 4 and node.item.size == source.shape[1]:
         names = [text(name) for name in np.ravel(node.item[()])]
@@ -73,7 +79,10 @@ def one_channel(source: Source, groups: Groups) -> tuple[Source, Groups]:
 
 
 def keyed_frames(source: Source, groups: Groups, role: str) -> Source:
-    """Keep the frames that NeXus's image_key gives the role. The data get the darks too."""
+    """Select the sample, dark or flat frames of a stack, according to NeXus's `image_key`.
+
+    If the stack has dark frames too, its header names them, so that they are subtracted.
+    """
     keys = np.array(numbers(groups.first("image_key")))
     if len(keys) != source.shape[0] or source.ndim < 2 or not keys.any():
         return source

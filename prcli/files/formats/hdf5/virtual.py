@@ -1,6 +1,7 @@
-"""Virtual datasets, put together from their sources.
+"""Assembles HDF5 virtual datasets from their sources.
 
-The library reads a source that is absent, or one more than it can open, as zeros.
+The HDF5 library is not used for this: it reads zeros for a source that is absent, or that exceeds
+the limit on open files.
 """
 
 import math
@@ -22,21 +23,24 @@ Grid = list[Array]  # the chosen indices along each axis
 
 @dataclass(frozen=True)
 class Piece:
-    """The values of `source` at `origin` appear, in C order, at `target`."""
+    """One mapping of a virtual dataset: the `origin` indices of `source` appear at `target`."""
 
     source: Source
     origin: Grid
     target: Grid
 
     def overlap(self, region: Region) -> Grid:
-        """Return the positions within `target` that lie in the region."""
+        """Return, for each axis, which of this piece's `target` indices lie in a region."""
         return [
             np.arange(*np.searchsorted(indices, (part.start, part.stop)))
             for indices, part in zip(self.target, region, strict=True)
         ]
 
     def locate(self, overlap: Grid) -> tuple[Region, tuple[Array, ...] | None]:
-        """Return the box of the source that holds them, and their indices in it if not all."""
+        """Return the box of the source that must be read for an `overlap` with a region.
+
+        Also return the indices of the wanted values in that box, or None if all are wanted.
+        """
         lengths = [len(indices) for indices in self.origin]
         targets = [len(indices) for indices in self.target]
         if [n for n in lengths if n > 1] == [n for n in targets if n > 1]:
@@ -54,7 +58,10 @@ class Piece:
 def virtual_source(
     virtual: Source, node: Node, open_source: Callable[[Node], Source], measured: bool
 ) -> Source:
-    """Return the virtual dataset at `node`, of which `virtual` gives the name, shape and type."""
+    """Open the virtual dataset at `node` as a lazy array that reads from its sources.
+
+    `virtual` gives its name, shape and type. If it is `measured`, gaps are marked as unmeasured.
+    """
     fill = node.item.fillvalue
     pieces = [_piece(virtual, node, open_source, *mapping) for mapping in _mappings(node.item)]
     pieces = [piece for piece in pieces if all(map(len, piece.target))]
@@ -105,7 +112,7 @@ def virtual_source(
 
 
 def _mappings(item: Any) -> Iterator[tuple[str, str, Any, Grid]]:
-    """Yield each source's file, dataset and selection, and where its values go."""
+    """Yield each source of a virtual dataset: its file, dataset, selection and target indices."""
     properties = item.id.get_create_plist()
     shape = item.shape
     found = [
@@ -139,6 +146,7 @@ def _piece(
     selection: Any,
     target: Grid,
 ) -> Piece:
+    """Open one source of a virtual dataset. A missing one fails only when it is read."""
     lengths = tuple(map(len, target))
     try:
         source = open_source(node.elsewhere(file, path))
@@ -155,7 +163,7 @@ def _piece(
 
 
 def _grid(space: Any, shape: Shape) -> Grid:
-    """List the indices of a selection that lie within the shape."""
+    """Turn an HDF5 hyperslab selection into the indices along each axis, within `shape`."""
     if space.get_select_type() == h5py.h5s.SEL_ALL:
         return list(map(np.arange, shape))
     if space.get_select_type() == h5py.h5s.SEL_NONE:
@@ -171,7 +179,10 @@ def _grid(space: Any, shape: Shape) -> Grid:
 
 
 def _place(piece: Piece, overlap: Grid, region: Region) -> tuple[Any, ...]:
-    """Index the overlap within the region: with slices where that is possible, for speed."""
+    """Return the index at which a piece's values go in the array of a region.
+
+    It is made of slices where possible, which is faster.
+    """
     grid = [
         indices[chosen] - part.start
         for indices, chosen, part in zip(piece.target, overlap, region, strict=True)
@@ -182,7 +193,10 @@ def _place(piece: Piece, overlap: Grid, region: Region) -> tuple[Any, ...]:
 
 
 def _require_frames(name: str, frames: slice, covered: list[Array]) -> None:
-    """Gaps between modules are ordinary. A whole frame without a source is not."""
+    """Refuse a virtual dataset in which a whole frame has no source.
+
+    Gaps within a frame, as between a detector's modules, are accepted.
+    """
     present = {int(index) for indices in covered for index in indices}
     for frame in range(frames.start, frames.stop):
         if frame not in present:

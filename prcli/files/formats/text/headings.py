@@ -38,7 +38,10 @@ _SLIP = re.compile(rf"\W*(?!{_DATE})\d[-+.,\de]*\W*(?P<unit>[^\W\d]*)\W*|\D*\d[.
 def parse_columns(
     text: list[str], name: str, has_pairs: bool
 ) -> tuple[list[Column], tuple[str, ...]]:
-    """Return the columns, and notes on how they were read. A column of text is all NaN."""
+    """Parse a text table into columns with names and units, and notes on how it was read.
+
+    A column that holds text is all NaN.
+    """
     lines, separator, cell_units = _without_text_columns(content_lines(text), name)
     grid = find_grid(lines, name, has_pairs, separator)
     if grid.values.dtype.kind == "c":
@@ -68,9 +71,10 @@ def parse_columns(
 def _without_text_columns(
     lines: list[Line], name: str
 ) -> tuple[list[Line], str | None, dict[int, str]]:
-    """Write NaN over the columns that hold text, such as times or file names, in most rows.
+    """Rewrite a table's lines with NaN in the columns that hold text, such as file names.
 
-    Also return the separator, if there are such columns, and the units that the cells give.
+    Also return the separator, if there are such columns, and the unit of each numeric column that
+    is followed by a column of units.
     """
     with_digits = [line for _, line in lines if re.search("[0-9]", line)]
     latter = with_digits[len(with_digits) // 2 :]  # titles are at the top
@@ -103,11 +107,12 @@ def _without_text_columns(
 
 
 def _has_value(cell: str) -> bool:
+    """Say whether a cell is a number that is written with digits, unlike "nan" or "true"."""
     return is_number(cell) and bool(re.search("[0-9]", cell))
 
 
 def _refuse_lost_rows(text: list[str], grid: Grid, name: str) -> None:
-    """Refuse a line above the numbers that is no title but a row, such as (0.002) or 2 mm."""
+    """Refuse a malformed first row, such as (0.002) or 2 mm, that would be skipped as a title."""
     width = grid.values[:, grid.span].shape[1]
     for at, line in grid.above:
         cells = [line] if width == 1 else cells_of(line, grid.separator)
@@ -122,7 +127,7 @@ def _refuse_lost_rows(text: list[str], grid: Grid, name: str) -> None:
 
 
 def _headings(text: list[str], grid: Grid) -> list[tuple[str, str]]:
-    """Return each column's name and unit, from the last lines above the numbers that fit it."""
+    """Return each column's name and unit, from the last two lines above the numbers."""
     above = [line for line in text[: grid.body[0][0] - 1] if re.search(r"\w", line)]
     units = [""] * grid.values.shape[1]
     for line in reversed(above[-2:]):
@@ -142,7 +147,7 @@ def _headings(text: list[str], grid: Grid) -> list[tuple[str, str]]:
 
 
 def _aligned(line: str, grid: Grid) -> list[str] | None:
-    """Split a heading into one cell for each column, or return None if it does not fit them."""
+    """Split a heading line into one cell for each column, or return None if it does not fit."""
     width, span = grid.values.shape[1], grid.span
     if width == 1:
         return [line.strip(' \t",;')]
@@ -160,6 +165,7 @@ def _aligned(line: str, grid: Grid) -> list[str] | None:
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
+    """Split a heading such as "z (mm)" or "z_mm" into its name and its unit, which may be ""."""
     if found := _BRACKETED.fullmatch(heading):
         return found[1], found[2]
     found = _APPENDED.fullmatch(heading)

@@ -1,4 +1,4 @@
-"""Bytes to lines of text, however they were saved."""
+"""Decodes a text file into lines, in any common encoding, and recognises a table."""
 
 import codecs
 import re
@@ -22,7 +22,10 @@ def marked_encoding(content: bytes) -> str:
 
 
 def text_lines(content: bytes) -> list[str]:
-    """Decode a file. A title in an unknown encoding does no harm, since only numbers count."""
+    """Decode the bytes of a text file, and split them into lines.
+
+    A title in an unknown encoding does no harm, since only the numbers count.
+    """
     encoding = marked_encoding(content)
     if encoding == "utf-8-sig" and not content.isascii():
         try:
@@ -35,7 +38,10 @@ def text_lines(content: bytes) -> list[str]:
 
 
 def is_table(start: bytes, suffix: str) -> bool:
-    """Judge by a file's first bytes. Under a usual suffix, a long header may fill them all."""
+    """Say whether a file is a text table of numbers, judging by its first bytes and its suffix.
+
+    With a suffix such as .csv any digit is enough, since a long header may fill those bytes.
+    """
     lines = text_lines(start)
     if any(_CONTROL.search(line) for line in lines):
         return False

@@ -25,7 +25,7 @@ class Ambiguous(ValueError):
 
 
 def number(cell: str, point: str) -> complex | None:
-    """Read one cell whose decimal mark is `point`. An empty one is NaN; text is None."""
+    """Parse one cell of a table, with `point` as its decimal mark. Empty is NaN; text is None."""
     text = _SPACED.sub("", cell.strip().lower().replace("−", "-"))
     text, grouping = _WORDS.get(text, text), "." if point == "," else ","
     if _GROUPED[grouping].fullmatch(text):
@@ -42,11 +42,12 @@ def number(cell: str, point: str) -> complex | None:
 
 
 def is_number(cell: str) -> bool:
+    """Say whether a cell is filled and reads as a number, with either decimal mark."""
     return bool(cell.strip()) and (number(cell, ".") is not None or number(cell, ",") is not None)
 
 
 def row_values(cells: list[str], point: str) -> Array | None:
-    """Read a row, or return None if it holds text."""
+    """Parse a row of cells as an array of numbers, or return None if a cell holds text."""
     joined = "\n".join(cells)
     if "_" not in joined and (point == "." or "." not in joined):
         with contextlib.suppress(ValueError):  # nearly every row is plain, and this is much faster

@@ -24,6 +24,7 @@ _CELLS = 30  # bytes for each byte of the one line that is split into cells
 
 
 def open_array(path: Path, handles: Handles, is_image: bool) -> Source:
+    """Open a text table as an array, which is parsed whole."""
     table = handles.get(_decode, path, handles, is_image)
     shape, dtype = table.values.shape, table.values.dtype
     source = handles.whole_source(_values, path, "text", shape, dtype, handles, is_image)
@@ -33,22 +34,24 @@ def open_array(path: Path, handles: Handles, is_image: bool) -> Source:
 def read_columns(
     path: Path, handles: Handles, has_pairs: bool
 ) -> tuple[list[Column], tuple[str, ...]]:
-    """Return a table's columns, and notes on how it was read."""
+    """Read a text table of positions or distances as columns, with notes on how it was read."""
     columns, notes = parse_columns(_lines(path, handles, MOST_ROWS), str(path), has_pairs)
     return [replace(column, files=(path,)) for column in columns], notes
 
 
 def _values(path: Path, handles: Handles, is_image: bool) -> Array:
+    """Return the numbers of a text table, parsing the file if it is not cached."""
     return handles.get(_decode, path, handles, is_image).values
 
 
 def _decode(path: Path, handles: Handles, is_image: bool) -> TextArray:
+    """Read a text file, and parse its table into an array with notes and warnings."""
     return parse_array(_lines(path, handles), str(path), is_image)
 
 
 def _lines(path: Path, handles: Handles, most: float = math.inf) -> list[str]:
-    """Read the lines, once a count of them has shown that they fit in memory."""
-    size, count = _measured(path)
+    """Read the lines of a text file. Refuse one with over `most` lines, or too large for memory."""
+    size, count = _size_and_lines(path)
     if size > MOST_BYTES:
         raise InputError(
             f"{path} holds more than {size_text(MOST_BYTES)} of text, which is the limit.\n"
@@ -67,8 +70,8 @@ def _lines(path: Path, handles: Handles, most: float = math.inf) -> list[str]:
     return lines
 
 
-def _measured(path: Path) -> tuple[int, int]:
-    """Count the bytes and the lines of a file, as far as the limit on its size."""
+def _size_and_lines(path: Path) -> tuple[int, int]:
+    """Count the bytes and the lines of a text file, stopping once it exceeds MOST_BYTES."""
     size = feeds = returns = 0
     with open_plain(path) as file:
         while size <= MOST_BYTES and (piece := file.read(2**22)):

@@ -30,6 +30,8 @@ _FEWEST_LABELS = 8  # fewer numbers may well count upwards by chance
 
 @dataclass(frozen=True)
 class TextArray:
+    """The array that was parsed from a text table, with notes and warnings on how."""
+
     values: Array
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -37,7 +39,7 @@ class TextArray:
 
 @dataclass(frozen=True)
 class Grid:
-    """A table's rows of numbers, and the lines about them."""
+    """A parsed text table: its numbers, the lines that held them, and the title lines above."""
 
     values: Array  # NaN where a cell is empty
     filled: Array  # marks the columns that are not empty throughout
@@ -48,13 +50,13 @@ class Grid:
 
     @property
     def span(self) -> slice:
-        """The columns without a spreadsheet's empty margins."""
+        """The slice from the first to the last filled column, which leaves out empty margins."""
         used = np.flatnonzero(self.filled)
         return slice(used[0], used[-1] + 1)
 
 
 def parse_array(text: list[str], name: str, is_image: bool) -> TextArray:
-    """Read a table as one array, without any row or column that only numbers the others."""
+    """Parse a text table as one array, dropping a first row or column that only holds indices."""
     grid = find_grid(content_lines(text), name, has_pairs=False)
     heading = cells_of(grid.above[-1][1], grid.separator) if grid.above else []
     top = cells_of(grid.body[0][1], grid.separator)
@@ -66,13 +68,16 @@ def parse_array(text: list[str], name: str, is_image: bool) -> TextArray:
 
 
 def content_lines(text: list[str]) -> list[Line]:
-    """Number the lines, and drop comments and empty lines."""
+    """Return (line number, text) for each line, without comments and empty lines."""
     stripped = (_COMMENT.sub("", line) if re.search("[#%!/]", line) else line for line in text)
     return [(at, line) for at, line in enumerate(stripped, 1) if not _EMPTY.fullmatch(line)]
 
 
 def find_grid(lines: list[Line], name: str, has_pairs: bool, separator: str | None = None) -> Grid:
-    """Read the rows of numbers. With `has_pairs`, a row such as 3,4 is known to hold two."""
+    """Find the block of numeric rows among the lines of a file, and parse it.
+
+    With `has_pairs`, a row such as 3,4 is known to hold two numbers and not a decimal comma.
+    """
     first = next((k for k, (_, line) in enumerate(lines) if is_row(line)), None)
     if first is None:
         shown = f" Line {lines[-1][0]} is {quoted(lines[-1][1])}." if lines else ""
@@ -106,6 +111,7 @@ def is_row(line: str) -> bool:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
+    """Split a line into cells at a separator, respecting quotes. A space means any blanks."""
     if separator == " ":
         return line.replace('"', "").split()
     if '"' in line:
@@ -114,7 +120,7 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def _separator(body: list[Line], above: list[Line], name: str, has_pairs: bool) -> str:
-    """Return what parts the cells. A space stands for any run of blanks."""
+    """Guess a table's column separator from its first rows. A space means any run of blanks."""
     sample = [re.sub('"[^"]*"', "0", line).strip() for _, line in body[:50]]
     for mark in ";|":
         if any(mark in line for line in sample):
@@ -144,7 +150,7 @@ def _separator(body: list[Line], above: list[Line], name: str, has_pairs: bool) 
 
 
 def _values(body: list[Line], separator: str, name: str) -> tuple[Array, Array]:
-    """Return the numbers, and marks on the columns that have any cell filled."""
+    """Parse a table's rows into an array, and mark the columns that have any cell filled."""
 
     def rows() -> Iterator[list[str]]:
         return (cells_of(line, separator) for _, line in body)
@@ -188,7 +194,7 @@ def _values(body: list[Line], separator: str, name: str) -> tuple[Array, Array]:
 
 
 def _require_title(line: Line, separator: str, width: int, name: str) -> None:
-    """A first row with a slip in it must not pass for a title."""
+    """Refuse a line above the numbers that looks like a mistyped row rather than a title."""
     cells = [cell.strip() for cell in cells_of(line[1], separator) if cell.strip()]
     words = [cell for cell in cells if not is_number(cell)]
     numeric = sum(bool(re.match(r"[-+]?\.?[0-9]", cell)) for cell in cells)
@@ -202,7 +208,10 @@ def _require_title(line: Line, separator: str, width: int, name: str) -> None:
 
 
 def without_labels(values: Array, heading: list[str], top: list[str]) -> tuple[Array, list[str]]:
-    """Drop a first row or column that only numbers the others, as pandas and ImageJ write."""
+    """Drop a first row or column of indices, such as pandas and ImageJ write.
+
+    Return the remaining values, and which of "row" and "column" were dropped.
+    """
     labels = []
     if len(values) > 2 and not heading:
         if len(top) > 1 and not top[0].strip() and _counts_up(top[1:]) and _is_count(values[1:, 0]):
@@ -227,20 +236,23 @@ def without_labels(values: Array, heading: list[str], top: list[str]) -> tuple[A
 
 
 def _numbers_its_rows(image: Array) -> bool:
-    """Say whether the first column counts the rows, as Andor's Solis exports them."""
+    """Say whether an image's first column is a row index, as Andor's Solis exports it."""
     if min(image.shape) < _FEWEST_LABELS:
         return False
     return _is_count(image[:, 0]) and len(set(np.diff(image[:, 1]))) > 1
 
 
 def _counts_up(cells: list[str]) -> bool:
+    """Say whether text cells are consecutive whole numbers that start at 0 or 1."""
     texts = [cell.strip() for cell in cells]
     return all(map(str.isdecimal, texts)) and _is_count(np.array(texts, float))
 
 
 def _is_count(values: Array) -> bool:
+    """Say whether values are consecutive whole numbers that start at 0 or 1."""
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def quoted(text: str) -> str:
+    """Return the first 40 characters of a text, in quotes, for a message."""
     return repr(text.strip()[:40])
