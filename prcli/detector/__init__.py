@@ -1,1 +1,1 @@
-"""From stored pixels to measured intensities."""
+"""Turns stored pixel values into measured intensities: masks, corrections, crop and bins."""

@@ -11,13 +11,15 @@ from prcli.detector.window import Window
 from prcli.errors import InputError
 from prcli.files.source import Source
 
-_BEAM_REACH = 3  # pixels by which a lopsided pattern may mislead the search
+# The search for the centre may be this many pixels off for an asymmetric pattern. A header's centre
+# that is so near to the one found is believed.
+_BEAM_REACH = 3
 
 
 def plain_window(
     source: Source, layout: Layout, settings: DetectorSettings, expected: Expected
 ) -> Window:
-    """Return a window of the right size, not yet placed on the beam."""
+    """Return a window with the size of --crop and the bins of --bin, not yet centred."""
     if expected.kind == "vector" and (settings.crop or settings.bin or settings.center):
         raise InputError("--crop, --bin and --center need frames. They do not apply to a matrix.")
     leading, frame = source.shape[: -layout.pattern_ndim], source.shape[-layout.pattern_ndim :]
@@ -35,13 +37,13 @@ class BeamWindow:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     guesses: tuple[str, ...] = ()
-    remainder: tuple[float, ...] = ()  # as Frames.off_centre
+    remainder: tuple[float, ...] = ()  # from index n // 2 to the exact centre, in binned pixels
     centre_guessed: bool = False
 
 
 @dataclass(frozen=True)
 class _Centre:
-    """The pixel that goes to the window's middle, if any does."""
+    """The pixel to put in the window's middle, or None, with messages on how it was chosen."""
 
     pixel: Pixel | None
     notes: tuple[str, ...] = ()
@@ -52,6 +54,7 @@ class _Centre:
 def place_window(
     source: Source, window: Window, layout: Layout, settings: DetectorSettings, expected: Expected
 ) -> BeamWindow:
+    """Centre the window on the beam, and record where that leaves zero frequency in it."""
     if expected.kind == "vector":
         return BeamWindow(window)
     ndim = layout.pattern_ndim
@@ -83,7 +86,7 @@ def place_window(
 def _centre(
     source: Source, frame: Shape, cropping: bool, settings: DetectorSettings, expected: Expected
 ) -> _Centre:
-    """Take the centre from the options, or else from the file, or else from the pixels."""
+    """Take the beam centre from the options, or else from the file, or else from the pixels."""
     if settings.center:
         return _Centre(_given_centre(source, frame, settings.center))
     middle = tuple(length // 2 for length in frame)
@@ -98,7 +101,7 @@ def _centre(
         found = locate_centre(source, len(frame), cropping, coded=expected.kind == "stack")
         is_centred = expected.kind == "stack" or expected.usual_origin == "center"
         usual = middle if is_centred else (0,) * len(frame)
-        return _weighed(found, recorded, usual, frame, source.name)
+        return _reconciled(found, recorded, usual, frame, source.name)
     if recorded and _apart(recorded, middle) > 1:
         warning = (
             f"{source.name} puts the beam at {_text(recorded)}, but the frames were not moved. "
@@ -108,10 +111,14 @@ def _centre(
     return _Centre(None)
 
 
-def _weighed(
+def _reconciled(
     found: Pixel | None, recorded: tuple[float, ...] | None, usual: Pixel, frame: Shape, name: str
 ) -> _Centre:
-    """A header's centre may be left from another day, so it counts only if the beam is there."""
+    """Choose between the beam centre found in the pixels and the one that the file records.
+
+    A header's centre may be left from another day, so it is used only if the beam shows near it, or
+    shows nowhere. With neither, the `usual` pixel is taken.
+    """
     places = {(0,) * len(frame): "in the corner", tuple(n // 2 for n in frame): "in the middle"}
     remedy = "No fit can check that guess, and a wrong one tilts the field's phase: give --center"
     if recorded and (found is None or 1 <= _apart(recorded, found) <= _BEAM_REACH):
@@ -137,10 +144,12 @@ def _weighed(
 
 
 def _guess(pixel: Pixel) -> str:
+    """Word an assumed beam centre as the condition that is added to the verdict."""
     return f"the beam centre is at {_text(pixel)} (--center)"
 
 
 def _given_centre(source: Source, frame: Shape, centre: tuple[float, ...]) -> Pixel:
+    """Round the value of --center to a pixel. Refuse one that is outside the frame."""
     if not _is_inside(centre, frame):
         raise InputError(
             f"--center {_text(centre)} is not a pixel of {source.name}, whose pattern is "
@@ -150,22 +159,25 @@ def _given_centre(source: Source, frame: Shape, centre: tuple[float, ...]) -> Pi
 
 
 def _is_inside(centre: tuple[float, ...], frame: Shape) -> bool:
+    """Say whether a position has one coordinate for each axis, and lies within the frame."""
     pairs = zip(centre, frame, strict=False)
     return len(centre) == len(frame) and all(-0.5 <= at < length - 0.5 for at, length in pairs)
 
 
 def _nearest(centre: tuple[float, ...]) -> Pixel:
+    """Round a position to the nearest pixel, with halves rounded up."""
     return tuple(math.floor(at + 0.5) for at in centre)
 
 
 def _apart(one: tuple[float, ...], other: tuple[float, ...]) -> float:
+    """Return the largest difference between two positions along any axis, in pixels."""
     return max(abs(first - second) for first, second in zip(one, other, strict=True))
 
 
 def _remainder(
     centre: tuple[float, ...], pixel: Pixel, lengths: Shape, bins: Shape
 ) -> tuple[float, ...]:
-    """Return how far the centre lies beyond the middle of bin n // 2, in bins."""
+    """Return the offset of the exact beam centre from the middle of bin n // 2, in bins."""
     return tuple(
         (length // 2 + at - whole - (size - 1) / 2) / size - length // size // 2
         for at, whole, length, size in zip(centre, pixel, lengths, bins, strict=True)
@@ -173,6 +185,7 @@ def _remainder(
 
 
 def _per_axis(option: str, given: Shape | None, frame: Shape, name: str) -> Shape | None:
+    """Expand the value of --crop or --bin to one size for each axis. Refuse one too large."""
     if given is None:
         return None
     sizes = given * len(frame) if len(given) == 1 else given
@@ -185,4 +198,5 @@ def _per_axis(option: str, given: Shape | None, frame: Shape, name: str) -> Shap
 
 
 def _text(numbers: tuple[float, ...] | None) -> str:
+    """Format a position or a size as it is typed in an option, such as 31,40.5."""
     return ",".join(f"{number:.10g}" for number in numbers or ())

@@ -1,4 +1,4 @@
-"""Which channels of a colour camera hold the measurement."""
+"""Chooses which channels of a colour camera hold the measurement."""
 
 import contextlib
 from dataclasses import replace
@@ -12,18 +12,21 @@ from prcli.errors import InputError
 from prcli.files.source import Source
 from prcli.files.views import moved, rearranged, taken
 
-_DOMINANT = 0.7  # of the light of all three
+_DOMINANT = 0.7  # a channel with this fraction of the light suggests one laser, and earns a warning
 
 
 def chosen_channel(
     stored: Source, settings: DetectorSettings, expected: Expected
 ) -> tuple[Source, DetectorSettings]:
-    """Return the channel that was asked for or alone has light, and settings that name it."""
+    """Select the colour channel given by --channel, or the brightest if any is all zero.
+
+    Return the source, and settings that name the channel. If all three have light, all are kept.
+    """
     if settings.channel:
         return _asked_for(stored, settings.channel), settings
     if not stored.colour or not find_layout(stored, settings, expected).colour:
         return stored, settings
-    light = {name: _light(same_channel(stored, name)) for name in CHANNELS}
+    light = {name: _total_light(same_channel(stored, name)) for name in CHANNELS}
     lit = sorted((name for name in CHANNELS if light[name]), key=lambda name: -light[name])
     if len(lit) == 3 and light[lit[0]] > _DOMINANT * sum(light.values()):
         warning = (
@@ -45,7 +48,7 @@ def chosen_channel(
 
 
 def same_channel(source: Source, channel: str | None) -> Source:
-    """Take a channel of a source, if it has colours."""
+    """Select a named colour channel of a source. A grey source is returned unchanged."""
     if not source.colour or channel is None:
         return source
     single = taken(source, 0, [CHANNELS.index(channel)])
@@ -53,6 +56,7 @@ def same_channel(source: Source, channel: str | None) -> Source:
 
 
 def _asked_for(stored: Source, channel: str) -> Source:
+    """Select the channel that --channel names, taking an axis of length 3 for the colours."""
     if not stored.colour:  # formats such as NPY cannot say which axis holds the colours
         axes = [axis for axis, length in enumerate(stored.shape) if length == 3]
         if not axes or stored.ndim < 3:
@@ -66,7 +70,8 @@ def _asked_for(stored: Source, channel: str) -> Source:
     return replace(same_channel(stored, channel), notes=(*stored.notes, note))
 
 
-def _light(source: Source) -> float:
+def _total_light(source: Source) -> float:
+    """Sum the positive values of a source, a block at a time, skipping missing frames."""
     total = 0.0
     for region in source.blocks():
         with contextlib.suppress(InputError):  # an absent frame, which --frames may leave out

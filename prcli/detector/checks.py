@@ -1,4 +1,4 @@
-"""Signs in the values themselves that data are missing or were misread."""
+"""Checks the cleaned values for signs that data are missing or were misread."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,15 +16,18 @@ _PHOTONS = 0.01, 1e18  # the least and the most that a gain may give the brighte
 
 
 def has_signal(values: Array) -> bool:
+    """Say whether any value is above zero."""
     glance = values[(slice(None, None, 7),) * values.ndim]  # nearly always enough
     return bool((glance > 0).any() or (values > 0).any())
 
 
 def count_unmeasured(values: Array) -> int:
+    """Count the NaN pixels, a slice at a time to save memory."""
     return sum(int(np.count_nonzero(np.isnan(part))) for part in np.atleast_2d(values))
 
 
 def require_not_huge(values: Array, name: str) -> None:
+    """Refuse intensities so large that their amplitudes would overflow single precision."""
     if (largest := np.fmax.reduce(abs(values), axis=None)) > _RANGE:
         raise InputError(
             f"{name} has an intensity of {largest:.2g}, and the limit is {_RANGE:g}.\n"
@@ -33,6 +36,7 @@ def require_not_huge(values: Array, name: str) -> None:
 
 
 def require_signal(values: Array, name: str) -> None:
+    """Refuse data with no intensity above zero, or too faint for single precision."""
     if has_signal(values):
         if values.dtype == np.float64 and np.fmax.reduce(values, axis=None) < 1 / _RANGE:
             raise InputError(
@@ -52,6 +56,7 @@ def require_signal(values: Array, name: str) -> None:
 
 
 def require_possible_gain(values: Array, gain: float, name: str) -> None:
+    """Refuse a --gain that gives the brightest pixel an absurd number of photons."""
     brightest = float(np.fmax.reduce(values, axis=None))
     if not _PHOTONS[0] <= brightest / gain <= _PHOTONS[1]:
         raise InputError(
@@ -64,7 +69,7 @@ def require_possible_gain(values: Array, gain: float, name: str) -> None:
 def check_frames(
     frames: Array, numbers: Sequence[int], lit: Sequence[bool], name: str
 ) -> list[str]:
-    """Refuse an empty frame that should have light. Return warnings on wholly masked ones."""
+    """Refuse an all-zero frame whose mask passes light. Warn of frames with no measured pixel."""
     warnings = []
     for frame, number, should_be_lit in zip(frames, numbers, lit, strict=True):
         if not should_be_lit or has_signal(frame):
@@ -100,7 +105,10 @@ def check_slices(pattern: Array, centred: bool, name: str) -> None:
 
 
 def suspicions(source: Source, unmeasured: float) -> list[str]:
-    """Return warnings about intensities of which a fraction is unmeasured."""
+    """Return warnings if most pixels are masked, or if the file's compression is lossy.
+
+    `unmeasured` is the fraction of the pixels that are left out.
+    """
     warnings = []
     if unmeasured > 0.5:
         warnings.append(

@@ -1,4 +1,4 @@
-"""From stored values to intensities, with NaN where nothing was measured."""
+"""Converts stored values to intensities, with NaN where nothing was measured."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from prcli.files.views import broadcast, in_memory, taken
 
 @dataclass(frozen=True)
 class Corrections:
-    """What is done to each pixel. The sources have the shape of the data."""
+    """The masks and corrections to apply to each pixel. The sources have the shape of the data."""
 
     masks: tuple[Source, ...] = ()  # True where bad
     dark: Source | None = None
@@ -24,21 +24,23 @@ class Corrections:
     saturation: float | None = None
     amplitudes: bool = False
     gamma: str | None = None
-    plateau: float | None = None  # saturation that the values themselves showed
-    found: tuple[tuple[str, Array], ...] = ()  # the masks that they showed, each with its cause
+    plateau: float | None = None  # a saturation level that was found in the values
+    found: tuple[tuple[str, Array], ...] = ()  # the masks of faults found, each with its cause
     causes: set[str] = field(default_factory=set)  # why pixels were left out, so far
     has_given_mask: bool = False  # the user has said which pixels are bad
 
     @property
     def changes_values(self) -> bool:
+        """Whether any correction changes the values, rather than only masking pixels."""
         return bool(self.dark or self.flat or self.background or self.amplitudes or self.gamma)
 
     def masking(self, cause: str, pixels: Array, shape: Shape) -> "Corrections":
-        """Also leave these pixels of one image out of all data of this shape."""
+        """Return these corrections with one more mask, which applies `pixels` to every frame."""
         mask = broadcast(in_memory(f"of {cause}", pixels), shape)
         return replace(self, masks=(*self.masks, mask), found=(*self.found, (cause, pixels)))
 
     def of_frames(self, axis: int, numbers: Sequence[int]) -> "Corrections":
+        """Return these corrections for only the frames with these numbers along `axis`."""
         return replace(
             self,
             masks=tuple(taken(mask, axis, numbers) for mask in self.masks),
@@ -48,6 +50,7 @@ class Corrections:
 
 
 def working_type(stored: np.dtype[Any]) -> type[np.floating[Any]]:
+    """Return the type to clean in: float64 for stored doubles, and float32 for all else."""
     return np.float64 if stored.kind == "f" and stored.itemsize > 4 else np.float32
 
 
@@ -57,9 +60,10 @@ def cleaned(
     dtype: Any,
     watch: Callable[[Array], None] | None = None,
 ) -> Source:
-    """Return the source as intensities: (stored - dark - background) / flat, squared if need be.
+    """Return a lazy view of a source as intensities, with NaN at bad pixels.
 
-    `watch` is shown each block of measured values before it is corrected.
+    The values are (stored - dark - background) / flat, squared if they are amplitudes. `watch` is
+    called with each block after it is masked and before it is corrected.
     """
 
     def read(region: Region) -> Array:
@@ -85,6 +89,7 @@ def cleaned(
 def _faults(
     stored: Array, region: Region, source: Source, corrections: Corrections
 ) -> Iterator[tuple[str, Array]]:
+    """Yield (cause, mask) for each kind of bad pixel in a block: marked, saturated or masked."""
     raw = source.raw.read(region) if source.raw else stored
     yield from marked_pixels(raw, source.header)
     if corrections.saturation is not None:
@@ -101,7 +106,10 @@ def _faults(
 
 
 def _linear(values: Array, gamma: str, stored: np.dtype[Any]) -> Array:
-    """Undo a camera's curve. White stays the type's maximum, or 1 in floating point."""
+    """Undo a camera's gamma curve, which is sRGB (IEC 61966-2-1) or a power law.
+
+    White keeps its value: the type's maximum, or 1 in floating point.
+    """
     white = np.iinfo(stored).max if stored.kind in "iu" else 1
     share = np.abs(values) / white
     if gamma == "srgb":
@@ -113,6 +121,7 @@ def _linear(values: Array, gamma: str, stored: np.dtype[Any]) -> Array:
 
 
 def _correct(values: Array, region: Region, corrections: Corrections) -> None:
+    """Subtract the dark and background, divide by the flat, and square amplitudes, in place."""
     if corrections.dark:
         values -= corrections.dark.read(region)
     if corrections.background:

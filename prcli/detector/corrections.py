@@ -29,13 +29,17 @@ from prcli.memory import require_memory
 
 # A batch's worker cleans many scans with one dark and flat, which may be long series.
 _LAST = {role: Remembered() for role in ("bad_pixels", "good_pixels", "dark", "flat")}
-_MOST_KEPT = 2**23  # values of a correction that is as large as the data
+_MOST_KEPT = 2**23  # a correction for each frame is held in memory up to this many values
 
 
 def open_corrections(
     stored: Source, layout: Layout, settings: DetectorSettings, handles: Handles
 ) -> tuple[Source, Corrections]:
-    """Return the data in the layout's order, with notes on the corrections, and those."""
+    """Open the masks, dark and flat that the options or the file name.
+
+    Return the data, with their axes in the layout's order and with notes on this, and the
+    corrections.
+    """
     data = rearranged(stored, layout.axes)
     specs = {role: getattr(settings, role) for role in _LAST}
     has_own_dark = data.header.dark and settings.dark is None and settings.background is None
@@ -89,7 +93,10 @@ def _correction(
     settings: DetectorSettings,
     handles: Handles,
 ) -> Source:
-    """Open a correction as `Corrections` holds it, with its axes in the layout's order."""
+    """Open one mask, dark or flat, and fit it to the data's region and order of axes.
+
+    A series of darks or flats is averaged. A small result is cached for the next scan of a batch.
+    """
     start = settings.region_start or stored.header.region_start
     purpose = (
         stored.shape,
@@ -135,7 +142,7 @@ def _correction(
 
 
 def _converted(source: Source, role: str, layout: Layout, settings: DetectorSettings) -> Source:
-    """Return a mask as True where bad, and a dark or flat as linear values."""
+    """Convert a mask to True where bad, or a dark or flat to linear floating-point values."""
     if role in ("dark", "flat"):
         source = source if layout.colour else same_channel(source, settings.channel)
         return replace(cleaned(source, Corrections(gamma=settings.gamma), np.float64), notes=())
@@ -194,7 +201,10 @@ def _mean_frame(source: Source, role: str, stored: Source, frame: tuple[int, ...
 
 
 def _relative_response(flat: Source) -> Source:
-    """Bring a flat that is in counts to a median of 1. Pixels with no response are unmeasured."""
+    """Turn a flat field into each pixel's relative response, with NaN where there is none.
+
+    A flat whose median is far from 1 is taken to be in counts, and is divided by that median.
+    """
     response = flat.load()
     responds = response > 0
     if not responds.any():
@@ -209,8 +219,10 @@ def _relative_response(flat: Source) -> Source:
 
 
 def _nonzero(values: Array) -> Array:
+    """Return True where a value is not zero."""
     return values.astype(bool)
 
 
 def _option(role: str) -> str:
+    """Return the command-line option for a role, such as --bad-pixels for bad_pixels."""
     return "--" + role.replace("_", "-")

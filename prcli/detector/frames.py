@@ -39,7 +39,7 @@ from prcli.watcher import Watcher
 
 @dataclass(frozen=True)
 class Geometry:
-    """What the file says of the set-up, in metres. The pixel size is that after binning."""
+    """The set-up as the file describes it, in metres. The pixel size is that after binning."""
 
     wavelength: float | None = None
     distance: float | None = None
@@ -64,9 +64,9 @@ class Frames:
     geometry: Geometry
     notes: list[str]
     warnings: list[str]
-    kind: str  # as in Expected
-    guesses: tuple[str, ...] = ()  # that no fit can check, as in "the beam centre is at 31,40"
-    transposed: bool = False  # whether they fit the model only so
+    kind: str  # "stack", "pattern" or "vector", as in Expected
+    guesses: tuple[str, ...] = ()  # assumptions that no fit can check, such as the beam centre
+    transposed: bool = False  # whether the frames fit the model only when transposed
     shots: bool = False  # for a matrix: the intensities are (shots, rows)
     off_centre: tuple[float, ...] = ()  # from index n // 2 to the exact centre, in binned pixels
     centre_guessed: bool = False  # whether a beam centre was taken that the user did not state
@@ -77,12 +77,12 @@ class Frames:
 
     @property
     def shape(self) -> Shape:
-        """That of one channel, with all of a scan's frames."""
+        """The shape (frames, *pixels) of one channel. For a scan it counts all the frames."""
         return self.reader.shape if self.reader else self.channels.shape[1:]
 
     @property
     def channels(self) -> Array:
-        """View the intensities with an axis for the channels or shots, then one for the frames."""
+        """A view of the intensities as (colour channels or shots, frames, *pixels)."""
         channels = self.intensities if self.colour or self.shots else self.intensities[None]
         return channels[:, None] if self.kind == "pattern" else channels
 
@@ -90,6 +90,7 @@ class Frames:
 def open_frames(
     inputs: Sequence[str], settings: DetectorSettings, expected: Expected, handles: Handles
 ) -> Source:
+    """Open the measured intensities without reading them. Refuse missing or complex data."""
     frame_ndim = len(expected.shape) if expected.kind == "stack" and expected.shape else 2
     source = open_source(inputs, "intensities", handles, frame_ndim, settings.keep_order)
     if expected.raster and source.ndim == 4 and not source.colour:
@@ -178,6 +179,7 @@ class _Choice(NamedTuple):
 def _choose(
     stored: Source, settings: DetectorSettings, expected: Expected, handles: Handles
 ) -> _Choice:
+    """Select the channel, the axis order and the frames, and open their corrections."""
     stored, settings = chosen_channel(stored, settings, expected)
     layout = find_layout(stored, settings, expected)
     data, corrections = open_corrections(stored, layout, settings, handles)
@@ -196,7 +198,7 @@ def _choose(
 def _reopened(
     inputs: Sequence[str], settings: DetectorSettings, expected: Expected, findings: PixelFindings
 ) -> FrameReader:
-    """Open a scan again, and take over what the first reading found instead of searching anew."""
+    """Open a scan again in another process, reusing the window and faults found the first time."""
     handles = Handles(settings.max_memory)
     choice = _choose(open_frames(inputs, settings, expected, handles), settings, expected, handles)
     corrections = replace(choice.corrections, plateau=findings.plateau)
@@ -214,6 +216,7 @@ def _check_values(
     expected: Expected,
     name: str,
 ) -> list[str]:
+    """Refuse data with no signal, or with a dropped frame or slice. Return any warnings."""
     checks.require_signal(values, name)
     if expected.kind == "stack" and not expected.raster:
         lit = [True] * len(numbers) if expected.lit is None else list(expected.lit)
@@ -226,6 +229,7 @@ def _check_values(
 
 
 def _selection_notes(layout: Layout, chosen: list[int] | None, count: int) -> list[str]:
+    """Return notes on which axis was taken for the frames, and on how many were read."""
     notes, noun = [], "shots" if layout.shots else "frames"
     axis = layout.axes[layout.frame_axis]
     if axis not in (None, layout.frame_axis):
@@ -236,6 +240,7 @@ def _selection_notes(layout: Layout, chosen: list[int] | None, count: int) -> li
 
 
 def _geometry(data: Source, window: Window) -> Geometry:
+    """Take the geometry from the file's header, adjusted for cropping and binning."""
     header, pixel_size = data.header, None
     if header.pixel_size:
         bins = window.bins[-min(2, data.ndim - 1) :]

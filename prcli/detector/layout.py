@@ -12,7 +12,7 @@ from prcli.files.source import Source
 
 @dataclass(frozen=True)
 class Expected:
-    """What the measurement model needs of the data."""
+    """The kind, count and shape of data that the measurement model needs."""
 
     kind: str = "stack"  # "stack" of frames, one "pattern", or a "vector" for a matrix
     count: int | None = None  # masks, filters, distances or matrix rows, before --frames
@@ -41,6 +41,7 @@ class Layout:
 
 
 def find_layout(source: Source, settings: DetectorSettings, expected: Expected) -> Layout:
+    """Decide which axes of the stored array are the colours, the frames and the pixels."""
     colour = source.colour and _has_room_for_colour(source, expected)
     axes = list(range(colour, source.ndim))
     lead = (0,) * colour
@@ -75,7 +76,10 @@ def holds_shots(source: Source, expected: Expected) -> bool:
 def operator_frames(
     source: Source, count: int, chosen: list[int] | None, expected: Expected
 ) -> list[int] | None:
-    """Return which of the operator's frames go with the chosen ones; refuse counts that differ."""
+    """Return the indices of the masks or positions for the chosen frames, or None for all.
+
+    Refuse data whose count of frames does not match the operator's.
+    """
     if expected.count in (None, count):
         return chosen
     if chosen is not None and len(chosen) == expected.count:
@@ -96,10 +100,12 @@ def operator_frames(
 
 
 def _inspect_hint(source: Source) -> str:
+    """Return the end of a sentence that suggests `prcli inspect` for the source's file."""
     return f": prcli inspect {source.files[0]}" if source.files else "."
 
 
 def require_frame_shape(source: Source, frame: Shape, expected: Expected, reduced: bool) -> None:
+    """Refuse a stack whose frames, after any crop and binning, do not fit the masks' shape."""
     if expected.kind != "stack" or _fits(frame, expected):
         return
     rule = "at least as large" if expected.far_field else "of the same shape"
@@ -112,13 +118,17 @@ def require_frame_shape(source: Source, frame: Shape, expected: Expected, reduce
 
 
 def _has_room_for_colour(source: Source, expected: Expected) -> bool:
-    """Three frames on the last axis are stored in a TIFF file just as colours are."""
+    """Say whether an axis of length 3 can be colour, rather than the model's three frames.
+
+    A TIFF file stores three frames on the last axis just as it stores colours.
+    """
     if expected.kind != "stack" or expected.count != 3:
         return True
     return source.ndim > 1 + len(expected.shape or (0, 0)) or source.shape[1] == 3
 
 
 def _given_axis(source: Source, settings: DetectorSettings, axes: list[int]) -> int | None:
+    """Return the stored axis that --frame-axis names, or None. Refuse one that does not exist."""
     if settings.frame_axis is None:
         return None
     if not -len(axes) <= settings.frame_axis < len(axes):
@@ -132,7 +142,10 @@ def _given_axis(source: Source, settings: DetectorSettings, axes: list[int]) -> 
 def _frame_axis(
     source: Source, settings: DetectorSettings, expected: Expected, axes: list[int]
 ) -> int | None:
-    """Return the axis that fits the operator best, or None if the file is a single frame."""
+    """Guess which axis counts the frames, from the operator's count and shape.
+
+    Return None if the file is a single frame.
+    """
     if expected.shape is not None:
         if len(axes) <= len(expected.shape):
             return None
@@ -156,6 +169,7 @@ def _frame_axis(
 
 
 def _fits(frame: Shape, expected: Expected) -> bool:
+    """Say whether a frame has the masks' shape or, in the far field, is at least as large."""
     if expected.shape is None or frame == tuple(expected.shape):
         return True
     if not expected.far_field or len(frame) != len(expected.shape):

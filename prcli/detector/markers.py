@@ -7,12 +7,14 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.files.source import Header
 
+# If more than this fraction of the negative values are -1 or -2, they are marks and not noise.
+_MARKS_AMONG_NEGATIVES = 0.99
 # Eiger's marks in 32 bits. They are still marks in a file that was converted to a wider type.
 _EIGER_MARKS = (2**32 - 2, 2**32 - 1)
 
 
 def marked_pixels(values: Array, header: Header) -> Iterator[tuple[str, Array]]:
-    """Yield each kind of mark found in stored values, and where it is."""
+    """Yield (description, mask) for each kind of value that marks a pixel as unmeasured."""
     if values.dtype.kind == "b":
         return
     # Two quick passes settle most blocks. NaN fails every comparison below.
@@ -35,7 +37,10 @@ def marked_pixels(values: Array, header: Header) -> Iterator[tuple[str, Array]]:
 
 
 def _equal(values: Array, mark: float, tolerance: float) -> Array:
-    """A header's -1.1 is not the -1.1 of single precision, so compare in the stored type."""
+    """Mark the values that equal a header's bad-pixel value, to within its tolerance.
+
+    The comparison is in the stored type, since a header's -1.1 is not single precision's -1.1.
+    """
     with np.errstate(all="ignore"):
         stored = np.float64(values.dtype.type(mark) if values.dtype.kind == "f" else mark)
         found: Array = np.abs(values - stored) <= tolerance if tolerance else values == stored
@@ -43,6 +48,7 @@ def _equal(values: Array, mark: float, tolerance: float) -> Array:
 
 
 def _negative_marks(values: Array, header: Header) -> Iterator[tuple[str, Array]]:
+    """Yield masks of the negative values that mark bad pixels, as Pilatus's -1 and -2 do."""
     if values.dtype.itemsize == 1:  # no counting detector writes signed bytes
         return
     negative = values < 0
@@ -52,5 +58,6 @@ def _negative_marks(values: Array, header: Header) -> Iterator[tuple[str, Array]
         yield "the type's minimum", floor
     found = values[negative]
     # Noise about zero, as after dark subtraction, takes other negative values too.
-    if header.counts_photons or np.count_nonzero((found == -1) | (found == -2)) > 0.99 * found.size:
+    marks = np.count_nonzero((found == -1) | (found == -2))
+    if header.counts_photons or marks > _MARKS_AMONG_NEGATIVES * found.size:
         yield "negative marks, as Pilatus writes", negative

@@ -1,4 +1,7 @@
-"""Flips and turns of the frames against the masks. Needs no NumPy to be listed."""
+"""The flips and rotations that --orientation applies to the frames.
+
+This module does not import NumPy, so that --help can list them quickly.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -24,7 +27,7 @@ _SYNONYMS = {"flip-cols": "flip-columns", "flip-both": "rotate-180"}
 
 
 def parse_orientation(text: str) -> tuple[str, bool]:
-    """Read `flip-rows`, `conjugate` or `flip-rows,conjugate` as a turn and a conjugation."""
+    """Parse --orientation into the name of a flip or rotation, and whether to conjugate masks."""
     words = [_SYNONYMS.get(word.strip(), word.strip()) for word in text.split(",")]
     turns = [word for word in words if word != CONJUGATE]
     if len(turns) > 1 or not set(turns) <= set(TURNS):
@@ -36,22 +39,24 @@ def parse_orientation(text: str) -> tuple[str, bool]:
 
 
 def orientation_name(turn: str, conjugate: bool) -> str:
+    """Return the value of --orientation for a flip or rotation, with or without conjugation."""
     return turn if not conjugate else CONJUGATE if turn == "none" else f"{turn},{CONJUGATE}"
 
 
 def turns_for(ndim: int) -> list[str]:
+    """List the names of the flips and rotations that are possible for frames with `ndim` axes."""
     return list(TURNS) if ndim > 1 else ["none", "flip-columns"]
 
 
 def opposite(turn: str, ndim: int) -> str:
-    """Return the turn that differs from this one by reversing every axis of a 1-D or 2-D frame."""
+    """Return the name of the flip or rotation that is this one followed by reversing all axes."""
     transposed, axes = TURNS[turn]
     others = tuple(axis for axis in range(-ndim, 0) if axis not in axes)
     return next(name for name, effect in TURNS.items() if effect == (transposed, others))
 
 
 def turned(frames: "Array", turn: str) -> "Array":
-    """View a stack with each frame turned."""
+    """Return a view of a stack with the named flip or rotation applied to each frame."""
     transposed, axes = TURNS[turn]
     frames = frames.swapaxes(-2, -1) if transposed else frames
     steps = (-1 if axis in axes else 1 for axis in range(-frames.ndim, 0))

@@ -61,10 +61,11 @@ class DetectorSettings:
             _parse_frames(self.frames)
 
     def gives_any(self, names: Iterable[str]) -> bool:
+        """Say whether the user gave any of the options with these names."""
         return any(getattr(self, name) is not None for name in names)
 
     def absolute(self) -> "DetectorSettings":
-        """Name the files so that a process in another folder finds them."""
+        """Return the settings with absolute paths, for a process in another folder."""
         roles = ("bad_pixels", "good_pixels", "dark", "flat")
         given = {role: spec for role in roles if (spec := getattr(self, role))}
         specs: dict[str, Any] = {role: absolute_spec(spec) for role, spec in given.items()}
@@ -93,6 +94,7 @@ class DetectorSettings:
 
 
 def _parse_gamma(text: str) -> str:
+    """Check the value of --gamma, and return it as "srgb" or as the text of an exponent."""
     if text.lower() == "srgb":
         return "srgb"
     with contextlib.suppress(ValueError):
@@ -102,6 +104,8 @@ def _parse_gamma(text: str) -> str:
 
 
 def _parse_frames(text: str) -> list[int | slice]:
+    """Parse the value of --frames, such as 0,3,5:8, into indices and slices."""
+
     def parse(item: str) -> int | slice:
         if ":" not in item:
             return int(item)

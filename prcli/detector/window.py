@@ -12,7 +12,7 @@ from prcli.files.views import taken
 
 @dataclass(frozen=True)
 class Window:
-    """The pixels kept along each axis of a source. It may reach beyond the detector."""
+    """A crop and a binning along each axis of a source. It may reach beyond the detector."""
 
     starts: tuple[int, ...]
     lengths: Shape
@@ -21,28 +21,29 @@ class Window:
 
     @property
     def shape(self) -> Shape:
+        """The shape of the window after binning."""
         return tuple(length // size for length, size in zip(self.lengths, self.bins, strict=True))
 
     def about(self, centre: tuple[int, ...]) -> "Window":
-        """Move the last axes so that `centre` lands on index n // 2 of each."""
+        """Return the window moved so that pixel `centre` lands on index n // 2 of its last axes."""
         leading = len(self.starts) - len(centre)
         starts = (at - n // 2 for at, n in zip(centre, self.lengths[leading:], strict=True))
         return replace(self, starts=(*self.starts[:leading], *starts), periodic=not any(centre))
 
     def image(self, index: tuple[int | np.intp, ...]) -> "Window":
-        """Keep the first pixel of one bin along each leading axis, and bin nothing."""
+        """Return the unbinned window of one frame, which has this index along the leading axes."""
         count = len(index)
         firsts = (self.starts[axis] + int(at) * self.bins[axis] for axis, at in enumerate(index))
         lengths = (1,) * count + self.lengths[count:]
         return Window((*firsts, *self.starts[count:]), lengths, (1,) * len(lengths), self.periodic)
 
     def memory(self, source: Source) -> int:
-        """Return the bytes that `read` takes: its result, and a few copies of one block."""
+        """Return the bytes of memory that `read` needs: its result, and copies of one block."""
         block = min(math.prod(source.block_shape(self.bins)), math.prod(self.lengths))
         return (math.prod(self.shape) + 3 * block) * source.dtype.itemsize
 
     def read(self, source: Source) -> Array:
-        """Read the window. A bin with a pixel that is unmeasured or off the detector is NaN."""
+        """Read and bin the window. A bin with a pixel unmeasured or off the detector is NaN."""
         place = []
         for axis in range(source.ndim):
             bins, pixels = self._on_detector(axis, source.shape[axis])
@@ -59,11 +60,11 @@ class Window:
         return values
 
     def on_detector(self, shape: Shape) -> tuple[slice, ...]:
-        """Return the part of the result that a detector of this shape covers."""
+        """Return the slices of the binned window that lie on a detector of this shape."""
         return tuple(self._on_detector(axis, length)[0] for axis, length in enumerate(shape))
 
     def _on_detector(self, axis: int, length: int) -> tuple[slice, range | list[int]]:
-        """Return the bins that lie wholly on the detector, and their pixels."""
+        """Return the bins of one axis that lie wholly on the detector, and their pixel indices."""
         start, size, count = self.starts[axis], self.bins[axis], self.shape[axis]
         if self.periodic and start < 0:
             return slice(0, count), [(start + step) % length for step in range(count * size)]
@@ -73,7 +74,7 @@ class Window:
 
 
 def binned(values: Array, bins: Shape) -> Array:
-    """Sum blocks of pixels. Each length is a multiple of its bin."""
+    """Sum the pixels in blocks of shape `bins`. Each length must be a multiple of its bin."""
     for axis, size in enumerate(bins):
         if size > 1:
             before = (slice(None),) * axis

@@ -1,1 +1,1 @@
-"""Faults that no file declares, and that only the pixels show."""
+"""Finds saturation, beamstops and hot spots from the pixel values, where no file declares them."""

@@ -1,4 +1,4 @@
-"""Reads the window about the beam, and again after each fault that its pixels show."""
+"""Reads the window about the beam, and reads it again after masking each fault that it shows."""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,11 +23,14 @@ from prcli.footprints import MASKS
 from prcli.memory import PROCESS, require_memory
 from prcli.watcher import Watcher
 
-_MOST_FAULTS = 4
+_MOST_FAULTS = 4  # each fault that is found costs another reading of the data
 
 
 class PixelFindings(NamedTuple):
-    """All that the pixels have decided about how they are read."""
+    """What the first reading found from the pixels, so that another process need not search.
+
+    That is the window about the beam, the precision, any saturation level, and the masks of faults.
+    """
 
     window: Window
     dtype: Any
@@ -37,7 +40,10 @@ class PixelFindings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The cleaned values of a window. Those of a scan are a sample, and `reader` has them all."""
+    """The cleaned values of the window about the beam, with the corrections that gave them.
+
+    For a scan, `values` holds only a sample of the frames, and `reader` reads them all.
+    """
 
     values: Array
     placed: BeamWindow
@@ -48,13 +54,14 @@ class Reading:
 
     @property
     def findings(self) -> PixelFindings:
+        """The window, precision, saturation level and fault masks that this reading settled on."""
         corrections = self.corrections
         return PixelFindings(
             self.placed.window, self.values.dtype, corrections.plateau, corrections.found
         )
 
     def losses(self, detector: Shape) -> tuple[float, list[str]]:
-        """Return the share of the detector's pixels that are unmeasured, and notes on why."""
+        """Return the fraction of the pixels read that are unmeasured, and notes on why."""
         window, corrections, notes = self.placed.window, self.corrections, []
         on_detector = window.on_detector(detector)
         seen = math.prod(part.stop - part.start for part in on_detector)
@@ -80,9 +87,10 @@ def read_window(
     expected: Expected,
     watcher: Watcher | None,
 ) -> Reading:
-    """Read the window about the beam, masking the faults that its pixels show.
+    """Read and clean the window about the beam, masking the faults that its pixels show.
 
-    Search for the beam again after each fault is masked, since it may have been taken for the beam.
+    Search for the beam again after each fault is masked, since the fault may have been taken for
+    it.
     """
     dtype, faults, watcher = working_type(data.dtype), list[str](), watcher or Watcher()
     is_volume = expected.kind == "pattern" and layout.pattern_ndim == 3  # measured slice by slice
@@ -121,6 +129,7 @@ def read_window(
 def _require_room(
     source: Source, window: Window, settings: DetectorSettings, expected: Expected, is_scan: bool
 ) -> None:
+    """Refuse to read a window that would not fit in memory. A scan needs only its sample."""
     what = f"Reading {source.name} ({shape_text(window.shape)})"
     remedy = "Read less of it with --crop, --bin or --frames."
     if is_scan:

@@ -1,1 +1,1 @@
-"""A scan's frames, which are too many to be held as intensities."""
+"""Reads a scan's frames, which may be too many to hold in memory as intensities."""

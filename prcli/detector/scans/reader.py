@@ -29,12 +29,13 @@ class FrameReader:
 
     @classmethod
     def of(cls, intensities: Array) -> Self:
-        """Read from cleaned frames that are in memory."""
+        """Return a reader of cleaned frames that are already in memory."""
         window = Window((0, 0, 0), intensities.shape, (1, 1, 1))
         return cls(in_memory("the intensities", intensities), window)
 
     @property
     def shape(self) -> Shape:
+        """The shape (frames, rows, columns) of the scan, after cropping, binning and turning."""
         *_, rows, columns = self.window.shape
         frame = (columns, rows) if orientation.transposes(self.turn) else (rows, columns)
         return (self.window.shape[0], *frame)
@@ -47,23 +48,28 @@ class FrameReader:
 
     @property
     def block_memory(self) -> int:
-        """The bytes that reading a block takes: as it is stored, cleaned, and cut to the window."""
+        """The bytes of memory that reading one block takes: stored, cleaned and cropped."""
         frames = self.block_frames
         return 3 * frames * math.prod(self.window.lengths[1:]) * self.source.dtype.itemsize
 
     def blocks(self, numbers: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield slices of the ascending `numbers`, each with the frames that it names."""
+        """Read the frames with these ascending numbers, a block at a time.
+
+        Each item is a slice of `numbers`, and the frames that it names.
+        """
         starts = np.flatnonzero(np.diff(numbers // self.block_frames, prepend=-1)).tolist()
         for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=True):
             yield slice(start, stop), self._block(numbers[start:stop])
 
     def read(self, numbers: Array) -> Array:
+        """Read the frames with these ascending numbers into one array."""
         values = np.empty((len(numbers), *self.shape[1:]), self.source.dtype)
         for rows, block in self.blocks(numbers):
             values[rows] = block
         return values
 
     def _block(self, numbers: Array) -> Array:
+        """Read some frames of one block, cropped, binned and turned."""
         # Frames that share a chunk are read together, or else it would be unpacked for each.
         shares_chunks = self.source.chunks[0] > 1
         wanted = range(numbers[0], numbers[-1] + 1) if shares_chunks else numbers.tolist()
@@ -75,7 +81,7 @@ class FrameReader:
 
 
 def followed(source: Source, watcher: Watcher) -> Source:
-    """Return a source that tells the watcher which frame its reading has come to."""
+    """Return a view of a source that reports the progress of its reading to the watcher."""
 
     def read(region: Region) -> Array:
         watcher.frames_done(region[0].start, source.shape[0])

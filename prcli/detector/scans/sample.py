@@ -1,4 +1,4 @@
-"""The frames that stand for a whole scan, wherever a few hundred tell as much as all."""
+"""A sample of a scan's frames, for the searches that do not need to see them all."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ _VALUES, _LEAST_FRAMES = 1 << 22, 16
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Evenly spread frames, and the brightest, in which saturation shows. A small scan has all."""
+    """A subset of a scan's frames: evenly spread ones, and the brightest, which show saturation.
+
+    The sample of a small scan is all of it.
+    """
 
     numbers: Array
     values: Array
@@ -22,7 +25,10 @@ class Sample:
 
     @classmethod
     def of(cls, reader: FrameReader, watched: FrameReader) -> Self:
-        """`watched` gives the same values as `reader`, and reads each frame exactly once."""
+        """Read through a scan once, counting its unmeasured pixels, and keep a sample of frames.
+
+        `watched` gives the same values as `reader`, and is used to read each frame exactly once.
+        """
         count, on_detector = reader.shape[0], reader.window.on_detector(reader.source.shape)[1:]
         size, every = sample_shape(reader.shape)[0], np.arange(count)
         if size == count:
