@@ -79,18 +79,18 @@ def reconstruct(
         init: The start: "auto", "spectral", "random" or a field.
         iterations: The most passes over the data.
         tol: The residual at which to stop: 1e-6, or 1e-10 in double precision.
-        starts: How many independent starts to make, at least.
+        starts: The least number of independent starts to make.
         seed: The same seed repeats a run.
         precision: "auto", "single" or "double".
-        threads: By default, the cores that the job has.
-        noise: "auto", "poisson", "gaussian" or "none".
-        gain: The detector's units for one photon.
+        threads: How many threads to use. By default, one for each core that the process may use.
+        noise: The noise model: "auto", "poisson", "gaussian" or "none".
+        gain: The detector's counts per photon.
         origin: Where zero frequency is in far-field frames: "auto", "center" or "corner".
         orientation: What to do to the frames, such as "flip-rows"; "auto" finds out.
         truth: A field to log the error against. It never steers the solver.
-        calibrate: Which faults of the instrument to fit: "auto" for those that the data show,
+        calibrate: Which calibration terms to fit: "auto" for those that the data show,
             "none", or names such as ["response", "blur"]. A named method defaults to "none".
-        calibration: An earlier result, or its file, whose fitted terms are to be held.
+        calibration: An earlier result, or its file, whose calibration terms are applied unchanged.
         callback: Called after each pass as callback(iteration, field, residual), with a copy of
             the field and the residual that the log has for that pass.
         equal_phases: For phasecut and greedy-phase: whole numbers in the shape of the intensities.
@@ -149,13 +149,13 @@ def reconstruct(
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Return the result that `prcli reconstruct` or `prcli batch` stored.
+    """Read a result from the file that `prcli reconstruct` or `prcli batch` wrote.
 
     Args:
         path: The result's HDF5 file, from this release or any earlier one.
 
     Raises:
-        InputError: The file is absent, damaged, or no result.
+        InputError: The file is missing, damaged, or not a result.
 
     Example:
         >>> import prcli

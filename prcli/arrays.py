@@ -1,4 +1,4 @@
-"""Names for arrays and shapes, shared by every layer."""
+"""Type aliases and small array functions, shared by every layer."""
 
 import cmath
 import math
@@ -35,13 +35,16 @@ def aligned(field: Array, reference: Array) -> Array:
 
 
 def distance(field: Array, reference: Array) -> float:
-    """Return a field's relative error at its best global phase."""
+    """Return norm(field - reference) / norm(reference), after removing the global phase offset."""
     field, reference = np.asarray(field, complex), np.asarray(reference, complex)
     size = float(np.linalg.norm(reference))
     return float(np.linalg.norm(aligned(field, reference) - reference)) / size if size else math.inf
 
 
 def participation(weights: Array) -> float:
-    """Return 1 for equal weights, and k / n if k of n are equal and the rest are zero."""
+    """Return the participation ratio mean(w)² / mean(w²), which measures how even weights are.
+
+    It is 1 for equal weights, and k / n if k of n are equal and the rest are zero.
+    """
     weights = np.asarray(weights, float)
     return float(weights.mean() ** 2 / max(np.mean(weights**2), 1e-300))

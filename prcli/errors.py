@@ -1,4 +1,4 @@
-"""The faults that prcli explains to its user."""
+"""The exceptions that prcli explains to its user."""
 
 import os
 import traceback
@@ -21,13 +21,13 @@ class InputError(ValueError):
 
 
 class MachineError(OSError):
-    """The machine let the run down: a full disk, say. Earlier results are intact."""
+    """A failure of the machine, such as a full disk. Results written earlier are intact."""
 
 
 class Resumable(Exception):
-    """Marks a fault that leaves the run's state whole, so that a checkpoint can be saved."""
+    """A base for errors that leave the run's state consistent, so a checkpoint can be saved."""
 
-    saved = False  # whether that has been done
+    saved = False  # whether the checkpoint has been saved
 
 
 class Interrupted(KeyboardInterrupt):
@@ -39,7 +39,10 @@ class Interrupted(KeyboardInterrupt):
 
 
 def unforeseen(error: BaseException) -> str:
-    """Describe a fault of prcli's own in one line. PRCLI_TRACEBACK=1 adds its traceback."""
+    """Return a one-line message for an unexpected exception, which is a bug in prcli.
+
+    With PRCLI_TRACEBACK=1, the traceback follows.
+    """
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if Path(frame.filename).is_relative_to(_PACKAGE)]
     place = f" in {Path(own[-1].filename).relative_to(_PACKAGE)}:{own[-1].lineno}" if own else ""

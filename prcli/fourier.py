@@ -7,26 +7,26 @@ import numpy as np
 
 from prcli.arrays import Array, Shape, aligned, squared
 
-_NEWTON_STEPS = 12
-_SETTLED = 1e-9  # pixels
-_ORDERS = np.arange(3)[:, None]  # of the derivatives that Newton's method takes
+_NEWTON_STEPS = 12  # the most iterations in locating a correlation peak to a fraction of a pixel
+_SMALLEST_STEP = 1e-9  # in pixels; a shorter Newton step ends the search
+_DERIVATIVE_ORDERS = np.arange(3)[:, None]  # the value, slope and curvature for Newton's method
 
 
 def shift_ramp(shape: Shape, shift: Array) -> Array:
-    """Return the factor on a DFT that moves its array forward by `shift` pixels."""
+    """Return the phase ramp that, multiplied into a DFT, shifts its array by `shift` pixels."""
     lines = [_ramps(length, -step)[0] for length, step in zip(shape, shift, strict=True)]
     return np.asarray(functools.reduce(np.multiply.outer, lines))
 
 
 def shifted(values: Array, shift: Array) -> Array:
-    """Move a complex array forward by any part of a pixel, along its last axes."""
+    """Shift a complex array along its last axes by a possibly fractional number of pixels."""
     axes = tuple(range(values.ndim - len(shift), values.ndim))
     spectrum = np.fft.fftn(values, axes=axes) * shift_ramp(values.shape[axes[0] :], shift)
     return np.fft.ifftn(spectrum, axes=axes).astype(values.dtype)
 
 
 def radii(shape: Shape) -> Array:
-    """Return the length of each frequency of a picture's DFT, in cycles a pixel."""
+    """Return the magnitude of each spatial frequency of a 2-D DFT, in cycles per pixel."""
     return np.asarray(np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])))
 
 
@@ -37,7 +37,7 @@ def smoothed(values: Array, width: float) -> Array:
 
 
 def tilted(field: Array, frame_shape: Shape, shifts: tuple[float, ...]) -> Array:
-    """Return the field whose far-field frames are this one's, rolled by some pixels."""
+    """Multiply a field by the phase ramp that shifts its far-field frames by `shifts` pixels."""
     for axis, (length, shift) in enumerate(zip(frame_shape, shifts, strict=True)):
         turns = np.arange(field.shape[axis]) * shift % length / length
         line = np.exp(2j * np.pi * turns).astype(field.dtype)
@@ -47,7 +47,7 @@ def tilted(field: Array, frame_shape: Shape, shifts: tuple[float, ...]) -> Array
 
 
 def ramp(shape: Shape, slopes: Array) -> Array:
-    """Return exp(i slopes . r), with r counted from the middle pixel."""
+    """Return the phase ramp exp(i slopes . r), with r in pixels from the middle pixel."""
     lines = [
         np.exp(1j * slope * (np.arange(length) - length // 2))
         for length, slope in zip(shape, slopes, strict=True)
@@ -56,9 +56,9 @@ def ramp(shape: Shape, slopes: Array) -> Array:
 
 
 def typical_slopes(field: Array) -> Array:
-    """Return the median slope of the phase along each axis, in radians a pixel, where it is bright.
+    """Return the median phase gradient of the bright pixels on each axis, in radians per pixel.
 
-    That is the slope of the background, if most of the field is background.
+    That is the gradient of the background, if most of the field is background.
     """
     slopes = []
     for axis in range(field.ndim):
@@ -70,7 +70,10 @@ def typical_slopes(field: Array) -> Array:
 
 
 def strongest_ramp(values: Array) -> Array:
-    """Return the slopes, in radians a pixel, whose removal makes a picture's sum largest."""
+    """Return the slopes, in radians per pixel, of the phase ramp that best fits a 2-D array.
+
+    This is the peak of its Fourier transform, located to a fraction of a bin by Newton's method.
+    """
     shape, values = values.shape, values.astype(np.complex64)
     peak = np.unravel_index(np.argmax(squared(np.fft.fft2(values))), shape)
     slopes = np.array([2 * np.pi * np.fft.fftfreq(n)[k] for n, k in zip(shape, peak, strict=True)])
@@ -83,14 +86,14 @@ def strongest_ramp(values: Array) -> Array:
     near = abs(down @ values @ across)
     slopes += offsets[list(np.unravel_index(near.argmax(), near.shape))] * bins
     for _ in range(_NEWTON_STEPS // 2):
-        down = (-1j * rows) ** _ORDERS * np.exp(-1j * slopes[0] * rows)
-        across = (-1j * columns) ** _ORDERS * np.exp(-1j * slopes[1] * columns)
+        down = (-1j * rows) ** _DERIVATIVE_ORDERS * np.exp(-1j * slopes[0] * rows)
+        across = (-1j * columns) ** _DERIVATIVE_ORDERS * np.exp(-1j * slopes[1] * columns)
         slopes += _newton_step(down @ values @ across.T).clip(-bins / 4, bins / 4)
     return slopes
 
 
 def circular_moments(weights: Array) -> Array:
-    """Return, for each axis, the weighted sum of the pixels' places on the unit circle."""
+    """Return the first circular moment, the sum of weights × exp(2πi j / n), along each axis."""
     moments = []
     for axis, length in enumerate(weights.shape):
         profile = weights.sum(axis=tuple(other for other in range(weights.ndim) if other != axis))
@@ -99,7 +102,7 @@ def circular_moments(weights: Array) -> Array:
 
 
 def centroid(weights: Array) -> Array:
-    """Return the centre of mass, in pixels, of an array whose opposite edges meet."""
+    """Return the centre of mass of a periodic array, in pixels along each axis."""
     turns = np.angle(circular_moments(weights)) / (2 * np.pi)
     return np.asarray(turns % 1 * weights.shape)
 
@@ -111,7 +114,7 @@ def centring_shift(field: Array) -> tuple[int, ...]:
 
 
 def registered(field: Array, reference: Array) -> Array:
-    """Return the field or its twin, moved by any part of a pixel, nearest to the reference."""
+    """Align a field to a reference by a subpixel shift, a global phase and, if better, its twin."""
     spectrum = registered_spectrum(
         *(np.fft.fftn(each, norm="ortho") for each in (field, reference))
     )
@@ -119,7 +122,10 @@ def registered(field: Array, reference: Array) -> Array:
 
 
 def registered_spectrum(spectrum: Array, reference: Array) -> Array:
-    """The same for two DFTs. The twin, which is the conjugate mirror image, has the conjugate."""
+    """Align one DFT to another by a subpixel shift, a global phase and, if better, the twin.
+
+    The twin is the field's conjugate mirror image, so its DFT is the complex conjugate.
+    """
     candidates = spectrum, spectrum.conj()
     peaks = [_peak(each * reference.conj()) for each in candidates]
     best = int(peaks[1][0] > peaks[0][0])
@@ -131,7 +137,7 @@ def registered_spectrum(spectrum: Array, reference: Array) -> Array:
 
 
 def _peak(product: Array) -> tuple[float, Array]:
-    """Return the height and place of the top of the correlation whose DFT is given."""
+    """Return the squared height and subpixel position of a correlation's peak, from its DFT."""
     whole = np.unravel_index(np.argmax(squared(np.fft.ifftn(product))), product.shape)
     # Newton's method needs a start within about a third of a pixel.
     offsets = np.array([-1, 0, 1]) / 3
@@ -145,21 +151,22 @@ def _peak(product: Array) -> tuple[float, Array]:
         if height < best[0] * (1 - 1e-6):
             break
         best, place = (height, place), place + step.clip(-0.3, 0.3)
-        if abs(step).max() < max(_SETTLED, 100 * np.finfo(product.dtype).eps):
+        if abs(step).max() < max(_SMALLEST_STEP, 100 * np.finfo(product.dtype).eps):
             break
     return best
 
 
 def _correlation_derivatives(product: Array, place: Array) -> Array:
+    """Return a cross-correlation's derivatives of order 0 to 2 on each axis, given its DFT."""
     rows = [
-        _ramps(n, at[None]) * (2j * np.pi * np.fft.fftfreq(n)) ** _ORDERS
+        _ramps(n, at[None]) * (2j * np.pi * np.fft.fftfreq(n)) ** _DERIVATIVE_ORDERS
         for n, at in zip(product.shape, place, strict=True)
     ]
     return _contracted(product, rows)
 
 
 def _newton_step(derivatives: Array) -> Array:
-    """Return the step towards the largest modulus of a complex function.
+    """Return Newton's step towards the maximum of a complex function's squared modulus.
 
     Index k along an axis of `derivatives` holds the k-th derivative along that axis.
     """
@@ -171,12 +178,12 @@ def _newton_step(derivatives: Array) -> Array:
 
 
 def _ramps(length: int, places: Array) -> Array:
-    """Return the rows that evaluate an inverse DFT at these places."""
+    """Return the rows exp(2πi f p) that evaluate an inverse DFT at fractional positions p."""
     return np.exp(2j * np.pi * np.outer(places, np.fft.fftfreq(length)))
 
 
 def _contracted(values: Array, matrices: list[Array]) -> Array:
-    """Apply one matrix along each axis."""
+    """Multiply an array by one matrix along each of its axes, as in a separable transform."""
     for matrix in matrices:
         values = np.tensordot(values, matrix.astype(values.dtype), (0, 1))
     return values.astype(complex)

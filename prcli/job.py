@@ -1,4 +1,4 @@
-"""What the pipeline asks of a model: jobs that it can run without knowing their kind."""
+"""The interface between the pipeline and a model: jobs, which the pipeline runs all alike."""
 
 import dataclasses
 import math
@@ -22,36 +22,40 @@ State = TypeVar("State")
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """All that a model makes its jobs from, besides its operator."""
+    """The settings, frames and other inputs from which a model builds its jobs."""
 
     settings: Settings
     frames: Frames
     fields: Mapping[str, Loaded]  # the "support", the "start" and the "truth", where given
     earlier: Mapping[str, Any]  # the facts of the result that --calibration names
     notes: tuple[str, ...]  # from reading the model's own files
-    cache: dict[object, Any]  # lasts through a batch, whose scans may share plans and factors
+    cache: dict[object, Any]  # kept through a batch, so that its inputs can share operators
     memory: MemoryPlan
     watcher: Watcher
 
 
 class FittedTerm(NamedTuple):
-    """A term of the instrument: its values in the user's units, and the same in a few words."""
+    """A fitted calibration term: its values in the user's units, and a short description."""
 
     report: Mapping[str, Any]
     text: str
 
 
 class NoiseLevel(NamedTuple):
-    """The noise in the user's units, as far as it is known."""
+    """The noise model, gain and read noise in the user's units. What is unknown is None."""
 
     model: str | None = None
     gain: float | None = None
     read_noise: float | None = None
-    excess_misfit: float | None = None  # the residual over that of the noise, if that is known
+    excess_misfit: float | None = None  # the residual divided by what the known noise explains
 
     @classmethod
     def of(cls, noise: Noise, mean: float, unit: float) -> "NoiseLevel":
-        """`mean` is the mean intensity, and `unit` the user's intensity for the solvers' 1."""
+        """Convert a fitted noise model from the solvers' units to the user's.
+
+        `mean` is the mean intensity in the solvers' units, and `unit` is the user's intensity that
+        corresponds to 1 in them.
+        """
         if noise.photon and noise.confounded:
             return cls("poisson", float(f"{noise.photon * unit:.6g}"), None, noise.over_known)
         if noise.confounded:
@@ -66,13 +70,13 @@ class NoiseLevel(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Presented:
-    """A job's field, and what every result says of its field, in the user's units."""
+    """A job's finished field and the facts that every result reports, in the user's units."""
 
     field: Array
     judgement: Judgement
     operator: ForwardModel
-    residual: float  # of the model as it was stated
-    corrected_residual: float  # with the fitted terms
+    residual: float  # of the model as given, without calibration terms
+    corrected_residual: float  # with the fitted calibration terms
     energy: float  # the sum of the intensities, which weighs this residual against other channels'
     stop: str
     double: bool
@@ -89,7 +93,7 @@ class Presented:
     pixel_size: list[float] | None  # of the field, in metres
     scored: Array  # the field as the driver's `score` takes it, for the last row of the log
     error_column: int = 0  # which of the values of `score` is the error
-    guesses: Sequence[str] = ()  # that no fit can check, and on which `recovered` depends
+    guesses: Sequence[str] = ()  # assumptions that no fit can check, but `recovered` relies on
     caveat: str = ""  # a sentence that follows the reason for `recovered`
     facts: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of this model alone
     arrays: Mapping[str, Array] = dataclasses.field(default_factory=dict)
@@ -105,24 +109,27 @@ class Job(Protocol[State]):
         """The options that it is solved with."""
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[State]:
-        """Solve, and yield the best state so far. `start` is what `best_start` chose, if it ran."""
+        """Run the reconstruction, yielding the best state so far after each step.
+
+        `start` is the field that `best_start` chose from a checkpoint, or None.
+        """
 
     def salvaged(self, driver: Driver, state: State) -> State | None:
-        """After a signal, bring the last state up to the driver's best fit, if it has one."""
+        """After an interruption, return the state updated with the driver's best fit, or None."""
 
     def best_start(self, state: State, unknowns: Iterable[Array]) -> Array | None:
-        """Choose a field to go on from, among the stages that another plan has recorded."""
+        """Choose a field to restart from, among those in a checkpoint made by a different plan."""
 
     def judge(self, driver: Driver, state: State) -> Judgement:
-        """Decide whether the field is right."""
+        """Run the checks that decide the verdict on this state's field."""
 
     def present(self, state: State, judgement: Judgement) -> Presented:
-        """Take the field, and the facts about it, to the user's units and conventions."""
+        """Convert the field, and the facts about it, to the user's units and conventions."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solved(Generic[State]):
-    """A job whose steps have ended."""
+    """A job that has finished or was interrupted, with its driver and its final state."""
 
     job: Job[State]
     driver: Driver
@@ -136,11 +143,12 @@ Solve = Callable[[Job[Any]], Solved[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """The jobs of one input: one for each colour channel or shot, or None if that has no data.
+    """The jobs for one input: one for each colour channel or shot, or None where it has no data.
 
-    `coordinated` replaces the jobs by ones that hold what they have in common, which it may find
-    by solving some of them. The pipeline adds each job's `intensities`, frames first, and the
-    run's `memory`. It calls `close` when the run has ended, to free what the jobs hold.
+    `coordinated` returns replacement jobs that share what they have in common, such as calibration
+    terms, which it may find by solving some of them first. The pipeline fills in each job's
+    `intensities` (frames first) and the run's `memory`. It calls `close` after the run, to free the
+    jobs' resources.
     """
 
     jobs: Sequence[Job[Any] | None]

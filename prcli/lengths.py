@@ -14,7 +14,10 @@ from prcli.settings import Settings
 
 @dataclass(frozen=True)
 class Lengths:
-    """In metres. The pixel sizes are those after binning, one for each axis of a frame."""
+    """The wavelength, pixel sizes and detector distance in metres, each None if unknown.
+
+    The pixel sizes are those after binning, one for each axis of a frame.
+    """
 
     wavelength: float | None
     pixel_sizes: tuple[float, ...] | None
@@ -23,6 +26,7 @@ class Lengths:
 
     @classmethod
     def of(cls, settings: Settings, frames: Frames, axes: int) -> "Lengths":
+        """Take each length from the options if it is given there, or else from the frames' file."""
         model, stored = settings.model, frames.geometry
         sizes = None
         if model.pixel_size:
@@ -40,7 +44,7 @@ class Lengths:
 
     @property
     def warnings(self) -> list[str]:
-        """Name each length that no instrument has."""
+        """A warning for each length that is implausible, and so may have the wrong unit."""
         given = {
             "wavelength": self.wavelength,
             "pixel size": max(self.pixel_sizes or (0,)),
@@ -54,7 +58,11 @@ class Lengths:
         ]
 
     def require(self, purpose: str, name: str, far_field: bool, otherwise: str = "") -> None:
-        """Refuse a set-up that lacks a length. `otherwise` tells of another way to give it."""
+        """Raise InputError, naming the options to give, if `purpose` lacks a length.
+
+        `name` is the input file's, and `otherwise` is a sentence about another way to give the
+        length.
+        """
         options = {"--wavelength (or --energy)": self.wavelength, "--pixel-size": self.pixel_sizes}
         if far_field:
             options["--detector-distance"] = self.detector_distance
@@ -68,7 +76,7 @@ class Lengths:
             raise InputError("\n".join(lines))
 
     def far_field_sizes(self) -> list[float]:
-        """Return, for each axis, the size of an object whose speckles are one pixel wide."""
+        """Return the field of view, wavelength × distance / pixel size, for each axis."""
         return [
             (self.wavelength or 0) * (self.detector_distance or 0) / size
             for size in self.pixel_sizes or ()
@@ -76,7 +84,7 @@ class Lengths:
 
 
 def as_turned(sizes: Array, settings: Settings, frames: Frames) -> tuple[float, ...]:
-    """Return sizes along the stored frames' axes in the order of the axes that the model sees."""
+    """Return the pixel sizes with the last two swapped if the frames have been transposed."""
     orientation = settings.solver.orientation
     is_transposed = frames.transposed or transposes(orientation)
     values = sizes.tolist()

@@ -19,7 +19,7 @@ def is_accepted(verdict: str, error: float | None, strict: bool, max_error: floa
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A field, how it was reached, and whether to trust it.
+    """A reconstructed field, with its verdict and a record of how it was reached.
 
     `history` has one array for each column of the log. `facts` holds further numbers and words,
     such as `origin` and `noise`, and `arrays` further arrays, such as `uncertainty`.
@@ -27,11 +27,11 @@ class Result:
     Attributes:
         field: The complex field, scaled so that the operator gives the data back.
         verdict: "recovered", "uncertain" or "failed". `facts["checks"]` lists its checks.
-        reason: The same in a sentence.
+        reason: A sentence that explains the verdict.
         method: The method or chain that was asked for.
         iterations: The passes over the data that led to the field.
         residual: norm(abs(A x) - sqrt(I)) / norm(sqrt(I)), over the measured pixels.
-        estimated_error: The relative error to expect, or None if it cannot be bounded.
+        estimated_error: The field's estimated relative error, or None if it cannot be bounded.
         seconds: The time spent on solving.
         notes: What was found or assumed on the way.
         warnings: What may be wrong.
@@ -58,7 +58,7 @@ class Result:
     warnings: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
-        """Return all but the arrays, in types that JSON can hold."""
+        """Return everything except the arrays, as a dictionary that can be written as JSON."""
         names = ("verdict", "reason", "method", "iterations", "residual", "estimated_error")
         return {
             **{name: getattr(self, name) for name in (*names, "seconds")},

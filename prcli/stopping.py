@@ -1,7 +1,7 @@
-"""Marks the work that may be dropped at any moment, when a request to stop has waited too long.
+"""Marks the work that may be abandoned at any moment, if a request to stop has waited too long.
 
-A run answers a signal between passes, where its state is whole. On large data the next such place
-may be a minute away, so work that changes nothing of that state is marked as abortable.
+A run normally answers a signal between passes, where its state is consistent. On large data that
+may be a minute away, so work that does not change the state is marked as abortable.
 """
 
 import contextlib
@@ -14,11 +14,12 @@ _this_thread = threading.local()
 
 
 class Overdue(Interrupted):
-    """Abortable work was dropped, and the run's state has yet to be saved."""
+    """Raised inside abortable work to abandon it. The run's state has yet to be saved."""
 
 
 @contextlib.contextmanager
 def abortable(allowed: bool = True) -> Iterator[None]:
+    """Mark a block as one that a signal may abandon midway, or (with False) may not."""
     before, _this_thread.abortable = is_abortable(), allowed
     try:
         yield
@@ -27,4 +28,5 @@ def abortable(allowed: bool = True) -> Iterator[None]:
 
 
 def is_abortable() -> bool:
+    """Say whether the current thread is inside a block that a signal may abandon."""
     return bool(getattr(_this_thread, "abortable", False))

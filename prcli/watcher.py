@@ -1,41 +1,41 @@
-"""How a run tells whoever started it what is going on."""
+"""The callbacks through which a run reports its progress."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 
 class Watcher:
-    """Hears nothing. The command line's watchers show progress."""
+    """Receives reports of a run's progress, and ignores them. Subclasses display them."""
 
     # Called after every pass with its number, the field and the residual.
     after_pass: Callable[[int, Any, float], object] | None = None
 
     def in_stage(self, stage: int | None, activity: str, passes: int, limit: float) -> None:
-        """Called before a stage goes on. One that does not lead to the result has no number."""
+        """Report the stage about to make more passes. `stage` is None for an auxiliary fit."""
 
     def progress(self, activity: str, passes: int, residual: float) -> None:
-        """Called between passes, a few times a second."""
+        """Report the passes made so far and the residual, a few times a second."""
 
     def stage_ended(self, activity: str) -> None:
-        """Called with what the run does until its next stage."""
+        """Report that a stage has ended, and what the run does until the next one."""
 
     def begin(self, part: str) -> None:
-        """Called as a run turns to one of its shots or colour channels, such as "shot 3 of 8"."""
+        """Report that the run starts on a shot or colour channel, such as "shot 3 of 8"."""
 
     def trial(self, case: str, number: int, trials: int) -> None:
-        """Called as a study begins a trial."""
+        """Report that a study starts one trial of a case."""
 
     def part_done(self, activity: str, done: int, total: int) -> None:
-        """Called as work of a known length goes on."""
+        """Report that `done` of the `total` parts of an activity are finished."""
 
     def frames_done(self, done: int, total: int) -> None:
-        """Called during a pass over a large scan, with the number of frames that it has visited."""
+        """Report how many frames the current pass over a large scan has visited."""
 
     def turn_to(self, activity: str) -> None:
-        """Called as a run begins work that is no stage of a solver, such as packing frames."""
+        """Report that the run starts an activity outside any solver, such as packing frames."""
 
     def scans(self, done: int, total: int, verdicts: Mapping[str, int]) -> None:
-        """Called a few times a second during a batch."""
+        """Report how many inputs of a batch are finished, and the count of each verdict."""
 
     def note(self, text: str) -> None:
-        """Called with a fact that the user may want to know."""
+        """Pass on a message that the user may want to see."""

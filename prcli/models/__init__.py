@@ -1,1 +1,1 @@
-"""One file a measurement model: how it is chosen, loaded, simulated, solved and judged."""
+"""The measurement models, one in each file: how each is loaded, simulated, solved and judged."""

@@ -1,4 +1,4 @@
-"""What a model's file must offer."""
+"""The interface that each measurement model implements."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,20 +16,24 @@ from prcli.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Optics:
-    """A model with its files read, which waits for the frames to become an operator."""
+    """A model whose files are read, and which builds its operator once the frames are known."""
 
-    expected: Callable[[Callable[[], Shape]], Expected]  # it may ask for the stored data's shape
-    build: Callable[[Frames, Shape], ForwardModel]  # for one channel, turned to fit
+    # Describes the frames that the model needs. Its argument returns the stored data's shape.
+    expected: Callable[[Callable[[], Shape]], Expected]
+    build: Callable[[Frames, Shape], ForwardModel]  # given one channel's shape, after reorienting
     files: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Model:
-    """`jobs` and `expects` are given an operator of this model."""
+    """The functions that load, simulate and solve one kind of measurement.
+
+    `load` reads the model's files. `jobs` and `expects` take an operator of this model.
+    """
 
     load: Callable[[Settings], Optics]
     simulator: Simulator
     jobs: Callable[[Inputs, Any], Work]
-    expects: Callable[[Any], Expected]  # of the intensities, where Python gives the operator
-    memory: Callable[[Settings, Shape], int]  # the peak in bytes, for intensities stored so
+    expects: Callable[[Any], Expected]  # the frames needed by an operator passed from Python
+    memory: Callable[[Settings, Shape], int]  # peak bytes, given the stored intensities' shape

@@ -14,16 +14,18 @@ from prcli.settings import Settings
 from prcli.simulate.matrices import random_filters
 from prcli.stack.job import expected_by, stack_jobs
 
-_FRAMES = 8
+_DEFAULT_FILTERS = 8  # how many filters `prcli simulate` draws without --count
 
 
 def _load(settings: Settings) -> Optics:
+    """Read the frequency responses that --filters names."""
     loaded = read_stack(str(settings.model.filters), "filters", settings)
     return stack_optics(loaded, settings, "filter", False, lambda stack, *_: FilterBank(stack))
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
-    filters = random_filters(asked.count or _FRAMES, shape, rng, asked.kind == "real")
+    """Draw a bank of random filters for `prcli simulate`."""
+    filters = random_filters(asked.count or _DEFAULT_FILTERS, shape, rng, asked.kind == "real")
     arrays = {("filters.h5", "filters"): filters}
     return Simulated(FilterBank(filters), arrays, ["--filters", str(folder / "filters.h5")])
 

@@ -18,10 +18,11 @@ from prcli.settings import Settings
 from prcli.simulate.masks import KINDS as MASK_KINDS
 from prcli.stack.job import expected_by, stack_jobs
 
-_FRAMES = 8
+_DEFAULT_MASKS = 8  # how many masks `prcli simulate` draws without --count
 
 
 def _load(settings: Settings) -> Optics:
+    """Read the masks that --masks names, for a far-field camera."""
     loaded = read_stack(str(settings.model.masks), "masks", settings)
     if loaded.values.ndim > 4:
         raise InputError(
@@ -30,6 +31,7 @@ def _load(settings: Settings) -> Optics:
         )
 
     def make(masks: Array, frames: Frames, shape: Shape) -> Operator:
+        """Build the operator. With --mask-pixel-size, the lengths give the pattern's period."""
         period = None
         if pitch := settings.model.mask_pixel_size:
             lengths = Lengths.of(settings, frames, len(shape))
@@ -43,7 +45,8 @@ def _load(settings: Settings) -> Optics:
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
-    masks, options = simulated_masks(asked, _FRAMES, shape, rng)
+    """Draw or read the masks for `prcli simulate`, and build their far-field operator."""
+    masks, options = simulated_masks(asked, _DEFAULT_MASKS, shape, rng)
     frame_shape = tuple((asked.pad or 1) * n for n in shape)
     operator = CodedDiffraction(masks, frame_shape, repeats=asked.repeats or 1, **modulator(asked))
     options = ["--masks", str(folder / "cdp.h5"), *options]

@@ -21,11 +21,12 @@ from prcli.settings import Settings
 from prcli.simulate.matrices import gaussian_matrix, unitary_matrix
 from prcli.stack.job import expected_by, stack_jobs
 
-_ROWS_A_PIXEL = 6
-_BYTES_AN_ENTRY = 48  # of a matrix, while it is drawn
+_DEFAULT_ROWS_PER_PIXEL = 6  # for `prcli simulate` without --count
+_BYTES_PER_ENTRY = 48  # the peak memory while a random matrix is drawn
 
 
 def _load(settings: Settings) -> Optics:
+    """Read the measurement matrix that --matrix names."""
     loaded = read_array(str(settings.model.matrix), "matrix", settings.detector.max_memory)
     require_usable(loaded, settings.model)
     try:
@@ -36,6 +37,7 @@ def _load(settings: Settings) -> Optics:
     expected = Expected("vector", rows, None, False, f"{loaded.name} has {rows} rows", noun="row")
 
     def build(frames: Frames, shape: Shape) -> Operator:
+        """Return the operator, with only the rows that --frames selected."""
         kept = None if frames.shots else frames.selected
         return (
             operator
@@ -49,11 +51,15 @@ def _load(settings: Settings) -> Optics:
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
+    """Draw a random Gaussian or unitary matrix for `prcli simulate`."""
     columns = int(np.prod(shape))
-    rows, real = asked.count or _ROWS_A_PIXEL * columns, asked.kind in ("real", "orthogonal")
+    rows, real = (
+        asked.count or _DEFAULT_ROWS_PER_PIXEL * columns,
+        asked.kind in ("real", "orthogonal"),
+    )
     draw = unitary_matrix if asked.kind in ("unitary", "orthogonal") else gaussian_matrix
     require_memory(
-        _BYTES_AN_ENTRY * columns * (rows + columns * (draw is unitary_matrix)),
+        _BYTES_PER_ENTRY * columns * (rows + columns * (draw is unitary_matrix)),
         f"A matrix of {shape_text((rows, columns))}",
         "Use a smaller object or --count, or --model masks.",
     )
@@ -65,6 +71,7 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
 
 
 def _memory(settings: Settings, stored: Shape) -> int:
+    """Estimate a run's peak memory in bytes, from the sizes of the matrix and the intensities."""
     entries = stored_shape([str(settings.model.matrix)])
     of_matrix = MATRIX_COPY.plus(CALIBRATION).size(entries, settings.solver.is_double())
     return max(of_matrix, stack_memory(settings, stored))

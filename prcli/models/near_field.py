@@ -40,16 +40,21 @@ from prcli.stack.job import expected_by, stack_jobs
 from prcli.stack.padding import PaddingJob
 from prcli.stack.recipe import SMOOTH, Recipe
 
-_MASKS = 4
-_WAVELENGTH, _PIXEL_SIZE = 650e-9, 5e-6
-_STACK, _BEHIND_MASKS = (-2e-3, -1e-3, 0.0, 1e-3, 2e-3), (2e-3,)
+# The defaults of `prcli simulate`. Lengths are in metres.
+_DEFAULT_MASKS = 4
+_DEFAULT_WAVELENGTH = 650e-9
+_DEFAULT_PIXEL_SIZE = 5e-6
+_DEFOCUS_DISTANCES = (-2e-3, -1e-3, 0.0, 1e-3, 2e-3)  # without masks
+_MASK_DISTANCES = (2e-3,)  # from the masks to the detector
 
 
 def _load(settings: Settings) -> Optics:
+    """Read the propagation distances, and the masks if --masks is given too."""
     model = settings.model
     distances, files = _distances(model.distances or (), settings.detector.max_memory)
 
     def make(masks: Array | None, frames: Frames, shape: Shape, count: int = 0) -> Operator:
+        """Build the near-field operator for the frames that were read, with or without masks."""
         lengths = Lengths.of(settings, frames, len(shape))
         lengths.require("--distances", frames.name, far_field=False)
         light: tuple[Any, Any] = lengths.wavelength, lengths.pixel_sizes
@@ -90,6 +95,7 @@ def _load(settings: Settings) -> Optics:
 
 
 def _require_room_for_padding(settings: Settings, shape: Shape) -> None:
+    """Raise an error if frames of this shape do not fit in memory once --padding is added."""
     if pixels := settings.model.stated_padding:
         padded = (shape[0], *(side + 2 * pixels for side in shape[1:]))
         what = f"With --padding {pixels}, the field ({shape_text(padded[1:])})"
@@ -100,6 +106,7 @@ def _require_room_for_padding(settings: Settings, shape: Shape) -> None:
 def _distances(
     given: tuple[float, ...] | str, max_memory: int | None = None
 ) -> tuple[Array, tuple[Path, ...]]:
+    """Return the distances in metres, given as numbers or a file's name, and the files read."""
     if not isinstance(given, str):
         return np.array(given), ()
     loaded = read_distances(given, max_memory)
@@ -107,6 +114,7 @@ def _distances(
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
+    """Build the operator for `prcli simulate`: a defocus stack, or masks in the near field."""
     masked = asked.masks or asked.kind != "open"
     if not masked and any(getattr(asked, name) for name in MODULATOR):
         raise InputError(
@@ -117,13 +125,14 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
     given = ModelSettings(
         wavelength=asked.wavelength, energy=asked.energy, pixel_size=asked.pixel_size
     )
-    distances = _distances(asked.distances or (_BEHIND_MASKS if masked else _STACK))[0].tolist()
-    light = given.given_wavelength or _WAVELENGTH, given.pixel_size or _PIXEL_SIZE
+    default = _MASK_DISTANCES if masked else _DEFOCUS_DISTANCES
+    distances = _distances(asked.distances or default)[0].tolist()
+    light = given.given_wavelength or _DEFAULT_WAVELENGTH, given.pixel_size or _DEFAULT_PIXEL_SIZE
     options = ["--distances", ",".join(f"{z:.12g}" for z in distances)]
     options += ["--wavelength", f"{light[0]:.12g}", "--pixel-size", f"{light[1]:.12g}"]
     if not masked:
         return Simulated(NearField(shape, distances, *light), {}, options)
-    count = len(distances) if len(distances) > 1 else _MASKS
+    count = len(distances) if len(distances) > 1 else _DEFAULT_MASKS
     masks, shown = simulated_masks(asked, count, shape, rng)
     operator = MaskedNearField(
         masks, distances, *light, repeats=asked.repeats or 1, **modulator(asked)
@@ -133,7 +142,11 @@ def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Gene
 
 
 def _jobs(inputs: Inputs, operator: Operator) -> Work:
-    """Without masks, a hologram may be focused first, and a pupil freed of its background."""
+    """Return the reconstruction jobs for a near-field operator.
+
+    Without masks, a hologram's distance may be refined first, and a background subtracted from the
+    frames of a pupil. Unless the operator is padded already, the job also decides on padding.
+    """
     kind = None if padding(operator) else PaddingJob
     if isinstance(operator, MaskedNearField):
         return stack_jobs(inputs, operator, kind=kind)

@@ -8,9 +8,11 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
-    module: str  # that holds the MODEL
-    setting: str | None  # that chooses it
-    serves: tuple[str, ...] = ()  # the names of further operators that it takes
+    """Where a model is defined, and which setting selects it."""
+
+    module: str  # the module that defines MODEL
+    setting: str | None  # the model is selected if this setting is given
+    serves: tuple[str, ...] = ()  # the names of other operators that this model handles
 
 
 # The first whose setting is given wins.
@@ -26,13 +28,14 @@ MODELS = {
 
 
 def find_model(name: str) -> "Model":
-    """Return the model of this name, or the one that serves an operator of this name."""
+    """Import and return the model with this name, or the one that handles this operator name."""
     entry = MODELS.get(name) or next(each for each in MODELS.values() if name in each.serves)
     model: Model = importlib.import_module(entry.module).MODEL
     return model
 
 
 def chosen_model(settings: object) -> "Model":
+    """Return the model that the user's settings select: a single pattern if they name no other."""
     return next(
         find_model(name)
         for name, entry in MODELS.items()

@@ -1,4 +1,4 @@
-"""What `prcli simulate` is asked for, and what a model makes of that."""
+"""The options of `prcli simulate`, and the interface through which a model simulates data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -50,23 +50,29 @@ class Simulation:
 
 @dataclass(frozen=True)
 class Simulated:
-    """An operator, the arrays that define it (by file and dataset), and the options that say so."""
+    """A simulated instrument: its operator, the arrays to save, and the options to reconstruct it.
+
+    `arrays` is keyed by file name and dataset name.
+    """
 
     operator: ForwardModel
     arrays: dict[tuple[str, str], Array]
     options: list[str]
-    unmeasured: Array | bool = False  # marks pixels of a frame
+    unmeasured: Array | bool = False  # true at a frame's pixels that record nothing
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """How one model is simulated. `takes` names those of its options that other models refuse."""
+    """How `prcli simulate` builds one model's instrument, and the defaults that it uses.
+
+    `takes` names the options that this model accepts and some other models refuse.
+    """
 
     build: Callable[[Simulation, Shape, Path, np.random.Generator], Simulated]
-    shape: Shape  # of the built-in object, by default
+    shape: Shape  # the default shape of the built-in object
     takes: tuple[str, ...] = ()
-    kinds: tuple[str, ...] = ()  # the default first
-    signal: str | None = None  # the built-in object, by default
+    kinds: tuple[str, ...] = ()  # the values of --kind, with the default first
+    signal: str | None = None  # the default built-in object
     origin: str | None = None
-    isolate: Callable[[Simulation, Array], Array] | None = None  # for a model that needs a support
+    isolate: Callable[[Simulation, Array], Array] | None = None  # confines the object to a support
     prepare: Callable[[Simulation, Array], Array] = lambda _, channels: channels

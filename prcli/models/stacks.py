@@ -1,4 +1,4 @@
-"""What the models share that have one mask or filter for each frame."""
+"""Loading and simulation shared by the models that have one mask or filter for each frame."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +21,10 @@ MODULATOR = ("phase_levels", "mask_cell", "repeats")  # the options of `simulate
 
 
 def read_stack(spec: str, role: str, settings: Settings) -> Loaded:
-    """Read masks or filters. A few pictures may be stacked on the last axis, as in MATLAB."""
+    """Read a stack of masks or filters, and return it with the frames on the first axis.
+
+    A short last axis behind two long ones is taken to count the frames, as is usual in MATLAB.
+    """
     loaded = read_array(spec, role, settings.detector.max_memory)
     *picture, count = loaded.values.shape or (1,)
     if len(picture) != 2 or not count <= 16 < min(picture) or settings.detector.frame_axis == 0:
@@ -39,11 +42,16 @@ def stack_optics(
     make: Callable[[Array, Frames, Shape], Operator],
     any_size: bool = False,
 ) -> Optics:
-    """Describe a model with one array a frame. A lone array is one whose shape the frames have."""
+    """Return the Optics of a model that has one mask or filter for each frame.
+
+    `make` builds the operator from the selected masks, the frames and a frame's shape. `any_size`
+    allows frames whose shape differs from the masks'.
+    """
     values, model = loaded.values, settings.model
 
     def expected(stored_shape: Callable[[], Shape]) -> Expected:
-        lone = settings.detector.frame_axis is None and _is_lone(values.shape, stored_shape)
+        """Describe the number and shape of the frames that these masks or filters call for."""
+        lone = settings.detector.frame_axis is None and _is_single_mask(values.shape, stored_shape)
         stack = values[None] if lone else values
         source = f"{loaded.name} has {len(stack)} {noun}{'' if lone else 's'}"
         if model.repeats > 1:
@@ -56,6 +64,7 @@ def stack_optics(
         return Expected("stack", len(lit), shape, far_field, source, lit, noun=noun)
 
     def build(frames: Frames, shape: Shape) -> Operator:
+        """Build the operator from the masks or filters of the frames that were read."""
         return make(
             chosen(values[None] if len(shape) > values.ndim else values, frames, model),
             frames,
@@ -67,13 +76,17 @@ def stack_optics(
 
 
 def chosen(stack: Array, frames: Frames, model: ModelSettings) -> Array:
-    """Return the one mask, filter or distance of each frame that was read."""
+    """Return the mask, filter or distance of each frame, after applying --repeats and --frames."""
     stack = stack.repeat(model.repeats, axis=0) if model.repeats > 1 else stack
     return stack if frames.selected is None else stack[frames.selected]
 
 
-def _is_lone(shape: Shape, stored_shape: Callable[[], Shape]) -> bool:
-    """Tell one 2-D mask from a stack of 1-D masks, which has far fewer rows than columns."""
+def _is_single_mask(shape: Shape, stored_shape: Callable[[], Shape]) -> bool:
+    """Say whether an array of this shape is one mask, as opposed to a stack of masks.
+
+    A 2-D array may be either. A stack of 1-D masks has far fewer rows than columns, and the shape
+    of the stored intensities decides the remaining cases.
+    """
     if len(shape) != 2 or shape[0] < 16:
         return len(shape) == 1
     stored = stored_shape()
@@ -83,6 +96,7 @@ def _is_lone(shape: Shape, stored_shape: Callable[[], Shape]) -> bool:
 
 
 def require_usable(loaded: Loaded, model: ModelSettings) -> None:
+    """Raise InputError for masks or a matrix that are not finite, all zero, or complex "phases"."""
     parts = loaded.values.reshape(-1).view(loaded.values.real.dtype)
     extremes = np.array([parts.min(), parts.max()], float)
     if not np.isfinite(extremes).all():
@@ -95,7 +109,7 @@ def require_usable(loaded: Loaded, model: ModelSettings) -> None:
 
 
 def modulator(model: ModelSettings | Simulation) -> dict[str, Any]:
-    """Return the keywords that tell an operator how its masks were shown."""
+    """Return an operator's `phase_levels` and `mask_cell` keywords for a modulator's masks."""
     levels = model.levels if isinstance(model, ModelSettings) else model.phase_levels
     return {"phase_levels": levels, "mask_cell": model.mask_cell or 1}
 
@@ -117,7 +131,11 @@ def given_masks(asked: Simulation) -> Loaded:
 def simulated_masks(
     asked: Simulation, usual_count: int, shape: Shape, rng: np.random.Generator
 ) -> tuple[Array, list[str]]:
-    """Return masks as a file holds them, and the options that say how they are shown."""
+    """Draw or read masks for a simulation, and return them with the options that describe them.
+
+    The masks are as a file stores them: one value for each cell, and grey levels with
+    --phase-levels.
+    """
     cell = asked.mask_cell or 1
     if any(n % cell for n in shape):
         raise InputError(f"Cells of {cell} pixels do not fill a field of {shape_text(shape)}.")

@@ -11,15 +11,15 @@ from prcli.settings import ModelSettings
 
 
 def stored_options(inputs: Sequence[str], model: ModelSettings) -> dict[str, str]:
-    """Return the option that names the input's own masks, matrix, filters or positions.
+    """Return the option that points to masks, a matrix, filters or positions in the input file.
 
-    There is none if the user's options name a model already. But positions that are named only
-    by the frames' own file are taken from the frames' own entry.
+    The result is empty if the user's options already name a model. The exception is --positions
+    naming the input file without a dataset: it is then pointed at the entry that holds the frames.
     """
     if len(inputs) != 1:
         return {}
     if model.named:
-        return _own_entry(inputs[0], model)
+        return _positions_of_same_entry(inputs[0], model)
     found = find_operator(inputs[0])
     if not found and model.may_be_scan and (positions := find_positions(inputs[0])):
         found = "positions", positions
@@ -28,7 +28,8 @@ def stored_options(inputs: Sequence[str], model: ModelSettings) -> dict[str, str
     return dict([found])
 
 
-def _own_entry(spec: str, model: ModelSettings) -> dict[str, str]:
+def _positions_of_same_entry(spec: str, model: ModelSettings) -> dict[str, str]:
+    """Point --positions at the frames' own entry, if it names their file but no dataset in it."""
     path, dataset = split_spec(spec)
     if not dataset or model.position_columns or not isinstance(model.positions, str):
         return {}

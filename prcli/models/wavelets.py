@@ -17,18 +17,21 @@ from prcli.operators.wavelets import CauchyWavelets
 from prcli.settings import Settings
 from prcli.stack.job import expected_by, stack_jobs
 
-_WAVELETS = 4
+_DEFAULT_SCALES = 4  # how many wavelets `prcli simulate` uses without --count
 
 
 def _load(settings: Settings) -> Optics:
+    """Describe the filter bank that --wavelets asks for. It needs no file."""
     scales = settings.model.wavelets or 0
     source = f"--wavelets {scales} means, with the low-pass, {scales + 1} filters"
 
     def build(frames: Frames, shape: Shape) -> Operator:
+        """Build the wavelet bank for the signal, with only the filters that --frames selected."""
         bank, kept = CauchyWavelets(shape[1:], scales), frames.selected
         return bank if kept is None else FilterBank(bank.factors[kept])
 
     def expected(stored_shape: Callable[[], Shape]) -> Expected:
+        """Describe the data: one frame for each wavelet, and one for the low-pass filter."""
         stored = stored_shape()
         length = (max(stored),) if len(stored) == 2 else None  # so it is not taken for one frame
         return Expected(
@@ -39,7 +42,8 @@ def _load(settings: Settings) -> Optics:
 
 
 def _simulate(asked: Simulation, shape: Shape, folder: Path, rng: np.random.Generator) -> Simulated:
-    scales = asked.count or _WAVELETS
+    """Build a bank of Cauchy wavelets for `prcli simulate`."""
+    scales = asked.count or _DEFAULT_SCALES
     return Simulated(CauchyWavelets(shape, scales), {}, ["--wavelets", str(scales)])
 
 

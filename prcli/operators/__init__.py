@@ -1,1 +1,1 @@
-"""Measurement models, one per file."""
+"""The linear operators A that map a field to the waves at the detector, one in each file."""

@@ -1,4 +1,4 @@
-"""What every measurement model offers."""
+"""The interface that every operator implements."""
 
 import copy
 import functools
@@ -13,23 +13,24 @@ import numpy as np
 from prcli.arrays import Array, Shape, shape_text, squared
 from prcli.errors import InputError
 
-# Sees a stretch of one frame's wave and the matching data, may overwrite the wave, returns sums.
+# respond(wave, data) gets part of a frame's wave and the matching data. It may overwrite the wave,
+# typically with a loss's gradient, and returns sums over those pixels, such as the loss.
 Respond = Callable[[Array, Array], tuple[float, ...]]
 
 
 @dataclass(frozen=True)
 class Traits:
-    """What solvers and checks may know of a kind of operator."""
+    """The structural properties of a kind of operator, on which solvers and checks may branch."""
 
-    diagonal_in: str | None = None  # "pixels" or "frequencies": where AᴴA is; None if it is dense
+    diagonal_in: str | None = None  # AᴴA is diagonal in "pixels" or "frequencies", or else None
     far_field: bool = False  # frames have a zero frequency, and so an origin
     exposures: bool = False  # frames are taken one by one, so their strengths may differ
-    needs_support: bool = False  # the field can move freely unless it is confined
+    needs_support: bool = False  # without a support, the data do not fix the field's position
     narrow_band: bool = False  # each frame's factor is near zero almost everywhere
 
 
 class ForwardModel(ABC):
-    """A map from a field to the waves at the detector: all that the pipeline knows of a model."""
+    """A map from a field to the waves at the detector. The pipeline needs no more of a model."""
 
     model: ClassVar[str]  # for the registry and the result; no solver asks for it
     traits = Traits()
@@ -47,7 +48,7 @@ class ForwardModel(ABC):
         """Return the conjugate transpose of A, applied to waves."""
 
     def intensities(self, field: Array) -> Array:
-        """Return what an ideal detector records."""
+        """Return the intensities abs(A x)**2 that a noise-free detector would record."""
         return squared(self.forward(field))
 
 
@@ -62,11 +63,11 @@ class Operator(ForwardModel):
 
     dtype: np.dtype[Any]
     threads = 1
-    confined = False  # whether `restricted` has folded a support in
-    scale = 1.0  # the operator that this one was prepared from, divided by this one
+    confined = False  # whether `restricted` has built a support into the operator
+    scale = 1.0  # the factor that `prepared` divided the user's operator by
 
     def least_squares(self, waves: Array, real: bool = False) -> Array:
-        """Return the smallest field among those whose waves are nearest to these."""
+        """Return the minimum-norm field x that minimises norm(A x - waves)."""
         field = self.adjoint(waves)
         self.solve_gram(field, real)
         return field
@@ -78,28 +79,41 @@ class Operator(ForwardModel):
 
     @property
     def field_size(self) -> int:
+        """The number of pixels in the field."""
         return math.prod(self.field_shape)
 
     @property
     def data_size(self) -> int:
+        """The number of detector pixels in all frames together, measured or not."""
         return math.prod(self.data_shape)
 
     @property
     def gains_from_blas_threads(self) -> bool:
-        """Idle BLAS threads spin on the frame engine's cores, and small products wait for them."""
+        """Whether a multithreaded BLAS makes this operator faster.
+
+        Usually it does not: idle BLAS threads compete with the FFT's, and slow down small products.
+        """
         return False
 
     @property
     def sampling(self) -> tuple[float, float]:
-        """How many pixels would catch all the light, and how many of them share one wave."""
+        """The detector pixels needed to catch all the light, and the oversampling factor.
+
+        The first counts all frames. The second is the number of camera pixels for each independent
+        sample of the wave, which exceeds 1 only for a near-field camera that is finer than the
+        field.
+        """
         return self.data_size, 1.0
 
     @abstractmethod
     def prepared(self, dtype: Any, threads: int) -> Self:
-        """Return a multiple of this operator of about unit size, with work arrays of its own."""
+        """Return a copy for the solvers, with this complex type and its own work arrays.
+
+        The copy is scaled so that its entries are of order 1, and `scale` records the factor.
+        """
 
     def restricted(self, support: Array) -> "Operator":
-        """Return an operator that sees only the support, if the model can fold it in."""
+        """Return an operator that ignores the field outside a support, or this one if it cannot."""
         return self
 
     @abstractmethod
@@ -108,35 +122,39 @@ class Operator(ForwardModel):
 
     @abstractmethod
     def arrange(self, values: Array, dtype: Any) -> Array:
-        """Copy values of the data's shape into the solvers' order."""
+        """Copy values of the data's shape into the solvers' layout, which has one row per frame."""
 
     @abstractmethod
     def natural(self, arranged: Array) -> Array:
-        """View arranged values (or some frames of them) in the data's shape."""
+        """Undo `arrange`: view values in the solvers' layout, or some frames of them, as frames."""
 
     def waves(self, field: Array) -> Array:
-        """Return A x, arranged."""
+        """Return the waves A x in the solvers' layout."""
         return self.arrange(self.forward(field), self.dtype)
 
     @abstractmethod
     def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
-        """Return abs(A x), arranged."""
+        """Return the amplitudes abs(A x) of these frames, in the solvers' layout."""
 
     @abstractmethod
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
-        """Show A x to `respond`, and store the adjoint of what that leaves in `out`.
+        """Make one pass: compute A x, let `respond` modify it, and store Aᴴ of that in `out`.
 
-        Returns respond's sums, one row a frame.
+        This gives a loss and its gradient without storing all the waves. It returns the sums from
+        `respond`, with one row per frame. Without `out`, the adjoint is skipped.
         """
 
     def frame_groups(self) -> list[slice]:
-        """Split the frames into runs that are small enough for the cache, if the model can."""
+        """Split the frames into slices small enough for the CPU cache, if the model allows it."""
         return [slice(None)]
 
     def sweep_groups(
         self, field: Array, visit: Callable[[slice, Array], None], out: Array | None = None
     ) -> None:
-        """Like `sweep`, for a visit that needs whole frames. It gets each group and its waves."""
+        """Make one pass as `sweep` does, but call visit(group, waves) with whole frames.
+
+        `visit` may overwrite the waves of each group of frames, and Aᴴ of them is stored in `out`.
+        """
         waves = self.waves(field)
         visit(slice(None), waves)
         if out is not None:
@@ -147,7 +165,7 @@ class Operator(ForwardModel):
         """Apply the pseudo-inverse of AᴴA in place; for real fields, that of its real part."""
 
     def precondition(self, field: Array, real: bool = False) -> None:
-        """Apply a fixed, cheap stand-in for `solve_gram`."""
+        """Apply a cheap, fixed approximation of the inverse of AᴴA to a gradient, in place."""
         self.solve_gram(field, real)
 
     @property
@@ -160,21 +178,28 @@ class Operator(ForwardModel):
         """Count the field's pixels, or combinations of them, that no measurement depends on."""
 
     def seen_share(self, real: bool) -> float:
-        """Return the share of the unknowns that the detector sees, if the grid is wider than it."""
+        """Return the fraction of the unknowns that the detector constrains: 1 without padding."""
         return 1.0
 
     @abstractmethod
     def inverse_weights(self, real: bool) -> Array:
-        """Return the diagonal of what `solve_gram` applies, in the field's shape."""
+        """Return the diagonal of the pseudo-inverse of AᴴA, in the field's shape.
+
+        It is each pixel's variance in a least-squares field, for white noise of unit variance.
+        """
 
     @property
     @abstractmethod
     def redundancy(self) -> float:
-        """The share of the measurements that repeat others; 1 if they differ in a regular way."""
+        """The fraction of the measurements that duplicate others: 0 for independent random masks.
+
+        It is 1 if the measurements differ in a regular way, as those of a defocus stack do.
+        Counting them then does not show that the solution is unique.
+        """
 
     @property
     def setting_numbers(self) -> Array:
-        """Number the frames, so that those which were taken with the same mask share a number."""
+        """An integer label for each frame, equal for frames that were taken with the same mask."""
         return np.arange(self.frames)
 
     @property
@@ -185,11 +210,14 @@ class Operator(ForwardModel):
     @property
     @abstractmethod
     def is_real(self) -> bool:
-        """Whether a real field gives waves with only half the degrees of freedom."""
+        """Whether the masks, filters or matrix are real.
+
+        The waves of a real field are then real or Hermitian, and have half the degrees of freedom.
+        """
 
     @property
     def ambiguities(self) -> tuple[str, ...]:
-        """Name what can be done to any field without changing its data."""
+        """The names of the transformations that leave any field's intensities unchanged."""
         return ("phase", "conjugate") if self.is_real and not self.traits.far_field else ("phase",)
 
     def twins(self, field: Array) -> Iterator[Array]:
@@ -197,23 +225,27 @@ class Operator(ForwardModel):
         yield from ()
 
     def natural_start(self, data: Array, rng: np.random.Generator) -> Array | None:
-        """Return a first guess, where the model suggests a better one than a random field."""
+        """Return a starting field specific to this model, or None if it has no special one."""
         return None
 
     def even_start(self, data: Array) -> Array | None:
-        """Return the field that gives a frame with an even phase, where that is a fair picture."""
+        """Return a frame's amplitude with a flat phase, propagated back to the field's plane.
+
+        Models whose frames do not resemble the field return None.
+        """
         return None
 
     @property
     def shut_out(self) -> int:
-        """How many of the unlit frequencies lie beyond an aperture, and so are known to be zero."""
+        """The number of frequencies outside the numerical aperture, which are known to be zero."""
         return 0
 
     def within_aperture(self, field: Array) -> Array:
-        """Return a field without those frequencies."""
+        """Return the field with the frequencies outside the numerical aperture removed."""
         return field
 
     def _checked(self, values: Array, shape: Shape, what: str) -> Array:
+        """Check the values' shape, and return them contiguous in the operator's type."""
         if np.shape(values) != shape:
             raise InputError(
                 f"This operator takes {what} of shape {shape_text(shape)},"
@@ -222,7 +254,7 @@ class Operator(ForwardModel):
         return np.ascontiguousarray(values, self.dtype)
 
     def _with(self, **attributes: Any) -> Self:
-        """Copy the operator, less its work arrays and all else that it has cached."""
+        """Return a shallow copy with these attributes replaced and cached properties dropped."""
         other = copy.copy(self)
         for name in vars(self):
             if isinstance(getattr(type(self), name, None), functools.cached_property):
@@ -232,7 +264,7 @@ class Operator(ForwardModel):
 
 
 def as_complex(values: Array, what: str) -> Array:
-    """Return the array that defines an operator, in the complex type that holds it."""
+    """Check that masks, filters or a matrix are numbers, and return them as a complex array."""
     values = np.asarray(values)
     if values.dtype.kind not in "biufc" or not values.size:
         raise InputError(f"The {what} must be an array of numbers that is not empty.")
@@ -240,13 +272,16 @@ def as_complex(values: Array, what: str) -> Array:
 
 
 def near_unit(values: Array, dtype: Any, what: str) -> tuple[Array, float]:
-    """Divide by a power of two, if need be, so that squares neither overflow nor underflow."""
+    """Scale values to order 1 by a power of two, and return them with the divisor.
+
+    This keeps their squares from overflowing or underflowing, and adds no rounding error.
+    """
     scale = unit_scale(values, what)
     return np.asarray(values if scale == 1 else values / scale, dtype), scale
 
 
 def unit_scale(values: Array, what: str) -> float:
-    """Return the power of two that `near_unit` divides by."""
+    """Return the power of two nearest the largest value, or 1 if that is of order 1 already."""
     parts = values.reshape(-1).view(values.real.dtype)
     largest = max(float(parts.max()), -float(parts.min()))
     if not math.isfinite(largest):

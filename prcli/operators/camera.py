@@ -10,10 +10,12 @@ from prcli.arrays import Array, Shape
 
 @dataclass(frozen=True)
 class Camera:
-    """`period` is how many of its pixels span one period of the pattern, or of the near field.
+    """The geometry of a camera's pixels relative to the pattern that it records.
 
-    It is turned by `rotation` radians, and sees the pattern `scale` times too large, both about
-    the optical axis. `axis` is the pixel there; a far-field frame wraps round if that is its first.
+    `period` is the number of camera pixels in one period of the far-field pattern, or across the
+    near-field grid. The camera is rotated by `rotation` radians and sees the pattern magnified by
+    `scale`, both about the optical axis. `axis` is the pixel on the optical axis. Pixel indices
+    wrap round, so that (0, 0) describes a frame in DFT order.
     """
 
     shape: Shape
@@ -23,12 +25,15 @@ class Camera:
     scale: float = 1.0
 
     def lines(self) -> list[Array]:
-        """Return, for each axis, how many pixels its rows lie from the optical axis."""
+        """Return, for each axis, each index's signed distance from the optical axis, in pixels."""
         pairs = zip(self.shape, self.axis, strict=True)
         return [(np.arange(n) - at + n // 2) % n - n // 2 for n, at in pairs]
 
     def offsets(self) -> list[Array]:
-        """Return, along each axis, how many pixels from the optical axis each pixel looks."""
+        """Return each pixel's coordinates in the pattern, after undoing the rotation and the scale.
+
+        There is one array for each axis, in pixels from the optical axis.
+        """
         lines = self.lines()
         offsets = [grid / self.scale for grid in np.meshgrid(*lines, indexing="ij")]
         if len(offsets) == 2:
@@ -37,20 +42,23 @@ class Camera:
         return offsets
 
     def points(self, origin: tuple[float, ...]) -> list[Array]:
-        """Return the same in periods, given where the optical axis is in the period."""
+        """Return each pixel's coordinates in periods, with the optical axis at `origin`."""
         return [
             offset / period + at
             for offset, period, at in zip(self.offsets(), self.period, origin, strict=True)
         ]
 
     def beyond_period(self) -> Array:
-        """Mark the pixels that see the next period."""
+        """Return a mask of the pixels that lie outside the pattern's central period."""
         pairs = zip(self.offsets(), self.period, strict=True)
         outside = [(2 * at < -size) | (2 * at >= size) for at, size in pairs]
         return np.asarray(np.any(outside, axis=0))
 
     def far_field_grid(self, field_shape: Shape) -> Shape:
-        """Return the size of whole periods that holds the field: on it, rows are orthogonal."""
+        """Return the shape of the smallest whole number of periods that holds the field.
+
+        Sampled on a grid of that size, the far-field transform is close to unitary.
+        """
         pairs = zip(field_shape, self.period, strict=True)
         return tuple(
             max(math.floor(period * math.ceil(n / period - 1e-9) + 1e-9), n) for n, period in pairs

@@ -12,11 +12,13 @@ from prcli.kernels.transpose import gather_columns, transpose_into
 from prcli.operators.base import Traits, as_complex
 from prcli.operators.frames import FrameOperator, copy_from, copy_into
 
-_STRIP = 32
+_TRANSPOSE_STRIP = 32  # columns that are transposed together, so that they stay in cache
 
 
 class FilterBank(FrameOperator):
-    """Frame l holds IDFT(responses[l] * DFT(x)), for frequency responses in DFT order.
+    """A bank of linear filters: frame l holds IDFT(responses[l] * DFT(x)).
+
+    The frequency responses are in DFT order.
 
     Args:
         responses: One for each frame, on the first axis, each in the field's shape.
@@ -43,41 +45,48 @@ class FilterBank(FrameOperator):
 
     @functools.cached_property
     def engine(self) -> FrameEngine:
+        """The FFT engine, which takes each filtered spectrum to the detector by an inverse DFT."""
         return FrameEngine(self.frame_shape, self.dtype, self.threads, inverse=True)
 
     @functools.cached_property
-    def _turned(self) -> Array:
-        """The field in the detector's order."""
+    def _transposed(self) -> Array:
+        """A work array for the field, transposed as the FFT engine reads it."""
         return np.empty(self.factors.shape[1], self.dtype)
 
     def to_unknown(self, field: Array, spare: Array) -> Array:
-        _transpose(self._turned, field)
-        self.engine.at_detector(copy_from(self._turned), receive=False)
+        """Store the field's unitary DFT in `spare`, flat, and return it."""
+        _transpose(self._transposed, field)
+        self.engine.at_detector(copy_from(self._transposed), receive=False)
         self.engine.at_object(copy_into(spare), receive=True, send=False)
         spare *= self.engine.scale
         return spare
 
     def to_field(self, unknown: Array, field: Array) -> None:
+        """Store the inverse unitary DFT of a flat spectrum in `field`."""
         self.engine.at_object(copy_from(unknown), receive=False, send=True)
-        self.engine.at_detector(copy_into(self._turned), send=False)
-        _transpose(field, self._turned.reshape(self.frame_shape[::-1]))
+        self.engine.at_detector(copy_into(self._transposed), send=False)
+        _transpose(field, self._transposed.reshape(self.frame_shape[::-1]))
         field *= self.engine.scale
 
     def _at_negative_frequencies(self, values: Array) -> Array:
+        """Return a flat spectrum with each frequency exchanged for its negative."""
         axes = tuple(range(len(self.frame_shape)))
         return np.roll(np.flip(values.reshape(self.frame_shape)), 1, axes).reshape(-1)
 
     def gram(self, real: bool) -> Array:
+        """Return the diagonal of AᴴA in the Fourier domain, symmetrised for a real field."""
         if not real:
             return self.weights
         # A real field has one value for a frequency and its negative.
         return np.asarray((self.weights + self._at_negative_frequencies(self.weights)) / 2)
 
     def inverse_weights(self, real: bool) -> Array:
+        """Return the diagonal of the pseudo-inverse of AᴴA, which is the same at every pixel."""
         return np.broadcast_to(self.inverse_gram(real).mean(), self.field_shape)
 
     @functools.cached_property
     def is_real(self) -> bool:
+        """Whether every filter's impulse response is real, to within single-precision rounding."""
         rounding = 1e-5 * np.sqrt(self.weights.max())
         return all(
             abs(self._at_negative_frequencies(factor).conj() - factor).max() <= rounding
@@ -85,15 +94,15 @@ class FilterBank(FrameOperator):
         )
 
     def twins(self, field: Array) -> Iterator[Array]:
-        """Filters that are real in space treat a field and its conjugate alike."""
+        """Yield the complex conjugate, which has the same data for real impulse responses."""
         yield field.conj()
 
 
 def _transpose(target: Array, field: Array) -> None:
-    """Every pass does this twice, so the usual case gets the compiled loop."""
+    """Copy the transposed field into a flat array, by a compiled loop if it is contiguous 2-D."""
     if field.ndim == 2 and field.dtype == target.dtype and field.flags.carray:
-        turned = target.reshape(field.shape[::-1])
-        for first in range(0, len(turned), _STRIP):
-            gather_columns(field, first, turned[first : first + _STRIP])
+        transposed = target.reshape(field.shape[::-1])
+        for first in range(0, len(transposed), _TRANSPOSE_STRIP):
+            gather_columns(field, first, transposed[first : first + _TRANSPOSE_STRIP])
     else:
         transpose_into(target, field)

@@ -15,9 +15,12 @@ _MAPS = ("forward", "adjoint", "intensities")
 
 
 def as_operator(given: Any, data_shape: Shape) -> ForwardModel:
-    """`data_shape` is that of the intensities, which a flat operator's waves are given."""
+    """Convert a user's operator (prcli's, an array, or SciPy's or PyLops's) to a ForwardModel.
+
+    `data_shape` is the intensities' shape, to which the output of a flat operator is reshaped.
+    """
     if isinstance(given, ForwardModel):
-        return _as_overridden(given)
+        return _wrapped_if_overridden(given)
     if isinstance(given, np.ndarray):
         from prcli.operators.matrix import Matrix
 
@@ -28,15 +31,15 @@ def as_operator(given: Any, data_shape: Shape) -> ForwardModel:
 
         given = aslinearoperator(given)
     if all(hasattr(given, name) for name in ("matvec", "rmatvec", "shape")):
-        return _of_products(given, data_shape)
+        return _from_matvec(given, data_shape)
     raise InputError(
         f"The operator is a {type(given).__name__}. Give one of prcli's, a matrix, a SciPy or"
         " PyLops operator, or prcli.Linear(forward, adjoint, shape)."
     )
 
 
-def _of_products(given: Any, data_shape: Shape) -> Operator:
-    """Wrap an operator of SciPy or PyLops. The latter know the shapes of their two sides."""
+def _from_matvec(given: Any, data_shape: Shape) -> Operator:
+    """Wrap an operator with `matvec` and `rmatvec`, as SciPy's and PyLops's have, in a Linear."""
     from prcli.operators.linear import Linear
 
     rows, columns = given.shape
@@ -45,7 +48,10 @@ def _of_products(given: Any, data_shape: Shape) -> Operator:
     real = np.dtype(getattr(given, "dtype", None) or complex).kind != "c"
 
     def applying(product: Callable[[Array], Array], shape: Shape) -> Callable[[Array], Array]:
+        """Turn a product on flat vectors into a function on complex arrays that returns `shape`."""
+
         def apply(values: Array) -> Array:
+            """Apply the product to an array, by its real and imaginary parts if that is needed."""
             flat = values.ravel()
             if not real:
                 return np.reshape(product(flat), shape)
@@ -61,8 +67,11 @@ def _of_products(given: Any, data_shape: Shape) -> Operator:
         raise InputError("The operator has no adjoint. Give it an rmatvec.") from None
 
 
-def _as_overridden(operator: ForwardModel) -> ForwardModel:
-    """Honour a subclass that changes the map, which the solvers' own fast loops would bypass."""
+def _wrapped_if_overridden(operator: ForwardModel) -> ForwardModel:
+    """Wrap a user's subclass in a Linear if it overrides the forward map, or else return it.
+
+    The solvers' compiled loops do not call `forward`, so they would silently ignore the override.
+    """
     own = next(kind for kind in type(operator).__mro__ if kind.__module__.startswith("prcli."))
     overridden = [
         name
@@ -84,7 +93,10 @@ def _as_overridden(operator: ForwardModel) -> ForwardModel:
 
 
 def _keeps_the_map(operator: ForwardModel, own: type[ForwardModel]) -> bool:
-    """Say whether the overrides change nothing, as one that only counts its calls does not."""
+    """Say whether a subclass gives the same waves and intensities as prcli's class `own`.
+
+    One that only counts its calls does, for example. It is tested on one random field.
+    """
     from prcli.operators.probing import random_values
 
     field = random_values(np.random.default_rng(0), operator.field_shape)

@@ -1,4 +1,4 @@
-"""What can be learnt about AᴴA: all of it from a factorisation, or enough from a few passes."""
+"""Linear algebra on the Gram matrix AᴴA: factorising it, solving with it, and testing it."""
 
 import math
 from collections.abc import Callable
@@ -9,22 +9,27 @@ import numpy as np
 from prcli.arrays import Array, real_type, squared
 from prcli.kernels.rows import project_on_rows
 
-_RANK_TOLERANCE = 1e-11  # of the largest eigenvalue of AᴴA, which is found in double precision
-_EVEN = 1.5  # the ratio within which the squared norms of rows, or of columns, count as equal
-_LEFT, _SLOW = 0.02, 0.75  # of a probe of unit variance: a norm, and a share kept in a pass
-_SAMPLE_ROWS, _MOST_GRADIENTS = 256, 100
-_LANCZOS_STEPS, _ROUGH_ZERO = 24, 1e-4  # the second is relative to the largest eigenvalue
+_RANK_TOLERANCE = 1e-11  # eigenvalues of AᴴA below this fraction of the largest count as zero
+# A matrix looks random if its statistics are within this ratio of those of independent entries.
+_RANDOM_RATIO = 1.5
+_VANISHED_NORM = 0.02  # a test vector of unit variance has been projected away below this norm
+_SLOW_DECAY = 0.75  # a pass that leaves more than this fraction of its norm shows poor conditioning
+_SAMPLE_ROWS = 256  # rows that are tested
+_MOST_CG_STEPS = 100  # the limit on iterations of conjugate gradients
+_LANCZOS_STEPS = 24  # the number of nodes in the quadrature of the eigenvalues
+_LANCZOS_BREAKDOWN = 1e-4  # an off-diagonal entry that counts as zero, relative to the diagonal
 
 
 class Spectrum(NamedTuple):
-    """AᴴA = vectors @ diag(values) @ vectorsᴴ, without its null space."""
+    """The eigendecomposition AᴴA = vectors @ diag(values) @ vectorsᴴ, without its null space."""
 
     values: Array
     vectors: Array
 
     @classmethod
     def of(cls, matrix: Array, real: bool) -> "Spectrum":
-        dtype, matrix = matrix.dtype, _as_it_acts(matrix.astype(complex, copy=False), real)
+        """Diagonalise AᴴA (its real part, if `real`), by way of A Aᴴ if that is smaller."""
+        dtype, matrix = matrix.dtype, _real_form(matrix.astype(complex, copy=False), real)
         wide, adjoint = len(matrix) < matrix.shape[1], matrix.conj().T
         values, vectors = np.linalg.eigh(matrix @ adjoint if wide else adjoint @ matrix)
         kept = values > _RANK_TOLERANCE * values[-1]
@@ -39,16 +44,19 @@ class Spectrum(NamedTuple):
         return result
 
 
-def _as_it_acts(matrix: Array, real: bool) -> Array:
-    """On real fields a matrix acts as its two parts, stacked. Real arithmetic is cheaper."""
+def _real_form(matrix: Array, real: bool) -> Array:
+    """Return a real matrix with the same effect as this one if there is one, which is cheaper.
+
+    That is its real part if it has no other, and its two parts stacked if the field is real.
+    """
     if not matrix.imag.any():
         return np.ascontiguousarray(matrix.real)
     return np.vstack([matrix.real, matrix.imag]) if real else matrix
 
 
 def inverse_gram(matrix: Array, real: bool) -> Array:
-    """Invert AᴴA outright, for a well-conditioned matrix. Columns of zeros stay zero."""
-    acting = _as_it_acts(matrix, real)
+    """Return the explicit inverse of AᴴA for a well-conditioned matrix, skipping zero columns."""
+    acting = _real_form(matrix, real)
     gram = acting.conj().T @ acting
     dark = np.flatnonzero(gram.diagonal() == 0)
     gram[dark, dark] = 1
@@ -68,7 +76,7 @@ def conjugate_gradients(
     solution, residual = np.zeros_like(target), target.copy()
     direction = residual.copy() if scales is None else residual * scales
     size = first = float(np.vdot(residual, direction).real)
-    for _ in range(_MOST_GRADIENTS):
+    for _ in range(_MOST_CG_STEPS):
         if size <= tolerance**2 * first:
             break
         image = apply(direction)
@@ -84,7 +92,7 @@ def conjugate_gradients(
 
 
 def eigenvalue_shares(apply: Callable[[Array], Array], probe: Array) -> tuple[Array, Array]:
-    """Return a few values, and the share of a Hermitian map's eigenvalues that each stands for.
+    """Estimate a Hermitian map's eigenvalue distribution, as nodes and weights that sum to 1.
 
     This is Lanczos quadrature from one random vector (Ubaru, Chen and Saad, 2017).
     """
@@ -95,7 +103,7 @@ def eigenvalue_shares(apply: Callable[[Array], Array], probe: Array) -> tuple[Ar
         diagonal.append(float(np.vdot(vector, image).real))
         image -= diagonal[-1] * vector + coupling * previous
         coupling = float(np.linalg.norm(image))
-        if coupling <= _ROUGH_ZERO * max(diagonal):
+        if coupling <= _LANCZOS_BREAKDOWN * max(diagonal):
             break
         couplings.append(coupling)
         vector, previous = image / coupling, vector
@@ -105,43 +113,47 @@ def eigenvalue_shares(apply: Callable[[Array], Array], probe: Array) -> tuple[Ar
 
 
 def looks_random(matrix: Array, weights: Array, apply_gram: Callable[[Array], Array]) -> bool:
-    """Say whether the entries could be independent, of mean zero and one variance.
+    """Say whether a matrix's entries could be independent, with zero mean and equal variance.
 
-    Rows and lit columns then have equal norms, a row's sum is about as large as its norm, and the
-    eigenvalues of AᴴA have a relative variance of columns / rows, which one random vector measures.
+    If so, its rows and its nonzero columns have nearly equal norms, and a row's sum is about as
+    large as its norm. The eigenvalues of AᴴA also have a relative variance of columns / rows, which
+    one random vector measures. `weights` is the diagonal of AᴴA.
     """
     lit = weights > 0
     rows, columns = len(matrix), int(lit.sum())
     some = matrix[:: math.ceil(rows / _SAMPLE_ROWS)]
     norms = squared(some).sum(axis=1)
-    if not (_even(weights[lit], rows) and _even(norms, columns)):
+    if not (_nearly_equal(weights[lit], rows) and _nearly_equal(norms, columns)):
         return False
     if squared(some.sum(axis=1)).sum() > 2 * norms.sum():
         return False
-    probe = _probe(lit, matrix.dtype)
+    probe = _test_vector(lit, matrix.dtype)
     spread = np.linalg.norm(apply_gram(probe) / weights[lit].mean() - probe) ** 2 / columns
-    return bool(1 / _EVEN < spread * rows / columns < _EVEN)
+    return bool(1 / _RANDOM_RATIO < spread * rows / columns < _RANDOM_RATIO)
 
 
-def _even(sums: Array, terms: int) -> bool:
-    return bool(sums.max() < (_EVEN + 12 / math.sqrt(terms)) * sums.min())
+def _nearly_equal(sums: Array, terms: int) -> bool:
+    """Say whether sums of `terms` squared entries are equal, allowing for random fluctuation."""
+    return bool(sums.max() < (_RANDOM_RATIO + 12 / math.sqrt(terms)) * sums.min())
 
 
 def sees_every_direction(matrix: Array, weights: Array) -> bool:
-    """Say whether projecting a random field on the rows' null spaces wipes it out quickly.
+    """Say whether a matrix is well conditioned, by running Kaczmarz's method on A x = 0.
 
-    A single direction that the matrix misses, or sees only faintly, would keep its share.
+    A random start then decays quickly to zero. Its component along any direction that the matrix
+    measures weakly, or not at all, would remain.
     """
-    probe, order = _probe(weights > 0, matrix.dtype), np.arange(len(matrix))
+    probe, order = _test_vector(weights > 0, matrix.dtype), np.arange(len(matrix))
     zeros, size = np.zeros(len(matrix), real_type(matrix.dtype)), np.linalg.norm(probe)
-    while size > _LEFT:
+    while size > _VANISHED_NORM:
         project_on_rows(probe, matrix, order, zeros, 1.0)
         size, before = np.linalg.norm(probe), size
-        if size > _SLOW * before:
+        if size > _SLOW_DECAY * before:
             return False
     return True
 
 
-def _probe(lit: Array, dtype: np.dtype[np.generic]) -> Array:
+def _test_vector(lit: Array, dtype: np.dtype[np.generic]) -> Array:
+    """Return a repeatable test vector: random unit phasors where `lit` is true, and 0 elsewhere."""
     turns = np.random.default_rng(0).random(len(lit))
     return np.asarray(lit * np.exp(2j * np.pi * turns), dtype)

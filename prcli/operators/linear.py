@@ -16,12 +16,17 @@ from prcli.operators.probing import GramProbe, random_values
 
 Map = Callable[[Array], Array]
 
-_DOT_TESTS, _DOT_TOLERANCE = 2, 1e-3  # the second is relative to a random inner product
-_SPECKLE = (0.3, 0.9)  # participations of the amplitudes: speckle has 0.79, and even light 1
+_DOT_TESTS = 2  # pairs of random vectors on which the adjoint is checked
+_DOT_TOLERANCE = 1e-3  # the mismatch allowed, relative to a typical random inner product
+# Amplitudes look like speckle if their participation ratio lies in this range. Fully developed
+# speckle has 0.79, uniform light has 1, and a focus has nearly 0.
+_SPECKLE_RANGE = (0.3, 0.9)
 
 
 class Linear(Spectral):
-    """The waves are forward(x), for any linear function. It is never made into a matrix.
+    """A user's own operator, given as a forward function and its adjoint.
+
+    The waves are forward(x), for any linear function. It is never made into a matrix.
 
     Args:
         forward: Takes a complex field and returns its complex waves at the detector. If those have
@@ -49,15 +54,18 @@ class Linear(Spectral):
             )
         self._forward, self._adjoint, self.dtype = forward, adjoint, np.dtype(complex)
         rng = np.random.default_rng(0)
-        self.data_shape = _numbers(forward(random_values(rng, self.field_shape)), "forward").shape
+        self.data_shape = _checked_output(
+            forward(random_values(rng, self.field_shape)), "forward"
+        ).shape
         self.frames = self.data_shape[0] if len(self.data_shape) > 1 else 1
         self.traits = Traits(exposures=self.frames > 1)
         for _ in range(_DOT_TESTS):
             self._require_adjoint(rng)
 
     def _require_adjoint(self, rng: np.random.Generator) -> None:
+        """Run one dot test, and raise InputError with the likely cause if the adjoint fails it."""
         field, waves = random_values(rng, self.field_shape), random_values(rng, self.data_shape)
-        image, back = self.forward(field), _numbers(self._adjoint(waves.copy()), "adjoint")
+        image, back = self.forward(field), _checked_output(self._adjoint(waves.copy()), "adjoint")
         if back.shape != self.field_shape:
             raise InputError(
                 f"The adjoint returns {shape_text(back.shape)},"
@@ -85,54 +93,61 @@ class Linear(Spectral):
         field = self._adjoint(self._checked(waves, self.data_shape, "waves").copy())
         return np.array(field, self.dtype, order="C")
 
-    def _mapping(self, forward: Map, adjoint: Map, **attributes: Any) -> Self:
+    def _with_functions(self, forward: Map, adjoint: Map, **attributes: Any) -> Self:
+        """Return a copy of the operator with other forward and adjoint functions."""
         return self._with(_forward=forward, _adjoint=adjoint, **attributes)
 
     def prepared(self, dtype: Any, threads: int) -> Self:
+        """Return a copy for the solvers, scaled by a power of two so that AᴴA is of order 1."""
         size = math.sqrt(self.mean_weight)
         scale = 1.0 if 1 / 16 <= size <= 16 else 2.0 ** round(math.log2(size))
         attributes = {"dtype": np.dtype(dtype), "threads": threads, "scale": self.scale * scale}
         if scale == 1:
             return self._with(**attributes)
         # Double precision inside, where single might overflow.
-        return self._mapping(
+        return self._with_functions(
             lambda field: self.forward(field) / scale,
             lambda waves: self.adjoint(waves) / scale,
             **attributes,
         )
 
     def restricted(self, support: Array) -> Self:
-        return self._mapping(
+        """Return an operator that multiplies the field by the support first."""
+        return self._with_functions(
             lambda field: self._forward(field * support),
             lambda waves: self._adjoint(waves) * support,
             confined=True,
         )
 
     def conjugated(self) -> Self:
-        return self._mapping(
+        return self._with_functions(
             lambda field: np.conj(self._forward(field.conj())),
             lambda waves: np.conj(self._adjoint(waves.conj())),
         )
 
     def part(self, chosen: slice) -> Self:
+        """Return the operator of a slice of the frames. It still computes all of them."""
+
         def adjoint(waves: Array) -> Array:
+            """Apply the full adjoint, with zeros in the frames outside the slice."""
             whole = np.zeros(self.data_shape, waves.dtype)
             whole[chosen] = waves
             return self._adjoint(whole)
 
         shape = (len(range(self.data_shape[0])[chosen]), *self.data_shape[1:])
         frames = shape[0] if len(shape) > 1 else 1
-        return self._mapping(
+        return self._with_functions(
             lambda field: self._forward(field)[chosen], adjoint, data_shape=shape, frames=frames
         )
 
     def blocks(self, data: Array, size: int | None) -> list[Block]:
+        """Return the Kaczmarz projections onto each frame, or onto each `size` measurements."""
         if self.frames > 1 and not size:
             parts = [self.part(slice(at, at + 1)) for at in range(self.frames)]
             return [
                 functools.partial(part._project, data[at, None]) for at, part in enumerate(parts)
             ]
-        flat = self._mapping(
+        flat = self._with_functions(
             lambda field: np.ravel(self._forward(field)),
             lambda waves: self._adjoint(waves.reshape(self.data_shape)),
             data_shape=(self.data_size,),
@@ -143,15 +158,18 @@ class Linear(Spectral):
         return [functools.partial(flat.part(cut)._project, data.ravel()[None, cut]) for cut in cuts]
 
     def _project(self, data: Array, field: Array, relaxation: float) -> float:
+        """Project the field in place towards these amplitudes, and return the earlier misfit."""
         step = np.empty_like(field)
         misfit = float(self.sweep(field, data, amplitude_gradient, step)[:, 0].sum())
         field -= relaxation * self._probe.solved(step, real=False, preconditioned=False)
         return misfit
 
     def arrange(self, values: Array, dtype: Any) -> Array:
+        """Copy values of the data's shape into the solvers' layout, with one row per frame."""
         return np.array(values, dtype, order="C").reshape(-1, self.data_size // self.frames)
 
     def natural(self, arranged: Array) -> Array:
+        """View rows in the solvers' layout in the shape of the user's frames."""
         return arranged.reshape(-1, *self.data_shape[1:])
 
     def waves(self, field: Array) -> Array:
@@ -161,6 +179,7 @@ class Linear(Spectral):
         return np.asarray(abs(self.waves(field)[frames]))
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
+        """Compute A x, let `respond` modify each frame, store Aᴴ of that, and return the sums."""
         waves = self.waves(field)
         sums = np.array([respond(wave, row) for wave, row in zip(waves, data, strict=True)])
         if out is not None:
@@ -173,9 +192,11 @@ class Linear(Spectral):
 
     @functools.cached_property
     def _probe(self) -> GramProbe:
+        """The estimator of the properties of AᴴA, from its products with random vectors."""
         return GramProbe(self)
 
     def solve_gram(self, field: Array, real: bool = False) -> None:
+        """Apply the inverse of AᴴA in place, by conjugate gradients."""
         field[...] = self._probe.solved(field, real)
 
     def eigenvalues(self, real: bool) -> tuple[Array, Array]:
@@ -184,12 +205,14 @@ class Linear(Spectral):
     def shifted_step(
         self, pull: Array, towards: Array, real: bool, weight: float, shift: float
     ) -> Array:
+        """Solve (weight AᴴA + shift I) x = pull + shift * towards, by conjugate gradients."""
         pull = pull + shift * towards
         if real:
             pull.imag = 0
         return self._probe.solved_roughly(pull, real, weight, shift)
 
     def precondition(self, field: Array, real: bool = False) -> None:
+        """Divide a gradient in place by the estimated diagonal of AᴴA."""
         if real:
             field.imag = 0
         field *= self._probe.inverse_diagonal
@@ -199,51 +222,58 @@ class Linear(Spectral):
         return float(self._probe.diagonal.mean(dtype=float))
 
     def unlit(self, real: bool) -> int:
+        """Estimate the dimension of the null space: the field's components that no data see."""
         dark = self.field_size - int(np.count_nonzero(self._probe.diagonal))
-        # Too few measurements is another fault, which a prior may make good.
+        # A null space that is only due to too few measurements is reported elsewhere.
         if self.field_size - dark > self.data_size:
             return dark
         return dark + self._probe.unseen(real)
 
     def inverse_weights(self, real: bool) -> Array:
+        """Estimate the diagonal of the inverse of AᴴA, in the field's shape."""
         return self._probe.variances(real)
 
     def lighting(self, real: bool) -> Array:
+        """Return the estimated diagonal of AᴴA, flat."""
         return self._probe.diagonal.ravel()
 
     def weighted(self, field: Array, weights: Array) -> Array:
+        """Return the field with each pixel multiplied by its weight."""
         return np.asarray(field * weights.reshape(field.shape))
 
     @functools.cached_property
     def evenness(self) -> float:
+        """The participation ratio of the rows' squared norms, estimated from one random field."""
         waves = self.forward(random_values(np.random.default_rng(0), self.field_shape))
         return min(2 * participation(squared(waves)), 1)  # speckle alone halves it
 
     @property
     def redundancy(self) -> float:
-        """Nothing rules out that measurements repeat each other, so restarts must always agree."""
+        """Always 1: the measurements may duplicate each other, so the verdict requires restarts."""
         return 1.0
 
     @functools.cached_property
     def scrambles(self) -> bool:
-        """Whether an even field gives speckle, and one pixel of the field lights the detector."""
+        """Whether a uniform field gives speckle, and a single pixel lights much of the detector."""
         even = np.ones(self.field_shape, real_type(self.dtype))
         point = np.zeros_like(even)
         point.flat[np.argmax(self._probe.diagonal)] = 1
         of_even, of_point = (participation(abs(self.forward(each))) for each in (even, point))
-        return _SPECKLE[0] < of_even < _SPECKLE[1] and _SPECKLE[0] < of_point
+        return _SPECKLE_RANGE[0] < of_even < _SPECKLE_RANGE[1] and _SPECKLE_RANGE[0] < of_point
 
     @functools.cached_property
     def is_real(self) -> bool:
+        """Whether a real field gives real waves, as tested on one random field."""
         waves = self.forward(random_values(np.random.default_rng(0), self.field_shape).real)
         return bool(np.linalg.norm(waves.imag) < _DOT_TOLERANCE**2 * np.linalg.norm(waves))
 
     def twins(self, field: Array) -> Iterator[Array]:
-        """A real operator treats a field and its conjugate alike."""
+        """Yield the complex conjugate, which has the same data if the operator is real."""
         yield field.conj()
 
 
-def _numbers(values: Any, function: str) -> Array:
+def _checked_output(values: Any, function: str) -> Array:
+    """Return the output of a user's function as an array, checking that it is finite numbers."""
     array = np.asarray(values)
     if array.dtype.kind not in "biufc" or not array.ndim or not array.size:
         raise InputError(f"The {function} function must return an array of numbers.")

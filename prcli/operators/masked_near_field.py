@@ -19,16 +19,20 @@ from prcli.operators.camera import Camera
 from prcli.operators.free_space import FreeSpace, checked_distances, ripple
 from prcli.operators.masks import CodedDiffraction
 
-_MIXED = 0.25  # of the frame: light that spreads less couples only neighbours
-_MOST_OVERSAMPLING = 4  # camera pixels for each of the field's, beyond which they repeat each other
+# Masks act as random measurements only if light spreads over more than this fraction of the field.
+_MIXING_SPREAD = 0.25
+# Camera pixels per field pixel beyond which more add no information. An intensity has twice the
+# bandwidth of its wave along each axis.
+_MOST_OVERSAMPLING = 4
 
 
 class MaskedNearField(CodedDiffraction, Propagating):
-    """Frame l holds masks[l] * x, carried over distances[l] as NearField carries it.
+    """Masks before a near-field detector: frame l holds masks[l] * x, propagated by distances[l].
 
-    One distance serves all masks. `padding` surrounds the masks with darkness, so that light may
-    miss the detector instead of wrapping round. The waves are then 2 * padding longer, at the end
-    of each axis; `reconstruct` takes frames of the masks' own shape.
+    Propagation is by the angular spectrum, as in NearField. One distance may serve all masks.
+    `padding` surrounds the masks with zeros, so that light may miss the detector instead of
+    wrapping round. The waves are then 2 * padding longer, at the end of each axis; `reconstruct`
+    takes frames of the masks' own shape.
 
     Args:
         masks: Real or complex transmissions, one for each frame, on the first axis.
@@ -92,6 +96,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
         self.warnings = self.space.sampling_warnings(self.distances, padding)
 
     def _add_camera(self, shape: Shape, pixel_size: float | Sequence[float]) -> None:
+        """Set up resampling for a camera whose shape or pixel size differs from the masks'."""
         ratios = np.divide(self.space.pixel_sizes, pixel_size)
         period = ratios * self.space.shape
         if len(shape) != len(period) or any(shape > np.ceil(period) + 1):
@@ -107,12 +112,14 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     @property
     def sampling(self) -> tuple[float, float]:
+        """The camera pixels needed to catch all the light, and those for each pixel of the grid."""
         period = self.camera.period if self.camera else self.frame_shape
         density = float(np.maximum(np.divide(period, self.frame_shape), 1).prod())
         return density * self.factors.size, density
 
     @functools.cached_property
     def engine(self) -> FrameEngine | ResamplingEngine:
+        """The FFT engine, which also resamples the wave if the camera has a grid of its own."""
         if self.camera is None:
             return FrameEngine(self.frame_shape, self.dtype, self.threads)
         middle = tuple(np.floor_divide(self.field_shape, 2) / self.frame_shape)
@@ -120,6 +127,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
         return ResamplingEngine(self.frame_shape, points, norm, True, self.dtype, self.threads)
 
     def nominal_camera(self, centred: bool) -> Camera:
+        """Return the present camera, or one on the grid with its axis at the field's middle."""
         middle = tuple(n // 2 for n in self.field_shape)
         return self.camera or Camera(self.frame_shape, self.frame_shape, middle)
 
@@ -130,6 +138,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
         return MaskedNearField(*self._arguments, padding, **self._keywords)
 
     def shifted(self, pixels: Array) -> Self:
+        """Return a copy in which frame l is displaced by a further pixels[l] camera pixels."""
         shifts = pixels * self.frame_shape / self.nominal_camera(False).period
         shifts = shifts if self._shifts is None else self._shifts + shifts
         kept = {"engine": self.engine, "redundancy": self.redundancy, "coverage": self.coverage}
@@ -137,11 +146,13 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     @property
     def setting_numbers(self) -> Array:
+        """An integer label for each frame, equal for frames with the same mask and distance."""
         pairs = np.stack([super().setting_numbers, self.distances], axis=1).tolist()
         numbers: dict[tuple[float, ...], int] = {}
         return np.array([numbers.setdefault(tuple(pair), len(numbers)) for pair in pairs])
 
     def with_masks(self, masks: Array) -> Self:
+        """Return a copy with other masks, which reuses the engine and the transfer functions."""
         return (
             super()
             .with_masks(masks)
@@ -155,6 +166,11 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     @functools.cached_property
     def coverage(self) -> Array | None:
+        """The effective number of measurements of each field pixel, or None if all are seen.
+
+        It is the number of frames, times the oversampling, times the fraction of the pixel's light
+        that lands on the camera.
+        """
         if self.camera is None:
             return None
         window = np.ones(self.frame_shape)
@@ -175,6 +191,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     @functools.cached_property
     def _responses(self) -> list[Array]:
+        """Each frame's transfer function, including its shift, in the engine's layout."""
         different, places = np.unique(self.distances, return_inverse=True)
         responses = self.space.responses(different).astype(self.dtype)
         if self._shifts is not None:
@@ -184,37 +201,48 @@ class MaskedNearField(CodedDiffraction, Propagating):
         return [arranged[place] for place in places]
 
     def part(self, chosen: slice) -> Self:
+        """Return the operator of a slice of the frames, with their distances and shifts."""
         shifts = None if self._shifts is None else self._shifts[chosen]
         return super().part(chosen)._with(distances=self.distances[chosen], _shifts=shifts)
 
     def at_detector(
         self, frame: int, visit: Visit, *, receive: bool = True, send: bool = True
     ) -> Sums:
+        """Propagate a frame's wave over its distance, call `visit` on it, and return the sums."""
         engine, response = self.engine, self._responses[frame]
         if isinstance(engine, ResamplingEngine):
             return engine.at_detector(visit, receive=receive, send=send, response=response)
         return at_near_detector(engine, response, visit, receive, send)
 
     def arrange(self, values: Array, dtype: Any) -> Array:
+        """Copy frames into the solvers' layout, which here is one flattened frame per row."""
         return np.array(values, dtype, order="C").reshape(len(values), -1)
 
     def natural(self, arranged: Array) -> Array:
+        """View rows in the solvers' layout as frames."""
         return arranged.reshape(-1, *self.data_shape[1:])
 
     @property
     def _spread(self) -> Array:
+        """How many pixels light spreads sideways along each axis, at the median distance."""
         return self.space.spread(float(np.median(abs(self.distances))))
 
     @functools.cached_property
     def redundancy(self) -> float:
-        return super().redundancy if min(self._spread / self.field_shape) > _MIXED else 1.0
+        """The fraction of masks that resemble another, or 1 if light spreads too little to mix."""
+        return super().redundancy if min(self._spread / self.field_shape) > _MIXING_SPREAD else 1.0
 
     @property
     def scrambles(self) -> bool:
-        return min(self._spread / self.field_shape) > _MIXED and super().scrambles
+        """Whether the masks are random, and light spreads far enough to mix distant pixels."""
+        return min(self._spread / self.field_shape) > _MIXING_SPREAD and super().scrambles
 
     def phase_boosts(self, data: Array) -> Array:
-        """A detector pixel compares the phases of the pixels whose light it gets."""
+        """Return the extra step length for the phase at each spatial frequency, in DFT order.
+
+        A detector pixel is sensitive only to phase differences within the area whose light it
+        receives. The curvature therefore falls as the square of frequency × spread.
+        """
         spread = self._spread if self._spread.any() else self.space.spread(max(abs(self.distances)))
         axes = np.meshgrid(*map(np.fft.fftfreq, self.field_shape), indexing="ij", sparse=True)
         turns = [2 * np.pi * axis * n for axis, n in zip(axes, spread, strict=True)]
@@ -222,7 +250,10 @@ class MaskedNearField(CodedDiffraction, Propagating):
         return np.asarray(np.exp(-curvature) / curvature.clip(1e-9))
 
     def natural_start(self, data: Array, rng: np.random.Generator) -> Array | None:
-        """Where only neighbours are coupled, a rough start would leave vortices behind."""
+        """Return a uniform amplitude with a smooth random phase, or None if the masks mix well.
+
+        Where the data couple only neighbouring pixels, a rough start would leave phase vortices.
+        """
         if self.redundancy < 1:
             return None
         energy = np.sum(data.clip(0) ** 2, dtype=float) * self.sampling[0] / self.data_size
@@ -234,4 +265,5 @@ class MaskedNearField(CodedDiffraction, Propagating):
         return not self.distances.any() and super().is_real
 
     def twins(self, field: Array) -> Iterator[Array]:
+        """Yield the complex conjugate, which has the same data for real masks at zero distance."""
         yield field.conj()

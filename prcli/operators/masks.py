@@ -17,16 +17,18 @@ from prcli.operators.base import Operator, Traits
 from prcli.operators.camera import Camera
 from prcli.operators.frames import FrameOperator, copy_from, copy_into
 from prcli.operators.gram import conjugate_gradients
-from prcli.operators.modulator import shown
+from prcli.operators.modulator import nominal_masks
 
-_MOST_PERIODS = 16  # frames to a period; a camera that sees less than that means a wrong unit
+# A pattern whose period is more than this many frame widths suggests a length in the wrong unit.
+_MOST_FRAMES_PER_PERIOD = 16
 
 
 class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
-    """Frame l holds DFT(masks[l] * x), with a unitary DFT and zero frequency in the corner.
+    """Masks before a far-field detector: frame l holds DFT(masks[l] * x).
 
-    `masks` has shape (frames, *field), in one to three dimensions. A larger `frame_shape` pads
-    the product with zeros at the end of each axis.
+    The DFT is unitary, with zero frequency in the corner. `masks` has shape (frames, *field), in
+    one to three dimensions. A larger `frame_shape` pads the product with zeros at the end of each
+    axis.
 
     Args:
         masks: Real or complex transmissions, used as they are.
@@ -60,7 +62,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         repeats: int = 1,
         period: float | Sequence[float] | None = None,
     ) -> None:
-        masks, self.turns = shown(masks, "masks", phase_levels, mask_cell, repeats)
+        masks, self.turns = nominal_masks(masks, "masks", phase_levels, mask_cell, repeats)
         shape = masks.shape[1:]
         if not 1 <= len(shape) <= 3:
             raise InputError(
@@ -71,7 +73,8 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         if period is not None and len(frame_shape) == len(shape):
             periods = np.broadcast_to(np.asarray(period, float), len(shape))
             if not all(
-                1 <= each <= _MOST_PERIODS * n for each, n in zip(periods, frame_shape, strict=True)
+                1 <= each <= _MOST_FRAMES_PER_PERIOD * n
+                for each, n in zip(periods, frame_shape, strict=True)
             ):
                 raise InputError(
                     f"The pattern's period would be {periods.max():.3g} pixels, on frames of"
@@ -92,6 +95,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
 
     @functools.cached_property
     def engine(self) -> FrameEngine | ResamplingEngine:
+        """The FFT engine, which also resamples the pattern if the camera is off the DFT's grid."""
         if self.camera is None:
             lit_rows = self.field_shape[0] if len(self.field_shape) > 1 else None
             return FrameEngine(self.frame_shape, self.dtype, self.threads, lit_rows=lit_rows)
@@ -102,13 +106,16 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
 
     @property
     def sampling(self) -> tuple[float, float]:
+        """The number of pixels in one period of every frame, and an oversampling factor of 1."""
         return self.factors.size, 1.0
 
     def least_squares(self, waves: Array, real: bool = False) -> Array:
+        """Return the least-squares field, by conjugate gradients if a camera resamples."""
         if self.camera is None:
             return super().least_squares(waves, real)
 
         def gram(field: Array) -> Array:
+            """Apply AᴴA, or its real part for a real field."""
             image = self.adjoint(self.forward(field))
             return image.real.astype(self.dtype) if real else image
 
@@ -125,9 +132,11 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
 
     @property
     def masks(self) -> Array:
+        """The masks in the field's shape, without the phase ramps that shift the frames."""
         return self._lit_factors if self._tilts is None else self._lit_factors * self._tilts.conj()
 
     def with_masks(self, masks: Array) -> Self:
+        """Return a copy with other masks, which keeps the frames' shifts and shares work arrays."""
         masks = masks if self._tilts is None else masks * self._tilts
         if self.frame_shape != self.field_shape:
             masks = _padded(masks, self.frame_shape, self.dtype)
@@ -135,6 +144,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return self._with(factors=masks.reshape(self.frames, -1), **kept)
 
     def shifted(self, pixels: Array) -> Self:
+        """Return a copy with frame l displaced by pixels[l], by a phase ramp on its mask."""
         period = self.camera.period if self.camera else self.frame_shape
         slopes = 2 * np.pi * pixels / period
         tilts = np.array([ramp(self.field_shape, each) for each in slopes], self.dtype)
@@ -143,6 +153,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return self._with(_tilts=tilts, **kept).with_masks(self.masks)
 
     def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
+        """Back-propagate a gradient with respect to these frames' waves, to the field and masks."""
         factors, wave = self._lit_factors[frames], self.spares[1]
         by_field, by_masks = np.zeros_like(field), np.empty(factors.shape, self.dtype)
         conjugate = field.conj() * self.engine.scale
@@ -156,6 +167,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return by_field * self.engine.scale, by_masks
 
     def nominal_camera(self, centred: bool) -> Camera:
+        """Return the present camera, or else one on the DFT's grid, centred or not."""
         shape = self.frame_shape
         return self.camera or Camera(shape, shape, tuple(n // 2 if centred else 0 for n in shape))
 
@@ -163,6 +175,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return self._with(camera=camera, redundancy=self.redundancy)
 
     def part(self, chosen: slice) -> Self:
+        """Return the operator of a slice of the frames, with their nominal phases and shifts."""
         turns, tilts = (
             None if each is None else each[chosen] for each in (self.turns, self._tilts)
         )
@@ -172,24 +185,29 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return super().conjugated()._with(turns=None if self.turns is None else -self.turns)
 
     def _inside(self, unknown: Array) -> Array:
+        """View a flat, zero-padded array in the field's shape, without the padding."""
         return unknown.reshape(self.frame_shape)[tuple(map(slice, self.field_shape))]
 
     def to_unknown(self, field: Array, spare: Array) -> Array:
+        """Return the field flat, copied into the frame-sized `spare` if frames are larger."""
         if self.frame_shape == self.field_shape:
             return field.reshape(-1)
         self._inside(spare)[...] = field  # what lies beyond meets only zeros
         return spare
 
     def to_field(self, unknown: Array, field: Array) -> None:
+        """Copy a flat, zero-padded array into `field`, unless it is a view of that already."""
         if not np.may_share_memory(unknown, field):
             np.copyto(field, self._inside(unknown))
 
     def restricted(self, support: Array) -> Operator:
+        """Return the operator whose masks are zero outside the support."""
         window = np.zeros(self.factors.shape[1], bool)
         self._inside(window)[...] = support
         return self._with(factors=self.factors * window, confined=True)
 
     def inverse_weights(self, real: bool) -> Array:
+        """Return the diagonal of the pseudo-inverse of AᴴA, in the field's shape."""
         return self._inside(self.inverse_gram(real))
 
     @functools.cached_property
@@ -197,7 +215,10 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return not any(factor.imag.any() for factor in self.factors)
 
     def twins(self, field: Array) -> Iterator[Array]:
-        """A frame cannot tell what leaves its mask from the conjugate of its mirror image."""
+        """Yield the twin image for the first mask, which gives the same first frame as the field.
+
+        The masked field is replaced by its conjugate mirror image, and divided by the mask again.
+        """
         mask = self._inside(self.factors[0])
         if not mask.any():
             return
@@ -209,7 +230,10 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
 
 
 def _padded(masks: Array, frame_shape: Shape, dtype: Any = None) -> Array:
-    """Add zeros after each axis. Unlike NumPy's `pad` this never writes them, so they cost less."""
+    """Pad masks with zeros at the end of each axis, up to the shape of a frame.
+
+    Unlike NumPy's `pad`, this never writes the zeros, so their memory pages stay untouched.
+    """
     padded = np.zeros((len(masks), *frame_shape), dtype or masks.dtype)
     padded[tuple(map(slice, masks.shape))] = masks
     return padded

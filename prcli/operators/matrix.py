@@ -14,19 +14,20 @@ from prcli.operators import gram
 from prcli.operators.abilities import Block, Dense, Masked, Spectral
 from prcli.operators.base import Operator, Respond, near_unit
 from prcli.operators.gram import Spectrum
-from prcli.operators.modulator import shown
+from prcli.operators.modulator import nominal_masks
 from prcli.operators.redundancy import ALIKE
 
-_SMALL = 400  # rows or columns, up to which an eigendecomposition takes no time worth saving
-_TILE_BYTES = 1 << 22  # of rows, which are still in cache when the adjoint follows
-_THREADED = 1 << 20  # entries
-_PROBES, _SAMPLE_ROWS = 8, 256
+_MOST_FACTORISED = 400  # up to this many rows or columns, AᴴA is always diagonalised: it is quick
+_TILE_BYTES = 1 << 22  # a block of rows this large is still in cache when its adjoint is applied
+_THREADED = 1 << 20  # entries from which BLAS threads save time
+_COLUMN_TRIPLES = 8  # random triples of columns that `redundancy` tests for structure
+_SAMPLE_ROWS = 256  # rows on which it does so
 _ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients, and its cost
 _COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
 
 
 class Matrix(Dense, Masked, Spectral):
-    """The waves are matrix @ x. `shape` is the field's, if it is not a vector.
+    """Any measurement matrix: the waves are matrix @ x.
 
     Args:
         matrix: Real or complex, with a row for each measurement and a column for each pixel.
@@ -44,7 +45,7 @@ class Matrix(Dense, Masked, Spectral):
     def __init__(
         self, matrix: Array, shape: Shape | None = None, *, phase_levels: float | None = None
     ) -> None:
-        self.matrix, self.turns = shown(matrix, "matrix's entries", phase_levels)
+        self.matrix, self.turns = nominal_masks(matrix, "matrix's entries", phase_levels)
         if self.matrix.ndim != 2:
             raise InputError(
                 f"The matrix has shape {shape_text(self.matrix.shape)}. It needs two axes:"
@@ -60,15 +61,17 @@ class Matrix(Dense, Masked, Spectral):
             )
 
     def prepared(self, dtype: Any, threads: int) -> Self:
+        """Return a copy for the solvers, with the matrix in this type and scaled to order 1."""
         matrix, scale = near_unit(self.matrix, dtype, "matrix")
         scale *= self.scale
         return self._with(matrix=matrix, scale=scale, dtype=matrix.dtype, threads=threads)
 
     def restricted(self, support: Array) -> Operator:
+        """Return the operator whose columns are zero outside the support."""
         return self._with(matrix=self.matrix * support.ravel(), confined=True)
 
     def balanced(self) -> tuple[Self, Array]:
-        """Return the operator whose rows have one norm, and the factor that each row took."""
+        """Return a copy whose rows all have the same norm, and the factor applied to each row."""
         norms = self.row_norms()
         factors = np.sqrt(np.divide(norms.mean(), norms, out=np.ones_like(norms), where=norms > 0))
         return self._with(matrix=self.matrix * factors[:, None]), factors
@@ -80,12 +83,14 @@ class Matrix(Dense, Masked, Spectral):
 
     @property
     def masks(self) -> Array:
+        """The matrix's rows, each in the field's shape, as a modulator would show them."""
         return self.matrix.reshape(-1, *self.field_shape)
 
     def with_masks(self, masks: Array) -> Self:
         return self._with(matrix=masks.reshape(self.matrix.shape))
 
     def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
+        """Back-propagate a gradient with respect to the waves, to the field and to the rows."""
         return self.adjoint(slopes[0]), np.multiply.outer(slopes[0], field.conj())
 
     def forward(self, field: Array) -> Array:
@@ -104,15 +109,18 @@ class Matrix(Dense, Masked, Spectral):
         return self.matrix
 
     def arrange(self, values: Array, dtype: Any) -> Array:
+        """Copy the measurements into the solvers' layout, which here is a single row."""
         return np.array(values, dtype).reshape(1, -1)
 
     def natural(self, arranged: Array) -> Array:
+        """View the solvers' single row as a vector of measurements."""
         return arranged.reshape(-1)
 
     def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
         return np.asarray(abs(self.forward(field))[None])
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
+        """Apply A, `respond` and Aᴴ to one block of rows at a time, and return the total sums."""
         flat, total = field.ravel(), np.zeros(self.field_size, self.dtype)
         height, sums = max(_TILE_BYTES // self.matrix[0].nbytes, 1), []
         for first in range(0, len(self.matrix), height):
@@ -126,6 +134,7 @@ class Matrix(Dense, Masked, Spectral):
         return np.array([[sum(parts) for parts in zip(*sums, strict=True)]])
 
     def part(self, chosen: slice) -> Self:
+        """Return the operator of a slice of the rows."""
         matrix = self.matrix[chosen]
         turns = None if self.turns is None else self.turns[chosen]
         return self._with(matrix=matrix, turns=turns, data_shape=(len(matrix),))
@@ -139,20 +148,25 @@ class Matrix(Dense, Masked, Spectral):
 
     @functools.cached_property
     def evenness(self) -> float:
+        """The participation ratio of the rows' squared norms: 1 if all rows are equally strong."""
         return participation(self.row_norms())
 
     def lighting(self, real: bool) -> Array:
+        """Return the diagonal of AᴴA: the squared norm of each column."""
         return self.weights
 
     def weighted(self, field: Array, weights: Array) -> Array:
+        """Return the field with each pixel multiplied by its weight."""
         return np.asarray(field * weights.reshape(field.shape))
 
     def blocks(self, data: Array, size: int | None) -> list[Block]:
+        """Return the Kaczmarz projections onto each `size` rows: by default, a quarter of n."""
         size = size or max(self.field_size // 4, 1)  # square blocks are ill-conditioned
         cuts = (slice(first, first + size) for first in range(0, len(self.matrix), size))
         return [functools.partial(self.part(cut)._project, data[:, cut]) for cut in cuts]
 
     def _project(self, data: Array, field: Array, relaxation: float) -> float:
+        """Project the field in place towards these amplitudes, and return the earlier misfit."""
         waves = self.matrix @ field.ravel()
         misfit = amplitude_gradient(waves, data[0])[0]
         field -= relaxation * (self._pseudo_inverse @ waves).reshape(field.shape)
@@ -160,22 +174,24 @@ class Matrix(Dense, Masked, Spectral):
 
     @functools.cached_property
     def _pseudo_inverse(self) -> Array:
+        """The Moore-Penrose pseudo-inverse of the matrix."""
         values, vectors = Spectrum.of(self.matrix, real=False)
         return np.asarray((vectors / values) @ (self.matrix @ vectors).conj().T, self.dtype)
 
     @functools.cached_property
     def _is_random(self) -> bool:
-        """Whether the matrix is large, and so like a random one that averages describe AᴴA."""
-        large = min(len(self.matrix), self._lit) > _SMALL
+        """Whether the matrix is large, and passes the tests for independent random entries."""
+        large = min(len(self.matrix), self._lit_columns) > _MOST_FACTORISED
         return large and gram.looks_random(self.matrix, self.weights, self._gram_times)
 
     @functools.cached_property
     def _is_well_conditioned(self) -> bool:
-        """Whether that is known without a factorisation."""
-        tall = len(self.matrix) > self._lit
+        """Whether the matrix is tall, random and well conditioned, by tests that are cheap."""
+        tall = len(self.matrix) > self._lit_columns
         return tall and self._is_random and gram.sees_every_direction(self.matrix, self.weights)
 
     def _gram_times(self, field: Array, real: bool = False) -> Array:
+        """Return AᴴA times a field, or the real part of that."""
         image = np.empty_like(field)
         self.sweep(field, np.empty((1, 0)), lambda wave, data: (), image)
         if real:
@@ -184,14 +200,16 @@ class Matrix(Dense, Masked, Spectral):
 
     @functools.cached_property
     def spectrum(self) -> Callable[[bool], Spectrum]:
-        """Factorises once, for real fields or for complex ones."""
+        """A cached function of `real` that returns the eigendecomposition of AᴴA."""
         return functools.cache(functools.partial(Spectrum.of, self.matrix))
 
     @functools.cached_property
     def _inverse_gram(self) -> Callable[[bool], Array]:
+        """A cached function of `real` that returns the explicit inverse of AᴴA."""
         return functools.cache(functools.partial(gram.inverse_gram, self.matrix))
 
     def solve_gram(self, field: Array, real: bool = False) -> None:
+        """Apply the pseudo-inverse of AᴴA in place, from its inverse or its eigendecomposition."""
         if real:
             field.imag = 0
         if self._is_well_conditioned:
@@ -207,6 +225,7 @@ class Matrix(Dense, Masked, Spectral):
     def shifted_step(
         self, pull: Array, towards: Array, real: bool, weight: float, shift: float
     ) -> Array:
+        """Solve (weight AᴴA + shift I) x = pull + shift * towards, in the eigenvectors of AᴴA."""
         spectrum, pull = self.spectrum(real), pull + shift * towards
         if real:
             pull.imag = 0
@@ -226,6 +245,7 @@ class Matrix(Dense, Masked, Spectral):
         return None
 
     def precondition(self, field: Array, real: bool = False) -> None:
+        """Divide a gradient in place by AᴴA, or only by its diagonal if A is large and random."""
         if not self._is_well_conditioned:
             return self.solve_gram(field, real)
         if real:
@@ -235,21 +255,25 @@ class Matrix(Dense, Masked, Spectral):
 
     @property
     def is_like_random(self) -> bool:
-        """Whether averages describe AᴴA well enough to stand in for a factorisation."""
-        return self._is_random if len(self.matrix) <= self._lit else self._is_well_conditioned
+        """Whether the statistics of a random matrix can replace the eigendecomposition of AᴴA."""
+        return (
+            self._is_random if len(self.matrix) <= self._lit_columns else self._is_well_conditioned
+        )
 
     @functools.cached_property
     def weights(self) -> Array:
         """The diagonal of AᴴA."""
-        return _column_norms(self.matrix)
+        return _squared_column_norms(self.matrix)
 
     @functools.cached_property
     def _inverse_diagonal(self) -> Array:
+        """The reciprocal of the diagonal of AᴴA in the field's shape, with 0 for zero columns."""
         weights = self.weights.reshape(self.field_shape)
         return np.asarray(np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0))
 
     @property
-    def _lit(self) -> int:
+    def _lit_columns(self) -> int:
+        """The number of columns that are not all zero."""
         return int(np.count_nonzero(self.weights))
 
     @property
@@ -257,15 +281,17 @@ class Matrix(Dense, Masked, Spectral):
         return float(self.weights.mean())
 
     def unlit(self, real: bool) -> int:
-        # Too few rows is another fault, which a prior may make good.
-        if self._lit > len(self.matrix) or self._is_well_conditioned:
-            return self.field_size - self._lit
+        """Return the dimension of the null space, or the count of zero columns if A is wide."""
+        # A null space that is only due to too few rows is reported elsewhere.
+        if self._lit_columns > len(self.matrix) or self._is_well_conditioned:
+            return self.field_size - self._lit_columns
         return self.field_size - len(self.spectrum(real).values)
 
     def inverse_weights(self, real: bool) -> Array:
+        """Return the diagonal of the pseudo-inverse of AᴴA, or its expectation if A is random."""
         if self._is_well_conditioned:  # the mean of an inverse Wishart matrix
             rows = len(self.matrix) * (2 if real and not self.is_real else 1)
-            return self._inverse_diagonal / (1 - self._lit / rows)
+            return self._inverse_diagonal / (1 - self._lit_columns / rows)
         values, vectors = self.spectrum(real)
         diagonal: Array = (squared(vectors) @ (1 / values)).reshape(self.field_shape)
         return diagonal
@@ -276,7 +302,10 @@ class Matrix(Dense, Masked, Spectral):
 
     @functools.cached_property
     def redundancy(self) -> float:
-        """Look for repeated rows, and for columns that multiply to another, as Fourier's do."""
+        """The estimated fraction of rows that duplicate others, or 1 if the matrix is structured.
+
+        It counts as structured if the product of three columns resembles a column, as in a DFT.
+        """
         rng = np.random.default_rng(0)
         lit = np.flatnonzero(self.weights)
         if len(lit) < 3:
@@ -284,27 +313,29 @@ class Matrix(Dense, Masked, Spectral):
         some = self.matrix
         if len(some) > _SAMPLE_ROWS:
             some = some[np.sort(rng.choice(len(some), _SAMPLE_ROWS, replace=False))]
-        triples = np.array([rng.choice(lit, 3, replace=False) for _ in range(_PROBES)])
+        triples = np.array([rng.choice(lit, 3, replace=False) for _ in range(_COLUMN_TRIPLES)])
         first, second, third = (some[:, columns].T for columns in triples.T)
         products = first.conj() * second * third.conj()
         sizes = np.linalg.norm(products, axis=1, keepdims=True)
         if not sizes.all():
             return 1.0
-        columns = squared((products / sizes) @ some) / np.maximum(_column_norms(some), 1e-30)
+        columns = squared((products / sizes) @ some) / np.maximum(
+            _squared_column_norms(some), 1e-30
+        )
 
         # A few dozen columns are enough to tell whether two rows are alike.
         rows = self.matrix.take(lit[:: math.ceil(len(lit) / 64)], axis=1)
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
-        chosen = rng.choice(len(rows), min(4 * _PROBES, len(rows)), replace=False)
+        chosen = rng.choice(len(rows), min(4 * _COLUMN_TRIPLES, len(rows)), replace=False)
         copies = (squared(rows[chosen].conj() @ rows.T) >= ALIKE).sum(axis=1)
         return 1.0 if columns.max() >= ALIKE else 1 - float(np.mean(1 / copies.clip(1)))
 
     def twins(self, field: Array) -> Iterator[Array]:
-        """A real matrix treats a field and its conjugate alike."""
+        """Yield the complex conjugate, which has the same data if the matrix is real."""
         yield field.conj()
 
 
-def _column_norms(matrix: Array) -> Array:
-    """Return their squares, without a copy of the matrix."""
+def _squared_column_norms(matrix: Array) -> Array:
+    """Return the squared norm of each column, without copying the matrix."""
     parts = matrix.view(real_type(matrix.dtype))
     return np.asarray(np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1))

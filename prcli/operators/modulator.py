@@ -1,4 +1,4 @@
-"""From the values that a modulator was sent to the masks that it should have shown."""
+"""Converts the values sent to a spatial light modulator into the masks that it should show."""
 
 import math
 
@@ -9,10 +9,14 @@ from prcli.errors import InputError
 from prcli.operators.base import as_complex
 
 
-def shown(
+def nominal_masks(
     values: Array, what: str, phase_levels: float | None = None, cell: int = 1, repeats: int = 1
 ) -> tuple[Array, Array | None]:
-    """Return the complex masks and, if the values are levels, the phase of each in turns."""
+    """Convert a modulator's stored values to complex masks, and their phases in turns (or None).
+
+    With `phase_levels`, the values are phases with that many levels to 2π. Each mask is repeated
+    `repeats` times, and each value is enlarged to `cell` pixels along each axis.
+    """
     values = np.asarray(values)
     if min(cell, repeats) < 1 or not 0 < (1 if phase_levels is None else phase_levels) < math.inf:
         raise InputError(

@@ -14,18 +14,26 @@ from prcli.operators.abilities import Propagating, Shiftable
 from prcli.operators.filters import FilterBank
 from prcli.operators.free_space import FreeSpace, checked_distances, ripple
 
-_AMPLE_CURVATURE = 0.4  # needs no boost; a ripple that shows in full has a half
-_LEAST_TRANSFER = 0.02  # at a zero: a longer step would not stay in the linear range
-_OF_THE_DETAIL = 0.5  # most places have less than the mean, and are the last to converge
-_SAMPLES = (np.arange(16) + 0.5) / 16  # of the places and of the directions along an axis
+# The curvature per frame from which a frequency of the phase needs no longer step. It is one half
+# on average where the contrast transfer function oscillates.
+_AMPLE_CURVATURE = 0.4
+# A floor on the squared contrast transfer function at its zeros, where a longer step would leave
+# the linear range.
+_LEAST_TRANSFER = 0.02
+# The weight of the curvature that comes from displacing a frame's detail. Most regions have less
+# detail than the mean, and they converge last.
+_DETAIL_WEIGHT = 0.5
+# Midpoints in (0, 1), at which positions and directions are sampled along each axis.
+_SAMPLE_POINTS = (np.arange(16) + 0.5) / 16
 
 
 class NearField(FilterBank, Propagating, Shiftable):
-    """Frame l holds x carried over distances[l] by the angular spectrum, exp(+i kz z).
+    """A defocus stack or hologram: frame l holds x propagated by distances[l].
 
-    `shape` is a frame's, of one or two axes. Lengths are in any one unit. Without `padding` the
-    field is periodic. With it, fields and waves are 2 * padding longer, at the end of each axis:
-    `reconstruct` takes and returns the part that the detector sees, and leaves the rest free.
+    Propagation is by the angular spectrum, exp(+i kz z). `shape` is a frame's, of one or two axes.
+    Lengths are in any one unit. Without `padding` the field is periodic. With it, fields and waves
+    are 2 * padding longer, at the end of each axis: `reconstruct` takes and returns the part that
+    the detector sees, and leaves the rest free.
 
     Args:
         shape: The shape of a frame.
@@ -61,10 +69,12 @@ class NearField(FilterBank, Propagating, Shiftable):
         super().__init__(self.space.responses(self.distances))
 
     def part(self, chosen: slice) -> Self:
+        """Return the operator of a slice of the frames, with their distances and shifts."""
         shifts = None if self._shifts is None else self._shifts[chosen]
         return super().part(chosen)._with(distances=self.distances[chosen], _shifts=shifts)
 
     def at_distances(self, distances: Array) -> Self:
+        """Return a copy with other propagation distances, which keeps the frames' shifts."""
         factors = self.space.responses(distances).astype(self.dtype).reshape(self.frames, -1)
         moved = self._with(
             factors=factors / self.scale, distances=distances, engine=self.engine, _shifts=None
@@ -72,11 +82,13 @@ class NearField(FilterBank, Propagating, Shiftable):
         return moved if self._shifts is None else moved.shifted(self._shifts)
 
     def with_padding(self, padding: int) -> "NearField":
+        """Return a new operator for the same frames, with this many pixels of padding."""
         shape, space = [n - 2 * self.padding for n in self.field_shape], self.space
         light = space.wavelength, space.pixel_sizes
         return NearField(shape, self.distances.tolist(), *light, padding, space.na)
 
     def shifted(self, pixels: Array) -> Self:
+        """Return a copy with frame l displaced by pixels[l], by a ramp on its transfer function."""
         factors = self.factors.copy()
         for factor, shift in zip(factors, pixels, strict=True):
             factor *= shift_ramp(self.frame_shape, shift).ravel()
@@ -84,65 +96,80 @@ class NearField(FilterBank, Propagating, Shiftable):
         return self._with(factors=factors, engine=self.engine, _shifts=total)
 
     def conjugated(self) -> Self:
+        """Return the operator of the conjugate transfer functions, which negates the distances."""
         return self._with(factors=self.factors.conj(), distances=-self.distances)
 
     @property
     def redundancy(self) -> float:
+        """Always 1: defocused frames differ in a regular way, and not as random masks do."""
         return 1.0
 
     @property
     def scrambles(self) -> bool:
+        """Always False: propagation alone does not mix the field at random."""
         return False
 
     def visible(self, field: Array) -> Array:
+        """Return a view of the field without the padding that lies outside the detector."""
         return field[tuple(slice(n - 2 * self.padding) for n in self.field_shape)]
 
     def seen_share(self, real: bool) -> float:
-        """Each direction of the light shows a frame its own window of the padded field.
+        """Return the fraction of a padded field's unknowns that the detector constrains.
 
-        A place and direction that two frames see has two unknowns, and one that a single frame
-        sees can absorb only that frame's measurement.
+        In geometrical optics, a ray with a given position and direction hits the detector in some
+        of the frames. Its complex amplitude is two unknowns, of which each such frame constrains
+        one.
         """
         return self._seen_shares[real] if self.padding else 1.0
 
     @functools.cached_property
     def _seen_shares(self) -> dict[bool, float]:
+        """The values of `seen_share` for real and for complex fields, from a grid of rays."""
         views = np.ones((self.frames, 1))
         for axis, length in enumerate(self.field_shape):
-            slopes = np.outer(_SAMPLES - 0.5, np.eye(len(self.field_shape))[axis]) * math.tau
+            slopes = np.outer(_SAMPLE_POINTS - 0.5, np.eye(len(self.field_shape))[axis]) * math.tau
             walks = np.array([self.space.walk(self.distances, each)[:, axis] for each in slopes])
-            seen = (walks.T[..., None] + _SAMPLES * length) % length < length - 2 * self.padding
+            seen = (
+                walks.T[..., None] + _SAMPLE_POINTS * length
+            ) % length < length - 2 * self.padding
             views = (views[:, :, None] * seen.reshape(self.frames, 1, -1)).reshape(self.frames, -1)
         frames = views.sum(axis=0)
         return {True: float(np.mean(frames > 0)), False: float(np.minimum(frames, 2).mean() / 2)}
 
     @functools.cached_property
     def shut_out(self) -> int:
+        """The number of frequencies outside the numerical aperture."""
         return int(np.count_nonzero(~self.space.aperture))
 
     def within_aperture(self, field: Array) -> Array:
-        return self.weighted(field, self._passed) if self.shut_out else field
+        return self.weighted(field, self._aperture_weights) if self.shut_out else field
 
     @functools.cached_property
-    def _passed(self) -> Array:
+    def _aperture_weights(self) -> Array:
+        """The aperture as flat weights: 1 for frequencies inside it, and 0 for the others."""
         return self.space.aperture.ravel().astype(self.weights.dtype)
 
     def warnings_for(self, field: Array) -> tuple[str, ...]:
-        """Without masks, only the field's own detail can wrap round."""
+        """Return the warnings about wrapping round, judged from this field's own bandwidth."""
         if not self.warnings or not np.isfinite(field).all():
             return self.warnings
         return self.space.sampling_warnings(self.distances, self.padding, field)
 
     def unlit_brightness(self, field: Array) -> float:
-        """Evanescent frequencies are taken to be as bright as the highest that propagate."""
+        """Estimate the power of the evanescent frequencies, relative to the field's mean power.
+
+        They are assumed to be as strong as the highest tenth of the frequencies that propagate.
+        """
         lag, powers = self.space.phase_lag(), squared(np.fft.fftn(field, norm="ortho"))
         reach, powers = abs(lag[lag.imag == 0]), powers[lag.imag == 0]
         return float(powers[reach >= np.quantile(reach, 0.9)].mean() / max(powers.mean(), 1e-30))
 
     def phase_boosts(self, data: Array) -> Array:
-        """A ripple shows by its contrast transfer, and by moving a frame's detail sideways.
+        """Return the extra step length for the phase at each spatial frequency, in DFT order.
 
-        The second is all that the slowest ripples show, and it fills the zeros of the first.
+        It is about the inverse of the loss's curvature, which has two parts. One is the squared
+        contrast transfer function. The other arises because a phase gradient displaces a frame's
+        detail sideways: it dominates at the lowest frequencies, and fills the zeros of the first.
         """
         space, curvature = self.space, np.zeros(self.field_shape, np.float32)
         lag = space.phase_lag()
@@ -150,22 +177,33 @@ class NearField(FilterBank, Propagating, Shiftable):
         for frame, distance in zip(self.natural(data), self.distances, strict=True):
             turn = (lag.real * distance).astype(np.float32)
             curvature += np.maximum(np.sin(turn) ** 2, np.minimum(turn**2, _LEAST_TRANSFER))
-            curvature += _OF_THE_DETAIL * _change_by(frame, [abs(distance) * at for at in slopes])
+            curvature += _DETAIL_WEIGHT * _change_when_displaced(
+                frame, [abs(distance) * at for at in slopes]
+            )
         boosts = self.frames / curvature.clip(1e-9) - 1 / _AMPLE_CURVATURE
         return np.asarray(boosts.clip(0) * (space.aperture & (lag.imag == 0)))
 
     def precondition(self, field: Array, real: bool = False) -> None:
-        """AᴴA is a multiple of the identity, but for evanescent waves, which are best let be."""
+        """Divide a gradient in place by the scalar that AᴴA equals for propagating waves.
+
+        Evanescent waves are deliberately not amplified.
+        """
         field *= (1 - self.shut_out / self.field_size) / self.mean_weight
 
     def natural_start(self, data: Array, rng: np.random.Generator) -> Array:
-        return self._carried_back(data, ripple(self.field_shape, rng))
+        """Return the nearest frame's amplitude with a smooth random phase, propagated back."""
+        return self._back_propagated(data, ripple(self.field_shape, rng))
 
     def even_start(self, data: Array) -> Array:
-        return self._carried_back(data, 1.0)
+        """Return the nearest frame's amplitude with a flat phase, propagated back."""
+        return self._back_propagated(data, 1.0)
 
-    def _carried_back(self, data: Array, phase_factor: Array | float) -> Array:
-        """Return the field whose wave in the nearest plane is that frame's root times a factor."""
+    def _back_propagated(self, data: Array, phase_factor: Array | float) -> Array:
+        """Propagate the amplitude of the frame nearest focus, times a phase factor, to the field.
+
+        Frames with few measured pixels are passed over, and unmeasured pixels take the mean
+        amplitude.
+        """
         counts = (data > MEASURED_ABOVE).sum(axis=1) * (data > 0).any(axis=1)
         nearest = int(np.argmin(np.where(counts >= counts.max() / 2, abs(self.distances), np.inf)))
         frame = self.natural(data[nearest])[0]
@@ -176,8 +214,12 @@ class NearField(FilterBank, Propagating, Shiftable):
         return np.fft.ifftn(spectrum * back).astype(self.dtype)
 
 
-def _change_by(frame: Array, moves: Sequence[Array]) -> Array:
-    """Return the relative squared change of a frame's amplitudes, for moves along its axes."""
+def _change_when_displaced(frame: Array, moves: Sequence[Array]) -> Array:
+    """Return the relative mean squared change of a frame's amplitudes when it is displaced.
+
+    `moves` holds the displacements in pixels, as an array for each axis. The result is interpolated
+    from the frame's structure function, measured at lags that are powers of two.
+    """
     amplitudes = np.where(frame > MEASURED_ABOVE, frame.clip(0), np.nan)
     total, most = np.zeros(()), 0.0
     for axis, pixels in enumerate(moves):
@@ -191,5 +233,6 @@ def _change_by(frame: Array, moves: Sequence[Array]) -> Array:
 
 
 def _mean_square(values: Array) -> float:
+    """Return the mean square of the finite values, or 0 if there are none."""
     known = values[np.isfinite(values)]
     return float(known @ known) / max(known.size, 1)

@@ -15,7 +15,7 @@ from prcli.operators.base import ForwardModel, Traits, as_complex
 from prcli.operators.free_space import FreeSpace
 from prcli.operators.strays import stray_positions
 
-_SMALLEST = 8  # pixels along a frame's side
+_SMALLEST_SIDE = 8  # the fewest pixels along a side of a frame
 _UNITS = (
     "Positions that name no unit are in field pixels, or in metres where their format says so:"
     " check their units, and give --position-unit."
@@ -23,9 +23,9 @@ _UNITS = (
 
 
 class Axes(NamedTuple):
-    """One way to read positions: whether their columns are swapped, their signs, and then a turn.
+    """How a scan's motor coordinates map onto the camera's axes: a swap, signs, then a rotation.
 
-    A positive turn takes the direction in which rows rise towards that in which columns rise.
+    A positive rotation takes the direction of increasing rows towards that of increasing columns.
     """
 
     swapped: bool
@@ -34,26 +34,28 @@ class Axes(NamedTuple):
 
     @property
     def negated(self) -> "Axes":
+        """These axes with both signs reversed."""
         return self._replace(signs=(-self.signs[0], -self.signs[1]))
 
     @property
     def unturned(self) -> "Axes":
+        """These axes with the same swap and signs, but no rotation."""
         return self._replace(degrees=0.0)
 
     @property
     def matrix(self) -> Array:
-        """Positions as given, times this, are along the camera's rows and columns."""
+        """The 2×2 matrix M for which positions @ M lie along the camera's rows and columns."""
         cos, sin = math.cos(math.radians(self.degrees)), math.sin(math.radians(self.degrees))
         order = np.eye(2)[::-1] if self.swapped else np.eye(2)
         return np.asarray((order * self.signs) @ [[cos, sin], [-sin, cos]])
 
     def turned(self, degrees: float) -> "Axes":
-        """Turn further. Whole quarter turns go into the swap and the signs."""
+        """Return these axes rotated further. Quarter turns go into the swap and the signs."""
         return Axes.of(self._replace(degrees=self.degrees + degrees).matrix)
 
     @staticmethod
     def of(matrix: Array) -> "Axes":
-        """Return the axes with this orthogonal matrix, and a turn of at most 45 degrees."""
+        """Split an orthogonal matrix into a swap, signs and a rotation of at most 45 degrees."""
         nearest = max(AXES, key=lambda axes: round(float(np.sum(axes.matrix * matrix)), 9))
         cos, sin = (nearest.matrix.T @ matrix)[0]
         return nearest._replace(degrees=round(math.degrees(math.atan2(sin, cos)), 6) + 0.0)
@@ -71,11 +73,12 @@ AXES = tuple(
 
 
 class Scan(ForwardModel):
-    """Frame j holds the sum over modes m of abs(T(probe[m] * x[window j]))**2.
+    """A ptychographic scan, in which a probe is stepped across the field.
 
-    T is the unitary DFT or, given a `distance`, the angular spectrum's propagator. Window j has
-    the probe's shape and starts at the whole pixel nearest to positions[j]. The probe is moved by
-    the remainder with a Fourier shift, which in the near field is undone before the detector.
+    Frame j holds the sum over modes m of abs(T(probe[m] * x[window j]))**2. T is the unitary DFT
+    or, given a `distance`, the angular spectrum's propagator. Window j has the probe's shape and
+    starts at the whole pixel nearest to positions[j]. The probe is moved by the remainder with a
+    Fourier shift, which in the near field is undone before the detector.
 
     Args:
         positions: (row, column) for each frame, in field pixels. If a window would start before
@@ -125,9 +128,10 @@ class Scan(ForwardModel):
     ) -> None:
         self.probe = None if probe is None else _checked_probe(probe, shape)
         self.shape = tuple(shape or ()) if self.probe is None else self.probe.shape[1:]
-        if len(self.shape) != 2 or min(self.shape) < _SMALLEST:
+        if len(self.shape) != 2 or min(self.shape) < _SMALLEST_SIDE:
             raise InputError(
-                f"A scan needs a probe or a frame's shape, of {_SMALLEST}x{_SMALLEST} or more."
+                "A scan needs a probe or a frame's shape, of"
+                f" {_SMALLEST_SIDE}x{_SMALLEST_SIDE} or more."
             )
         self.response: Array | None = None  # of the near field, in DFT order
         self.pixel_sizes: tuple[float, ...] | None = None  # of the field
@@ -167,7 +171,7 @@ class Scan(ForwardModel):
 
     @property
     def deflection(self) -> Array:
-        """The detector's pixels by which a tilt of the probe of 1 radian a pixel moves a frame."""
+        """The shift of a frame, in detector pixels, for a probe tilt of 1 radian per pixel."""
         steps = 2 * np.pi / np.array(self.shape)  # between frequencies
         if self.response is None:
             return np.asarray(1 / steps)
@@ -175,11 +179,11 @@ class Scan(ForwardModel):
         return np.asarray(2 * lags / steps**2)
 
     def along(self, axes: Axes) -> Array:
-        """Return the positions, in field pixels, as they are if they were given along `axes`."""
+        """Return the scan positions in field pixels, reading the given coordinates with `axes`."""
         return np.asarray(self._given @ axes.matrix * self._pixels_a_unit)
 
     def axes_towards(self, positions: Array) -> Axes:
-        """Return the axes along which the given positions come nearest to these, but for a shift.
+        """Return the axes that best map the given coordinates onto `positions`, ignoring a shift.
 
         This is the orthogonal Procrustes problem.
         """
@@ -196,18 +200,20 @@ class Scan(ForwardModel):
 
     def forward(self, field: Array) -> Array:
         """Return the waves: (frames, rows, columns), or (frames, modes, ...) for several modes."""
-        field = _shaped(field, self.field_shape, "a field")
+        field = _checked_shape(field, self.field_shape, "a field")
         waves = np.stack([self._waves(field, frame) for frame in range(self.frames)])
         return waves.reshape(self._wave_shape)
 
     def intensities(self, field: Array) -> Array:
         """Return the frames, each summed over the modes."""
-        field = _shaped(field, self.field_shape, "a field")
+        field = _checked_shape(field, self.field_shape, "a field")
         return np.stack([squared(self._waves(field, j)).sum(axis=0) for j in range(self.frames)])
 
     def adjoint(self, waves: Array) -> Array:
         """Return the conjugate transpose of `forward`, applied to waves."""
-        waves = _shaped(waves, self._wave_shape, "waves").reshape(self.frames, -1, *self.shape)
+        waves = _checked_shape(waves, self._wave_shape, "waves").reshape(
+            self.frames, -1, *self.shape
+        )
         field = np.zeros(self.field_shape, np.result_type(waves, self._spectra))
         for frame, spectra in enumerate(waves):
             window, ramp = _place(self._spectra, self.positions[frame])
@@ -218,19 +224,19 @@ class Scan(ForwardModel):
         return field
 
     def least_squares(self, waves: Array) -> Array:
-        """Return the smallest field among those whose waves are nearest to these."""
+        """Return the minimum-norm field x that minimises norm(forward(x) - waves)."""
         light = illumination(self.field_shape, np.fft.ifft2(self._spectra), self.positions)
         return np.asarray(
             self.adjoint(waves) / np.where(light > 1e-12 * light.max(), light, np.inf)
         )
 
     def require_overlap(self) -> None:
-        """Refuse positions that cannot tie the frames together."""
+        """Raise InputError if the scan positions coincide, or are too far apart to overlap."""
         extent = np.ptp(self.positions, axis=0)
         if not extent.any():
             raise InputError(
                 f"All {self.frames} positions are one point, so this is no scan."
-                " Check that they are the motors' that moved."
+                " Check that they were read from the motors that moved."
             )
         if extent.max() < 1:
             raise InputError(
@@ -246,16 +252,19 @@ class Scan(ForwardModel):
 
     @functools.cached_property
     def _spectra(self) -> Array:
+        """The 2-D DFT of each probe mode. Raises InputError if the scan has no probe."""
         if self.probe is None:
             raise InputError("This scan has no probe, so only reconstruct can use it.")
         return np.fft.fft2(self.probe)
 
     @property
     def _wave_shape(self) -> Shape:
+        """The shape of what `forward` returns, with an axis of modes only if there are several."""
         modes = len(self._spectra)
         return self.data_shape if modes == 1 else (self.frames, modes, *self.shape)
 
     def _waves(self, field: Array, frame: int) -> Array:
+        """Return one frame's waves at the detector, as (modes, rows, columns)."""
         return detector_waves(field, self._spectra, self.positions[frame], self.response)
 
 
@@ -282,13 +291,18 @@ def illumination(
 
 
 def _place(spectra: Array, position: Array) -> tuple[tuple[slice, ...], Array]:
+    """Return the field's window at a scan position, and the DFT ramp for its subpixel shift."""
     corner, shape = np.rint(position).astype(int), spectra.shape[1:]
     window = tuple(slice(at, at + n) for at, n in zip(corner, shape, strict=True))
     return window, shift_ramp(shape, position - corner).astype(spectra.dtype)
 
 
 def magnification(distance: float, focus_distance: float | None) -> float:
-    """A cone beam equals a plane wave, with the pixel and the distance divided by this."""
+    """Return a cone beam's geometric magnification, or 1 without a focus distance.
+
+    By the Fresnel scaling theorem, a cone beam is equivalent to a plane wave with the pixel size
+    and the distance both divided by this.
+    """
     if focus_distance is None:
         return 1.0
     if not focus_distance or not focus_distance + distance:
@@ -300,13 +314,17 @@ def magnification(distance: float, focus_distance: float | None) -> float:
 
 
 def nearest_distances(points: Array) -> Array:
-    """Return how far the nearest other place is, along the farther axis, for up to 256 points."""
+    """Return the distance to the nearest distinct point, for a sample of up to 256 points.
+
+    The distance is the larger of those along the two axes.
+    """
     sample = points[:: len(points) // 256 + 1]
     gaps = (abs(points - point).max(axis=1) for point in sample)
     return np.array([gap.min(where=gap > 0, initial=np.inf) for gap in gaps])
 
 
 def _checked_positions(positions: Array | Sequence[Sequence[float]]) -> Array:
+    """Return scan positions as floats of shape (frames, 2), refusing NaNs and far outliers."""
     values = np.asarray(positions)
     if values.dtype.kind not in "iuf" or values.ndim != 2 or values.shape[1] != 2:
         raise InputError(
@@ -325,6 +343,7 @@ def _checked_positions(positions: Array | Sequence[Sequence[float]]) -> Array:
 
 
 def _checked_probe(probe: Array, shape: Shape | None) -> Array:
+    """Return a probe as complex (modes, rows, columns), after checking its shape and values."""
     values = as_complex(probe, "probe")
     if values.ndim not in (2, 3) or values.shape[-2:] != tuple(shape or values.shape[-2:]):
         wanted = f"a frame's shape, {shape_text(shape)}" if shape else "rows and columns"
@@ -336,7 +355,8 @@ def _checked_probe(probe: Array, shape: Shape | None) -> Array:
     return values.reshape(-1, *values.shape[-2:])
 
 
-def _shaped(values: Array, shape: Shape, what: str) -> Array:
+def _checked_shape(values: Array, shape: Shape, what: str) -> Array:
+    """Return values as an array, or raise InputError if they do not have this shape."""
     if np.shape(values) != shape:
         raise InputError(
             f"This scan takes {what} of shape {shape_text(shape)},"

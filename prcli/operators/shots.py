@@ -1,4 +1,4 @@
-"""Many fields through one matrix, as one operator, so that they share the instrument's terms."""
+"""Several fields measured by one matrix, joined so that they can share calibration terms."""
 
 from typing import Any, Self
 
@@ -10,7 +10,10 @@ from prcli.operators.base import Respond
 
 
 class Shots(Masked):
-    """Frame l holds single.forward(x[l]). `single` is dense, and has been prepared."""
+    """A block-diagonal operator that applies the same dense matrix to each of a stack of fields.
+
+    Frame l holds single.forward(x[l]). `single` must have been prepared already.
+    """
 
     model = "shots"
 
@@ -32,15 +35,18 @@ class Shots(Masked):
         return type(self)(self._single.conjugated(), self.frames)
 
     def arrange(self, values: Array, dtype: Any) -> Array:
+        """Copy the measurements, which have the solvers' layout of one row per shot already."""
         return np.array(values, dtype)
 
     def natural(self, arranged: Array) -> Array:
+        """Return the measurements as they are, since the solvers' layout is their own."""
         return arranged
 
     def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
         return np.asarray(abs(self.forward(field))[frames])
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
+        """Compute A x, let `respond` modify each shot, store Aᴴ of that, and return the sums."""
         waves = self.forward(field)
         sums = np.array([respond(*pair) for pair in zip(waves, data, strict=True)])
         if out is not None:
@@ -56,6 +62,7 @@ class Shots(Masked):
         return self._single.mean_weight
 
     def unlit(self, real: bool) -> int:
+        """Return the dimension of the null space, summed over the shots."""
         return self.frames * self._single.unlit(real)
 
     def inverse_weights(self, real: bool) -> Array:
@@ -77,4 +84,5 @@ class Shots(Masked):
         return type(self)(self._single.with_masks(masks), self.frames)
 
     def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
+        """Back-propagate a gradient with respect to the waves, to the fields and the rows."""
         return self.adjoint(slopes), np.tensordot(slopes, field.conj(), (0, 0))

@@ -7,8 +7,8 @@ from prcli.errors import InputError
 from prcli.operators.base import Traits
 from prcli.operators.filters import FilterBank
 
-_ORDER = 5  # the paper's d
-_ALIASES = 4  # periods of the spectrum; the finest wavelet is below 1e-14 beyond them
+_ORDER = 5  # the order of the Cauchy wavelets, which is d in the paper
+_ALIASES = 4  # periods of the spectrum to sum over; the finest wavelet is below 1e-14 beyond them
 
 
 class CauchyWavelets(FilterBank):
@@ -52,5 +52,6 @@ class CauchyWavelets(FilterBank):
 
 
 def _cauchy(frequencies: Array, peak: float) -> Array:
+    """Return the frequency response of the sampled Cauchy wavelet that peaks at `peak`."""
     u = np.maximum(frequencies + 2 * np.pi * np.arange(_ALIASES + 1)[:, None], 0) / peak
     return np.asarray(np.sum(u**_ORDER * np.exp(_ORDER * (1 - u)), axis=0))

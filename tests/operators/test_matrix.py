@@ -10,7 +10,7 @@ from prcli.kernels.detector import amplitude_gradient
 @pytest.fixture
 def large(monkeypatch):
     """Let matrices of a hundred columns count as large."""
-    monkeypatch.setattr("prcli.operators.matrix._SMALL", 50)
+    monkeypatch.setattr("prcli.operators.matrix._MOST_FACTORISED", 50)
     monkeypatch.setattr("prcli.solvers.ep.row_belief._BLOCK_ROWS", 64)
 
 

@@ -162,7 +162,7 @@ def test_block_kaczmarz_refuses_to_divide_by_wavelets():
     "name", ["ep", "altmin-resampled", "sparse-altmin", "kaczmarz", "block-kaczmarz", "modes"]
 )
 def test_what_a_method_carries_is_enough_to_resume_it(name, rng, monkeypatch):
-    monkeypatch.setattr("prcli.operators.matrix._SMALL", 20)
+    monkeypatch.setattr("prcli.operators.matrix._MOST_FACTORISED", 20)
     operator = CauchyWavelets(40, 3) if name == "modes" else Matrix(normal(rng, 600, 40))
     problem = Trial(operator, normal(rng, 40), Constraints(sparsity=30)).problem()
     kind = WaveletSearch if name == "modes" else find_method(name).load()
