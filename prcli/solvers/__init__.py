@@ -1,1 +1,1 @@
-"""One method a file, and the driver that steps them."""
+"""The phase retrieval methods, one in each file or folder, and the driver that runs them."""

@@ -10,11 +10,11 @@ _LIKELY_STEPS = 100
 
 
 class AltMin(Solver):
-    """Alternate between the missing phases and the field.
+    """Alternate between estimating the missing phases and solving for the field by least squares.
 
     Netrapalli, Jain and Sanghavi (2015), Algorithm 1; also known as error reduction. Least squares
-    is solved for the step, whose rounding shrinks with the error. An unmeasured pixel keeps its
-    predicted wave.
+    is solved for the change of the field, so that rounding errors shrink as it converges. An
+    unmeasured pixel keeps its predicted wave.
     """
 
     name = "altmin"
@@ -23,6 +23,7 @@ class AltMin(Solver):
         self._step = self.problem.new_field()
 
     def step(self) -> float:
+        """Make one iteration of error reduction, and return the residual before it."""
         return self.problem.relative(alternate(self.problem, self.field, self._step, _LIKELY_STEPS))
 
 

@@ -1,4 +1,4 @@
-"""What a method must offer. It holds its state and makes one pass; the driver does the rest."""
+"""The base classes of solvers. A solver holds its state and makes one pass at a time."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,17 +14,17 @@ AnyProblem = TypeVar("AnyProblem")
 
 
 class Iteration(ABC, Generic[AnyProblem]):
-    """What the driver runs, on a problem of any kind."""
+    """An iterative method that the driver can run, on a problem of any kind."""
 
     name: ClassVar[str]
-    passes: ClassVar[int] = 1000  # the limit, unless the user sets one
-    patience: ClassVar[int | None] = 20  # passes without progress that make a stall
-    ending: ClassVar[str] = "stall"  # why a stage has stopped, if the method is `finished`
-    # Whether it changes what it carries before the last sweep of a pass, which may yet be dropped.
+    passes: ClassVar[int] = 1000  # the most passes, unless the user sets a limit
+    patience: ClassVar[int | None] = 20  # the stage stalls after this many passes without progress
+    ending: ClassVar[str] = "stall"  # the reason for stopping that is logged once it is `finished`
+    # Whether `step` changes the state before its last abortable work. The driver then keeps a copy.
     moves_within_pass: ClassVar[bool] = False
-    lag = 1.0  # how many times a pass's residual may exceed that of the field that it leaves
+    lag = 1.0  # the factor by which the residual from `step` may exceed that of the updated field
 
-    # All that changes from pass to pass, as attribute paths: arrays, numbers and strings.
+    # The state that changes from pass to pass, as attribute paths to arrays, numbers and strings.
     # A checkpoint holds these and the state of `rng`.
     carried: tuple[str, ...] = ("field",)
 
@@ -48,31 +48,31 @@ class Iteration(ABC, Generic[AnyProblem]):
         return 0
 
     def prepare(self, given_start: bool) -> None:
-        """Allocate the state and the work arrays."""
+        """Allocate the state and the work arrays. `given_start` is false for a default start."""
 
     @abstractmethod
     def step(self) -> float | None:
-        """Make one pass over the data, and return the residual that was met on the way.
+        """Make one pass over the data, and return the residual that was computed during it.
 
-        Return None if it turns out that the method has no further pass to make.
+        Return None if the method turns out to have no further pass to make.
         """
 
     @abstractmethod
     def exact_residual(self) -> float:
-        """Return the residual of `field` as it stands."""
+        """Compute the residual of the current `field`. The one from `step` may lag behind it."""
 
     @property
     def scored(self) -> Array:
-        """The field as the log compares it with a truth: NaN where nothing is known of it."""
+        """The field to compare with a known truth in the log, with NaN where it is undetermined."""
         return self.field
 
     def objective(self, residual: float) -> float:
-        """Return the positive quantity whose fall counts as progress."""
+        """Return the positive quantity whose fall counts as progress, such as the residual."""
         return residual
 
     @property
     def finished(self) -> bool:
-        """Whether the method has come to an end of its own."""
+        """Whether the method's own stopping criterion is met."""
         return False
 
     def finish(self) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class Iteration(ABC, Generic[AnyProblem]):
 
 
 class Solver(Iteration[Problem]):
-    """A method for a known operator."""
+    """A method that recovers a field from the intensities of a known linear operator."""
 
     regularises: ClassVar[bool] = False  # whether it uses the problem's regulariser
 
@@ -102,7 +102,8 @@ class Solver(Iteration[Problem]):
         """Raise InputError, saying what to use instead, if the method makes no sense here."""
 
     def own_start(self) -> Array:
-        # Where the data cannot undo a random phase, it would end up in the result.
+        """Return the default starting field: the model's own, or else a spectral one."""
+        # With too few measurements, a random phase in the start would survive into the result.
         even = None if self.problem.is_determined else self.operator.even_start(self.problem.data)
         if even is not None:
             return even

@@ -1,4 +1,4 @@
-"""The one loop: stopping, the clock, the log, progress and checkpoints, for every method."""
+"""The loop that runs every solver: stopping, timing, the log, progress and checkpoints."""
 
 import contextlib
 import copy
@@ -24,11 +24,13 @@ from prcli.watcher import Watcher
 
 Goal = Callable[[Array, float], bool]
 
-_ASIDE = 1e-5  # the tolerance of stages that only gather evidence
-_TURN_SECONDS = 0.1  # how long stages that run side by side go between reports
+_AUXILIARY_TOLERANCE = 1e-5  # the residual at which fits made only for a check or a choice stop
+_TURN_SECONDS = 0.1  # how long stages run between reports of progress and chances to checkpoint
 
 
 class LogRow(NamedTuple):
+    """One pass in the convergence log, with its errors against the truth if that was given."""
+
     seconds: float
     stage: int
     method: str
@@ -37,11 +39,11 @@ class LogRow(NamedTuple):
 
 
 class Driver:
-    """Runs the stages of one reconstruction.
+    """Runs the stages of one reconstruction. A stage is one solver's run from one start.
 
-    A stage's random numbers depend only on the seed and on its place in the run. `budget` bounds
-    the passes of all stages together. `score` is only ever called to fill the log.
-    Stages that `records` holds are not run again.
+    A stage's random numbers depend only on the seed and on its place in the run. `budget` limits
+    the passes of all stages together. `score` compares a field with the truth, only for the log.
+    Stages that `records` holds from a checkpoint are not run again.
     """
 
     def __init__(
@@ -71,10 +73,12 @@ class Driver:
 
     @property
     def seconds(self) -> float:
+        """The time since the run began, including the time before it was resumed."""
         return time.perf_counter() - self._origin
 
     @property
     def passes_left(self) -> float:
+        """The passes left in the budget: infinite without a budget, and during auxiliary fits."""
         return math.inf if self.budget is None or self.purpose else self.budget - len(self.rows)
 
     @property
@@ -83,10 +87,14 @@ class Driver:
         return self.passes_left < 1
 
     def advance_clock(self, seconds: float) -> None:
+        """Move the clock forward to at least `seconds`, the time recorded in a checkpoint."""
         self._origin = min(self._origin, time.perf_counter() - seconds)
 
     def report_pass(self, field: Array, residual: float) -> None:
-        """Show the watcher a pass that leads to the result, if it wants to see each."""
+        """Call the user's callback, if there is one, with the field in the user's units.
+
+        Passes of auxiliary fits are not reported.
+        """
         if self.watcher.after_pass is None or self.purpose:
             return
         with self._reporting:  # stages may run side by side
@@ -95,15 +103,20 @@ class Driver:
             self.watcher.after_pass(self._passes_reported, shown, residual)
 
     def on_full_grid(self, field: Array) -> Array:
+        """Return the field at full resolution, if the plan is working on a coarser grid."""
         return self.enlarge(field) if self.enlarge else field
 
     def rng(self) -> np.random.Generator:
+        """Return a new random generator, determined by the seed and how many came before."""
         self._numbers_taken += 1
         return np.random.default_rng([self.seed, 0x70726C69, self._numbers_taken])
 
     @contextlib.contextmanager
     def aside(self, purpose: str) -> Iterator[None]:
-        """Run stages that do not lead to the result: they are outside the log and the budget."""
+        """Mark the stages in this block as auxiliary fits, which the log and the budget leave out.
+
+        They serve a check or a choice, which `purpose` names, and do not lead to the result.
+        """
         before, self.purpose = self.purpose, purpose
         try:
             yield
@@ -112,7 +125,7 @@ class Driver:
 
     @contextlib.contextmanager
     def until(self, goal: Goal) -> Iterator[None]:
-        """Let stages end as at the tolerance once `goal(field, residual)` holds."""
+        """Within this block, also end a stage as converged once `goal(field, residual)` is true."""
         before, self.goal = self.goal, goal
         try:
             yield
@@ -120,7 +133,10 @@ class Driver:
             self.goal = before
 
     def run(self, task: AnyTask[Any]) -> Fit:
-        """Run one stage. One that goes on from a fit returns that fit if the budget is spent."""
+        """Run one stage, and return its fit.
+
+        If the stage starts from a Fit and the budget is spent, that Fit is returned unchanged.
+        """
         if isinstance(task.start, Fit):
             if self.spent:
                 return task.start
@@ -128,7 +144,10 @@ class Driver:
         return self.run_all([task])[0]
 
     def run_all(self, tasks: Sequence[AnyTask[Any]], threads: int = 1) -> list[Fit]:
-        """Run stages, `threads` at a time. Those that run together need an operator each."""
+        """Run stages, `threads` at a time, and return their fits. They share the budget equally.
+
+        Stages that run at the same time each need their own copy of the operator.
+        """
         tasks[0].expect_memory(self.memory, bool(self.purpose), min(threads, len(tasks)))
         allowance = self.passes_left / len(tasks)
         stages = [
@@ -148,6 +167,7 @@ class Driver:
         return self._log(stages)
 
     def _log(self, stages: list["_Stage"]) -> list[Fit]:
+        """Return the finished stages' fits, and log them unless they are auxiliary."""
         fits = [stage.fit for stage in stages if stage.fit is not None]
         if not self.purpose:
             for fit in fits:
@@ -161,6 +181,7 @@ class Driver:
         return fits
 
     def _take_turn(self, active: list["_Stage"]) -> None:
+        """Run the active stages in parallel briefly, report progress, and checkpoint if due."""
         first, until = active[0], self.seconds + _TURN_SECONDS
         activity = self.purpose or first.task.solver.name
         number = None if self.purpose else first.number
@@ -181,17 +202,20 @@ class Driver:
             self._save(active)
 
     def _save(self, active: list["_Stage"]) -> None:
+        """Write a checkpoint that includes the state of the stages that are still running."""
         self.records.save({stage.entry: stage.record() for stage in active if stage.carried})
 
 
 class _Stage:
-    """One solver's run, from its start to the reason it stopped."""
+    """One solver's run within the driver: its passes, stopping rules and checkpoint record."""
 
     def __init__(self, driver: Driver, task: AnyTask[Any], number: int, allowance: float) -> None:
         self.driver, self.task, self.number = driver, task, number
         self.rng = driver.rng()
         self.limit = min(task.solver.passes if task.limit is None else task.limit, allowance)
-        self.tolerance = max(_ASIDE if driver.purpose else driver.tolerance, task.tolerance)
+        self.tolerance = max(
+            _AUXILIARY_TOLERANCE if driver.purpose else driver.tolerance, task.tolerance
+        )
         self.rows: list[LogRow] = []
         self.mark, self.idle = math.inf, 0  # the objective when it last fell, and passes since
         self._verified = math.inf  # the exact residual, when it was last needed
@@ -207,10 +231,11 @@ class _Stage:
             if record := driver.records.recall(self.entry, self._kind, self._task):
                 self._recall(record)
         except PlanChanged:
-            if not driver.purpose:  # evidence is simply gathered again
+            if not driver.purpose:  # an auxiliary fit is simply run again
                 raise
 
     def record(self) -> Record:
+        """Return what a checkpoint stores of this stage: its fit, or its solver's state."""
         log = np.array([(row.seconds, row.residual, *row.errors) for row in self.rows])
         record = {
             "kind": self._kind,
@@ -224,6 +249,7 @@ class _Stage:
         return record | running | {"solver": self.carried.read()}
 
     def _recall(self, record: Record) -> None:
+        """Restore the stage's log, and its fit or unfinished state, from a checkpoint."""
         self.driver.advance_clock(record["seconds"])
         self.rows = [
             LogRow(seconds, self.number, self.task.solver.name, residual, tuple(errors))
@@ -236,11 +262,13 @@ class _Stage:
             self.stop = record.get("stop")
 
     def cut_short(self) -> None:
+        """End a running stage after an interruption, keeping its current field as the fit."""
         if self.solver is not None:
             with np.errstate(all="ignore"):
                 self.fit = self._end(self.solver, INTERRUPTED)
 
     def advance(self, until: float) -> None:
+        """Make at least one pass, and go on until the stage stops or the clock reaches `until`."""
         with np.errstate(all="ignore"):  # a stage that overflows is stopped, and says so
             solver = self.solver = self.solver or self._begin()
             self.stop = self.stop or (LIMIT if self.limit < 1 else self._pass(solver))
@@ -250,6 +278,7 @@ class _Stage:
                 self.fit, self.solver, self.carried = self._end(solver, self.stop), None, None
 
     def _begin(self) -> Iteration[Any]:
+        """Construct the solver, and restore its state if a checkpoint holds one."""
         task = self.task
         options = task.options or task.solver.Options()
         with abortable():
@@ -257,13 +286,13 @@ class _Stage:
         self.carried = Carried(solver)
         if self._state and self.carried.can_restore(self._state):
             self.carried.restore(self._state)
-        elif self._state:  # another limit on memory gave it another history, so it starts again
+        elif self._state:  # a different memory limit changed the state's size, so start again
             self.rows, self.mark, self.idle, self.stop = [], math.inf, 0, None
         self._state = None
         return solver
 
     def _step(self, solver: Iteration[Any]) -> float | None:
-        """Make a pass. One that is dropped midway leaves the state that it found."""
+        """Call the solver's `step`, and roll its state back if the pass is abandoned midway."""
         if not (solver.moves_within_pass and self.carried):
             return solver.step()
         before = copy.deepcopy(self.carried.read())
@@ -274,6 +303,7 @@ class _Stage:
             raise
 
     def _pass(self, solver: Iteration[Any]) -> str | None:
+        """Make and log one pass. Return the reason to stop, or None if the stage should go on."""
         residual = self._step(solver)
         if residual is None:
             return solver.ending
@@ -301,6 +331,7 @@ class _Stage:
         return LIMIT if len(self.rows) + 1 > self.limit else None
 
     def _row(self, solver: Iteration[Any], residual: float) -> LogRow:
+        """Return the log's row for the current pass, with the errors against the truth if known."""
         driver = self.driver
         errors: tuple[float, ...] = ()
         if driver.score and not driver.purpose:
@@ -308,6 +339,10 @@ class _Stage:
         return LogRow(driver.seconds, self.number, solver.name, residual, errors)
 
     def _end(self, solver: Iteration[Any], stop: str) -> Fit:
+        """Finalise the solver's field, and return it as a Fit with its exact residual.
+
+        A field that has overflowed is replaced by zeros, with a residual of 1.
+        """
         fit = Fit(solver.name, solver.field, math.inf, NON_FINITE, len(self.rows), {})
         if stop != NON_FINITE:
             field, extras = solver.field.copy(), solver.finish()

@@ -20,7 +20,10 @@ def setting(
     at_least: float | None = None,
     at_most: float | None = None,
 ) -> Value:
-    """Declare one field of a method's Options. Its type is that of the default."""
+    """Declare a setting of a method's Options, with its help text and its allowed values.
+
+    Its type is that of the default.
+    """
     limits = {"above": above, "at least": at_least, "at most": at_most}
     limits = {words: limit for words, limit in limits.items() if limit is not None}
     metadata = {"meaning": meaning, "choices": tuple(choices), "limits": limits}
@@ -33,7 +36,10 @@ def settings_of(options: type) -> dict[str, dataclasses.Field[Any]]:
 
 
 def parse_options(classes: Mapping[str, type], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Build each method's Options. A setting goes to every method of a chain that has it."""
+    """Build each method's Options from the --set values, refusing unknown names.
+
+    A setting goes to every method of a chain that has it.
+    """
     given = {name.replace("_", "-"): value for name, value in given.items()}
     declared = {method: settings_of(options) for method, options in classes.items()}
     known = sorted({name for fields in declared.values() for name in fields})
@@ -61,6 +67,7 @@ def allowed(field: dataclasses.Field[Any]) -> str:
 
 
 def _parse(name: str, field: dataclasses.Field[Any], given: Any) -> Any:
+    """Convert a --set value to the setting's type, or raise InputError if it is not allowed."""
     kind: Any = type(field.default)
     choices, limits = field.metadata["choices"], field.metadata["limits"]
     try:
@@ -75,6 +82,7 @@ def _parse(name: str, field: dataclasses.Field[Any], given: Any) -> Any:
 
 
 def _within(value: float, limits: Mapping[str, float]) -> bool:
+    """Say whether a number is finite and within a setting's limits."""
     return (
         math.isfinite(value)
         and value > limits.get("above", -math.inf)

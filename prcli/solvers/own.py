@@ -13,7 +13,7 @@ from prcli.solvers.registry import OwnMethod
 
 
 class Passes:
-    """Takes fields from a user's generator, and checks them."""
+    """Steps through a user's generator function, and checks each field that it yields."""
 
     def __init__(self, method: OwnMethod, operator: Any, amplitudes: Array, start: Array) -> None:
         fields = method.function(operator, amplitudes, start)
@@ -25,7 +25,7 @@ class Passes:
         self._begun = False
 
     def next_field(self) -> Array | None:
-        """Run one pass. Return None once the generator has ended."""
+        """Run one pass and return its field, or None once the generator has ended."""
         try:
             field = np.asarray(next(self._fields))
         except StopIteration:
@@ -45,10 +45,13 @@ def solver_of(method: OwnMethod) -> type[Solver]:
     """Return a solver that runs the user's method in the user's own units."""
 
     class Own(Solver):
+        """A solver whose passes are made by the user's generator."""
+
         name = method.name
         patience = 100  # nothing is known of how steadily it goes
 
         def prepare(self, given_start: bool) -> None:
+            """Start the generator with the amplitudes and the start, in the user's units."""
             problem = self.problem
             amplitudes = np.where(problem.measured, problem.amplitudes, np.nan).astype(float)
             amplitudes = np.ascontiguousarray(self.operator.natural(amplitudes)) * problem.unit
@@ -56,6 +59,7 @@ def solver_of(method: OwnMethod) -> type[Solver]:
             self._passes = Passes(method, method.operator, amplitudes, start)
 
         def step(self) -> float | None:
+            """Take the generator's next field, impose the constraints, and return its residual."""
             if (field := self._passes.next_field()) is None:
                 return None
             self.field[...] = field / self.problem.field_unit

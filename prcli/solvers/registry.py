@@ -16,6 +16,8 @@ AUTO, NONE = "auto", "none"
 
 @dataclass(frozen=True)
 class Method:
+    """A built-in method's entry in the registry: where its class is, and what help says of it."""
+
     name: str
     location: str  # module.Class, in this package
     models: str
@@ -24,10 +26,11 @@ class Method:
     aliases: tuple[str, ...] = ()
     finds_sparsity: bool = False  # so --basis needs no --sparsity
     takes_equal_phases: bool = False
-    # A lifted method's settings that give its relaxation's own field, without what follows it.
+    # For a lifted method, the settings that switch off the refinement after the relaxation.
     unrefined: Mapping[str, str] | None = None
 
     def load(self) -> type["Solver"]:
+        """Import and return the method's solver class."""
         module, name = self.location.rsplit(".", 1)
         solver: type[Solver] = getattr(importlib.import_module(f"prcli.solvers.{module}"), name)
         return solver
@@ -43,12 +46,14 @@ class OwnMethod:
 
     @property
     def name(self) -> str:
+        """The name of the user's function, as the log and the result show it."""
         return str(getattr(self.function, "__name__", "own method"))
 
     def __str__(self) -> str:
         return self.name
 
     def load(self) -> type["Solver"]:
+        """Return a solver class that runs the user's generator."""
         from prcli.solvers.own import solver_of
 
         return solver_of(self)
@@ -134,6 +139,7 @@ NAMES = tuple(name for method in METHODS for name in (method.name, *method.alias
 
 
 def find_method(name: str) -> Method:
+    """Return the method with this name or alias, or raise InputError with a suggestion."""
     for method in METHODS:
         if name in (method.name, *method.aliases):
             return method
@@ -143,7 +149,7 @@ def find_method(name: str) -> Method:
 
 
 def parse_chain(text: str | OwnMethod) -> list[tuple[Method | OwnMethod, int | None]]:
-    """Read `hio:500,er:100` as methods, each with its passes or None."""
+    """Parse a chain such as `hio:500,er:100` into pairs of a method and its passes (or None)."""
     if isinstance(text, OwnMethod):
         return [(text, None)]
     chain: list[tuple[Method | OwnMethod, int | None]] = []

@@ -19,15 +19,16 @@ from prcli.solvers.kaczmarz import require_few_steps, row_tiles
 from prcli.solvers.options import setting
 from prcli.solvers.starts import spectral_start
 
-_SET_SIZE = 6  # measurements for each of the field's values, unless the user counts the sets
+_MEASUREMENTS_PER_UNKNOWN = 6  # the size of each set, unless the user gives their number
 _LIKELY_STEPS = 40
 
 
 class ResampledAltMin(Solver):
-    """Cut the measurements into equal sets: one for a spectral start, then one for each step.
+    """Run alternating minimisation with a fresh set of measurements for each step.
 
-    Netrapalli, Jain and Sanghavi (2015), Algorithm 2, which is the first pass; further passes go
-    through the sets again. A set is a run of a matrix's rows, or of whole frames.
+    Netrapalli, Jain and Sanghavi (2015), Algorithm 2. The measurements are split into equal sets,
+    of a matrix's rows or of whole frames, and the first gives a spectral start. The paper's
+    algorithm is the first pass; further passes go through the sets again.
     """
 
     name = "altmin-resampled"
@@ -36,22 +37,28 @@ class ResampledAltMin(Solver):
 
     @dataclass(frozen=True)
     class Options(Solver.Options):
-        sets: int = setting(0, "Sets (t0 + 1); 0 gives each 6 measurements a value", at_least=0)
+        sets: int = setting(
+            0, "Sets (t0 + 1); 0 gives each set 6 measurements per pixel", at_least=0
+        )
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
-        values, parts = _values(problem), problem.operator.data_shape[0]
+        """Refuse data that are too few to be split into the requested sets."""
+        values, parts = _unknown_pixels(problem), problem.operator.data_shape[0]
         _require_sets(cls.name, options.sets, min(problem.count // values, parts))
 
     def own_start(self) -> Array:
+        """Return the spectral start computed from the first set of measurements."""
         return spectral_start(_sets(self.problem, self.options.sets)[0], self.rng)
 
     def prepare(self, given_start: bool) -> None:
+        """Split the measurements into sets. The first pass skips the set that gave the start."""
         self._sets = _sets(self.problem, self.options.sets)
         self._step = self.problem.new_field()
         self.first_set = 0 if given_start else 1
 
     def step(self) -> float:
+        """Make one altmin step on each set, and return the residual over those sets."""
         sets, self.first_set = self._sets[self.first_set :], 0
         times = _LIKELY_STEPS // len(self._sets) + 1
         misfit = sum(alternate(each, self.field, self._step, times) for each in sets)
@@ -59,10 +66,11 @@ class ResampledAltMin(Solver):
 
 
 class SparseAltMin(Solver):
-    """Choose the K columns whose moduli go best with the amplitudes, and solve for those alone.
+    """Select a sparse field's K columns once, and run altmin-resampled on those alone.
 
-    Netrapalli, Jain and Sanghavi (2015), Algorithm 3, which goes on with altmin-resampled. The
-    choice is never revised, and finds a value x only from about (norm / x)**4 measurements.
+    Netrapalli, Jain and Sanghavi (2015), Algorithm 3. It selects the columns whose moduli correlate
+    best with the amplitudes. The choice is never revised, and needs about (norm / x)**4
+    measurements to find a value x.
     """
 
     name = "sparse-altmin"
@@ -72,6 +80,7 @@ class SparseAltMin(Solver):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse a problem without --sparsity, with columns of constant modulus, or too large."""
         operator, constraints = problem.operator, problem.constraints
         rows_of(operator, cls.name)
         if not constraints.sparsity:
@@ -93,6 +102,7 @@ class SparseAltMin(Solver):
         return self.problem.new_field()  # filled once the support is known
 
     def prepare(self, given_start: bool) -> None:
+        """Select the support, and set up altmin-resampled on the matrix of its columns."""
         constraints = self.constraints
         self._kept = np.flatnonzero(constraints.largest(self._column_scores()))
         columns = [self.operator.forward(self._field_of(unit)) for unit in np.eye(len(self._kept))]
@@ -114,11 +124,13 @@ class SparseAltMin(Solver):
         return scores
 
     def _field_of(self, values: Array) -> Array:
+        """Return the field that has these values as its selected coefficients."""
         coefficients = self.problem.new_field()
         coefficients.flat[self._kept] = values
         return self.constraints.synthesise(coefficients)
 
     def step(self) -> float:
+        """Make one pass on the selected columns, update the field, and return the residual."""
         residual = self.inner.step()
         self.field[...] = self._field_of(self.inner.field)
         self.constraints.turn(self.field)
@@ -126,12 +138,14 @@ class SparseAltMin(Solver):
         return residual
 
 
-def _values(problem: Problem) -> int:
+def _unknown_pixels(problem: Problem) -> int:
+    """Return the number of unknown pixels: those in the support, or else all of the field's."""
     support = problem.constraints.support
     return problem.operator.field_size if support is None else int(support.sum())
 
 
 def _require_sets(name: str, wanted: int, most: int) -> None:
+    """Raise InputError unless the data can be split into the wanted sets, and at least two."""
     if max(wanted, 2) > most or wanted == 1:
         raise InputError(
             f"{name} needs two or more sets of rows or frames, each with a measurement for every"
@@ -140,9 +154,11 @@ def _require_sets(name: str, wanted: int, most: int) -> None:
 
 
 def _sets(problem: Problem, count: int) -> list[Problem]:
-    """Return each set as a problem of its own, less any that measured nothing."""
+    """Split a problem into `count` problems with disjoint data, dropping any without light."""
     parts = problem.operator.data_shape[0]
-    count = count or min(max(problem.count // (_SET_SIZE * _values(problem)), 2), parts)
+    count = count or min(
+        max(problem.count // (_MEASUREMENTS_PER_UNKNOWN * _unknown_pixels(problem)), 2), parts
+    )
     data, sets = problem.data.reshape(parts, -1), []
     for first, last in itertools.pairwise(np.arange(count + 1) * parts // count):
         operator = divisible(problem.operator).part(slice(first, last))

@@ -9,10 +9,11 @@ from prcli.solvers.options import setting
 
 
 class Shrinkage(Solver):
-    """FISTA (Beck and Teboulle, 2009) on the amplitudes' misfit, with a strength that falls.
+    """Fit the amplitudes by FISTA (Beck and Teboulle, 2009), with a decreasing denoising strength.
 
-    It serves where the operator is too regular for expectation propagation to know its own errors.
-    A strong prior finds the large shapes in a few passes, and a weak one then restores the detail.
+    It is used where the operator is too regular for the variances of expectation propagation to be
+    right. Strong denoising finds the large shapes in a few passes, and weak denoising then restores
+    the detail.
     """
 
     name = "shrinkage"
@@ -22,8 +23,8 @@ class Shrinkage(Solver):
 
     @dataclass(frozen=True)
     class Options(Solver.Options):
-        first: float = setting(0.2, "The deviation that the first pass removes", at_least=0)
-        last: float = setting(0.02, "The deviation that the last pass removes", at_least=0)
+        first: float = setting(0.2, "Standard deviation denoised in the first pass", at_least=0)
+        last: float = setting(0.02, "Standard deviation denoised in the last pass", at_least=0)
         steps: int = setting(100, "Passes from the first to the last", at_least=2)
 
     def prepare(self, given_start: bool) -> None:
@@ -32,6 +33,7 @@ class Shrinkage(Solver):
         self._slope = self.problem.new_field()
 
     def step(self) -> float:
+        """Take a gradient step, denoise, extrapolate with momentum, and return the residual."""
         problem, options, slope = self.problem, self.options, self._slope
         assert problem.regulariser
         sums = self.operator.sweep(self.ahead, problem.data, amplitude_gradient, slope)
@@ -42,7 +44,7 @@ class Shrinkage(Solver):
         problem.regulariser.clean(problem, self.ahead, deviation**2)
         self.ahead = self.operator.within_aperture(self.ahead)
 
-        # The old field's memory takes the next point.
+        # The extrapolated point is written over the old field, to save an array.
         self.field, self.ahead = self.ahead, self.field
         self.ahead -= self.field
         self.ahead *= -self.done / (self.done + 3)

@@ -1,4 +1,4 @@
-"""First guesses at the field."""
+"""Starting fields: random and spectral initialisation."""
 
 import math
 
@@ -8,12 +8,13 @@ from prcli.arrays import Array, real_type
 from prcli.kernels.detector import weigh
 from prcli.problem.problem import Problem
 
-_POWER_PASSES = 50  # as in the papers
-_IMPROVED_PASSES, _CONVERGED = 30, 1e-6
+_POWER_PASSES = 50  # power iterations for the plain spectral start, as in the papers
+_IMPROVED_PASSES = 30  # the most LOBPCG iterations for the improved spectral start
+_CONVERGED = 1e-6  # the relative size at which LOBPCG takes a gradient or a direction for zero
 
 
 def gaussian_field(problem: Problem, rng: np.random.Generator) -> Array:
-    """Return complex white noise with about the field's power."""
+    """Return complex white Gaussian noise with the mean power that the data imply for the field."""
     operator = problem.operator
     parts = rng.standard_normal(2 * operator.field_size, real_type(operator.dtype))
     parts *= math.sqrt(problem.field_power / 2)
@@ -21,6 +22,7 @@ def gaussian_field(problem: Problem, rng: np.random.Generator) -> Array:
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Array:
+    """Return a random field that satisfies the constraints and matches the data's energy."""
     return fitted_to_data(problem, gaussian_field(problem, rng))
 
 
@@ -36,10 +38,10 @@ def spectral_start(problem: Problem, rng: np.random.Generator) -> Array:
 
 
 def improved_spectral_start(problem: Problem, rng: np.random.Generator) -> Array:
-    """Return the leading eigenvector of (AᴴA)⁻¹ Aᴴ diag(t) A, with t a bounded function of I.
+    """Return a robust spectral start: the leading eigenvector of (AᴴA)⁻¹ Aᴴ diag(t) A.
 
-    Whitening keeps it from locking onto the most brightly lit pixels, and the bound from
-    following the largest intensities.
+    The weights t are a bounded function of the intensities, so that the largest do not dominate.
+    The factor (AᴴA)⁻¹ keeps the eigenvector from concentrating on the most brightly lit pixels.
     """
     means = np.maximum(problem.energies / np.maximum(problem.counts, 1), 1e-30)
     relative = problem.amplitudes**2 / means[:, None].astype(problem.data.dtype)
@@ -48,10 +50,10 @@ def improved_spectral_start(problem: Problem, rng: np.random.Generator) -> Array
 
 
 def spectral_lead(problem: Problem, rng: np.random.Generator) -> float:
-    """Say how clearly the frames belong to their masks: about 1 if not, and up to 1.5 if they do.
+    """Score how well the frames match their masks: about 1 if they do not, and up to 1.5 if so.
 
-    This is the spectral start's eigenvalue, over that for the frames in a wrong order. Each pixel
-    is first divided by its mean over the frames, so no envelope, background or blur can spoil it.
+    The score is the spectral start's eigenvalue, divided by that for the frames in a wrong order.
+    Each pixel is first divided by its mean over the frames, which removes a common envelope.
     """
     measured, relative = problem.measured, problem.amplitudes**2
     relative /= np.maximum(problem.energies / np.maximum(problem.counts, 1), 1e-30)[:, None]
@@ -60,6 +62,7 @@ def spectral_lead(problem: Problem, rng: np.random.Generator) -> float:
     weights = (weights - weights.mean(where=measured)) * measured
 
     def eigenvalue(weights: Array) -> float:
+        """Return the leading generalised eigenvalue of Aᴴ diag(weights) A against AᴴA."""
         start = gaussian_field(problem, rng)
         field = _top_eigenvector(problem, weights, start, _IMPROVED_PASSES // 2)
         intensities = problem.operator.moduli(field) ** 2
@@ -69,20 +72,22 @@ def spectral_lead(problem: Problem, rng: np.random.Generator) -> float:
 
 
 def _bounded(relative: Array) -> Array:
+    """Map intensities relative to their mean onto spectral weights between -2 and 1."""
     return np.asarray((relative - 1) / (relative + 0.5))
 
 
 def _top_eigenvector(
     problem: Problem, weights: Array, start: Array, passes: int = _IMPROVED_PASSES
 ) -> Array:
-    """Maximise the Rayleigh quotient over the vector, its gradient and its last step (LOBPCG).
+    """Return the leading generalised eigenvector of Aᴴ diag(weights) A against AᴴA, by LOBPCG.
 
-    SciPy's has no constraints, and is slow to import. Lanczos loses its way once it has converged.
+    Each iteration maximises the Rayleigh quotient over the vector, its gradient and its last step.
+    SciPy's version cannot impose the constraints, and Lanczos's method is unstable once converged.
     """
     operator, constraints = problem.operator, problem.constraints
 
     def with_images(vector: Array) -> Array:
-        """Stack v, Aᴴ diag(weights) A v and AᴴA v."""
+        """Constrain and normalise v, and return the stack of v, Aᴴ diag(weights) A v and AᴴA v."""
         constraints.confine(vector)
         stack = np.stack([vector / np.linalg.norm(vector)] * 3)
         operator.sweep(stack[0], weights, weigh, stack[1])
@@ -114,7 +119,7 @@ def _top_eigenvector(
 
 
 def fitted_to_data(problem: Problem, field: Array) -> Array:
-    """Make a direction obey the prior, and give its waves the data's energy."""
+    """Project a field onto the constraints, and scale its waves to the data's energy."""
     field = np.array(field, problem.operator.dtype)
     problem.constraints.turn(field)
     problem.constraints.project(field)

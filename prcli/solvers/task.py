@@ -1,4 +1,4 @@
-"""What a plan asks of the driver, and what it gets back."""
+"""The tasks that a plan gives the driver, and the fits that it gets back."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ AS_GIVEN = "as given"  # for a field that no method has changed
 
 @dataclass(frozen=True, eq=False)
 class AnyTask(ABC, Generic[AnyProblem]):
-    """One stage to run.
+    """The description of one stage: a solver, a problem, a start, and when to stop.
 
     `start` is a field, a fit to go on from, a name in STARTS, or None for the method's own start.
     """
@@ -33,16 +33,19 @@ class AnyTask(ABC, Generic[AnyProblem]):
     start: "Array | Fit | str | None" = None
     options: Any = None
     limit: int | None = None
-    tolerance: float = 0.0  # stop here already, if this is above the run's own
-    progress: float = 2e-4  # the relative fall that counts as such, within the solver's patience
-    patience: int | None = None  # in place of the solver's
+    tolerance: float = 0.0  # a residual at which to stop early, if it is above the run's tolerance
+    progress: float = 2e-4  # the stage stalls unless its objective keeps falling by this fraction
+    patience: int | None = None  # the passes allowed for that fall, in place of the solver's
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """Describe the stage, roughly enough that another processor's rounding changes nothing."""
+        """Return a string that identifies this stage, to check that a checkpoint belongs to it.
+
+        Numbers are rounded, so that another processor gives the same string.
+        """
 
     def expect_memory(self, plan: MemoryPlan, aside: bool, together: int) -> None:
-        """Revise the estimate of the run's peak, for so many such stages side by side."""
+        """Add this stage's needs to the memory plan, for `together` such stages running at once."""
 
     def first_field(self, rng: np.random.Generator) -> Array | None:
         """Return the field to start from, or None for the method's own."""
@@ -54,6 +57,7 @@ class Task(AnyTask[Problem]):
     """A stage on a problem whose operator is known."""
 
     def expect_memory(self, plan: MemoryPlan, aside: bool, together: int) -> None:
+        """Add this fit's needs to the memory plan, with calibration and parallel stages counted."""
         problem, more = self.problem, footprints.SECOND_FIT if aside else footprints.NOTHING
         more = footprints.CALIBRATION if problem.terms else more
         for _ in range(1, together):
@@ -62,11 +66,13 @@ class Task(AnyTask[Problem]):
         expect_fit(plan, problem.operator, problem.operator.dtype, more, own)
 
     def first_field(self, rng: np.random.Generator) -> Array | None:
+        """Return the starting field, computed if `start` is a name, or None for the default."""
         if isinstance(self.start, str):
             return STARTS[self.start](self.problem, rng)
         return super().first_field(rng)
 
     def fingerprint(self) -> str:
+        """Identify the stage by its start, limits, options, calibration terms and sampled data."""
         problem, start = (
             self.problem,
             "a field" if isinstance(self.start, np.ndarray) else self.start,
@@ -88,7 +94,7 @@ class Task(AnyTask[Problem]):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """How a stage ended. The residual is exactly that of the field."""
+    """The outcome of a stage: its field, that field's exact residual, and why it stopped."""
 
     method: str
     field: Array
@@ -101,7 +107,10 @@ class Fit:
 def expect_fit(
     plan: MemoryPlan, operator: Operator, dtype: Any, more: Footprint, own: int = 0
 ) -> None:
-    """Count a fit with this operator, and `more`, and a method's `own` bytes."""
+    """Add a fit's estimated peak memory to the plan, which raises an error if it is too much.
+
+    The estimate is the operator's basic footprint, plus the footprint `more`, plus `own` bytes.
+    """
     double, traits = np.dtype(dtype) == np.complex128, operator.traits
     shape = operator.frames, max(operator.data_size // operator.frames, operator.field_size)
     first = footprints.MASKS if traits.diagonal_in == "pixels" else footprints.FILTERS
@@ -116,5 +125,5 @@ def expect_fit(
         elif more is not footprints.NOTHING:
             needed += footprints.MATRIX_COPY.size(entries, double)
     what = "Calibrating" if more is footprints.CALIBRATION else "Solving for"
-    remedy = "Allow more, or use less of them with --crop, --bin or --frames."
+    remedy = "Allow more memory, or use less data with --crop, --bin or --frames."
     plan.expect(needed, f"{what} {shape_text(operator.data_shape)} intensities", remedy)

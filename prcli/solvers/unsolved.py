@@ -16,6 +16,7 @@ class Unsolved(Solver):
     ending = AS_GIVEN
 
     def step(self) -> float:
+        """Return the residual of the given field, without changing it."""
         return self.exact_residual()
 
     @property

@@ -10,18 +10,18 @@ from prcli.operators.filters import FilterBank
 from prcli.solvers.base import Solver
 from prcli.solvers.starts import gaussian_field
 
-_MODES = 3
-_FADE = 0.003  # of the weaker modes, in each pass
-_FAINTEST = 1e-3  # of the frames' mean energy: a frame below this is not raised to the others
-_FOUND = 3e-3  # a residual from which descent is the faster way to the end
+_MODES = 3  # incoherent fields that are fitted together
+_FADE = 0.003  # the fraction by which all but the strongest mode shrink in each pass
+_ENERGY_FLOOR = 1e-3  # times the mean, added to each frame's energy so that noise is not amplified
+_HANDOVER_RESIDUAL = 3e-3  # below this residual, L-BFGS finishes sooner than the search
 
 
 class WaveletSearch(Solver):
-    """Fit the intensities with a few incoherent fields, by Douglas-Rachford, and fade all but one.
+    """Fit wavelet intensities with a few incoherent modes by Douglas-Rachford, fading all but one.
 
-    Smooth filters leave each stretch of a signal free to take a sign of its own. With several
-    modes, as in PhaseCut at low rank, one sign can turn into the other without raising the misfit.
-    All frames are scaled to one energy. The field is the best of the strongest modes so far.
+    Smooth filters barely constrain the relative sign of distant parts of a signal, which creates
+    local minima. With several modes, as in low-rank PhaseCut, a sign can change without raising the
+    misfit. All frames are scaled to equal energy. The field is the best dominant mode so far.
     """
 
     name = "modes"
@@ -33,10 +33,11 @@ class WaveletSearch(Solver):
         return gaussian_field(self.problem, self.rng)
 
     def prepare(self, given_start: bool) -> None:
+        """Scale the frames and filters to equal energy, and add random modes to the start."""
         problem, operator = self.problem, cast(FilterBank, self.operator)
         self._axes = tuple(range(-len(operator.field_shape), 0))
         self._measured = operator.natural(problem.measured)
-        energies = problem.energies + _FAINTEST * problem.energies.mean()
+        energies = problem.energies + _ENERGY_FLOOR * problem.energies.mean()
         factors = np.sqrt(energies.mean() / energies).astype(problem.data.dtype)[:, None]
         self._amplitudes = operator.natural(factors * problem.amplitudes)
         self._energy = float(squared(self._amplitudes).sum(dtype=float))
@@ -48,16 +49,19 @@ class WaveletSearch(Solver):
         self.waves, self.least_misfit = self._forward(np.stack([self.field, *others])), math.inf
 
     def _forward(self, modes: Array) -> Array:
+        """Return each mode's waves behind the rescaled filters, as (modes, frames, ...)."""
         spectra = np.fft.fftn(modes, axes=self._axes)
         return np.fft.ifftn(self._responses * spectra[:, None], axes=self._axes)
 
     def _least_squares(self, waves: Array) -> Array:
+        """Return the least-squares field for each mode's waves, within the constraints."""
         spectra = (self._inverses * np.fft.fftn(waves, axes=self._axes)).sum(axis=1)
         modes = np.fft.ifftn(spectra, axes=self._axes)
         self.constraints.confine(modes)
         return modes
 
     def step(self) -> float:
+        """Make one Douglas-Rachford iteration, fade the weak modes, and return the residual."""
         moduli = np.sqrt(squared(self.waves).sum(axis=0)) + 1e-18
         fitted = self.waves * np.where(self._measured, self._amplitudes / moduli, 1)
         modes = self._least_squares(2 * fitted - self.waves)
@@ -77,7 +81,8 @@ class WaveletSearch(Solver):
 
     @property
     def finished(self) -> bool:
-        return self.least_misfit < _FOUND**2 * self._energy
+        """Whether the residual is low enough for L-BFGS to take over."""
+        return self.least_misfit < _HANDOVER_RESIDUAL**2 * self._energy
 
     def finish(self) -> dict[str, Any]:
         self.constraints.turn(self.field)

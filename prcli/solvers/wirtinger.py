@@ -7,7 +7,7 @@ from prcli.kernels.detector import intensity_gradient
 from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 
-_MANY_FRAMES = 12  # they light the field evenly enough for a longer step to be stable
+_MANY_FRAMES = 12  # this many frames light the field evenly enough for a longer step to be stable
 
 
 class WirtingerFlow(Solver):
@@ -38,6 +38,7 @@ class WirtingerFlow(Solver):
         self._unit = 1 / (mean_intensity * self.operator.mean_weight * coverage)
 
     def step(self) -> float:
+        """Take one gradient step on the intensity loss, and return the residual before it."""
         self.done += 1
         data = self.problem.data
         sums = self.operator.sweep(self.field, data, intensity_gradient, self._gradient)

@@ -1,1 +1,1 @@
-"""Expectation propagation, and the beliefs that it keeps."""
+"""Expectation propagation, with one form of its Gaussian posterior for each kind of operator."""

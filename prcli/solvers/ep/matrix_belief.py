@@ -1,4 +1,4 @@
-"""A belief about the field for any linear map, where it is diagonal in the eigenvectors of AᴴA."""
+"""The posterior of expectation propagation for any linear operator."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from prcli.solvers.ep.belief import Belief
 
 
 class MatrixBelief(Belief):
-    """All rows share one message."""
+    """A Gaussian posterior, diagonal in the eigenvectors of AᴴA, with one message for all rows."""
 
     carried = ("gammas", "prior_gamma", "mean", "believed", "message", "prior_mean")
 
@@ -22,9 +22,11 @@ class MatrixBelief(Belief):
         self.gammas = np.zeros(1)
 
     def grouped(self, data: Array) -> Array:
+        """Reshape the data to a single row, since all measurements share one message."""
         return data.reshape(1, -1)
 
     def reset(self, field: Array, gamma: float, prior_gamma: float) -> None:
+        """Start the message at this field's waves and the prior at zero, and solve for the mean."""
         self.gammas[0], self.prior_gamma = gamma, prior_gamma
         self.mean, self.prior_mean = field.copy(), np.zeros_like(field)
         self.believed = self._operator.forward(field).ravel()
@@ -32,11 +34,16 @@ class MatrixBelief(Belief):
         self._solve()
 
     def _precisions(self) -> Array:
+        """Return the posterior precision along each eigenvector of AᴴA."""
         precisions: Array = self.gammas[0] * self._values + self.prior_gamma
         return precisions
 
     def _solve(self) -> None:
-        """Move the mean to the product's peak. Solving for the step keeps the rounding small."""
+        """Recompute the posterior mean and its waves after a message has changed.
+
+        Solving for the change of the mean, and not for the mean itself, keeps rounding errors
+        small.
+        """
         operator, gamma = self._operator, float(self.gammas[0])
         pull = gamma * operator.adjoint((self.message - self.believed).reshape(operator.data_shape))
         towards = self.prior_mean - self.mean
@@ -48,6 +55,7 @@ class MatrixBelief(Belief):
         return self.share * total / self.believed.size
 
     def field_variance(self) -> float:
+        """Return the field's mean posterior variance. In the null space of A it is the prior's."""
         operator = self._operator
         seen = (
             int(np.count_nonzero(operator.lighting(self.real)))
@@ -61,10 +69,12 @@ class MatrixBelief(Belief):
     def visit(
         self, frame: int, reach: float, respond: Callable[[Array, slice], tuple[float, ...]]
     ) -> tuple[float, ...]:
+        """Call `respond` on the cavity mean of all the waves, and keep the shift that it leaves."""
         self._shift = self.believed + reach * (self.believed - self.message)
         return respond(self._shift, slice(None))
 
     def revise(self, frame: int, keep: float, weight: float, gamma: float) -> None:
+        """Update the waves' message with that shift, and solve for the new posterior mean."""
         self.message = self.believed + keep * (self.message - self.believed) + weight * self._shift
         self.gammas[0] = gamma
         self._solve()

@@ -1,4 +1,4 @@
-"""A belief about the field for a large random matrix, which needs no factorisation."""
+"""The posterior of expectation propagation for a large random matrix, with no factorisation."""
 
 import math
 from collections.abc import Callable
@@ -10,16 +10,17 @@ from prcli.kernels.detector import UNMEASURED
 from prcli.operators.matrix import Matrix
 from prcli.solvers.ep.belief import Belief
 
-_BLOCK_ROWS = 256
+_BLOCK_ROWS = 256  # rows that share one message, and are updated together
 
 
 class RowBelief(Belief):
-    """Treats blocks of rows as frames, and gives every pixel one precision.
+    """A Gaussian posterior with one precision for all pixels, updated a block of rows at a time.
 
-    For independent entries the belief's correlations average out, which makes this approximate
-    message passing (Rangan, 2011), one block at a time. A row remembers its *score*, the force
-    that it puts on its wave; a block, the precision and the weighted mean that it tells the field.
-    A block is still in cache when its adjoint follows, so a pass reads the matrix once.
+    For a matrix of independent entries the posterior's correlations average out, which makes this
+    approximate message passing (Rangan, 2011). Each row stores its *score*, the derivative of its
+    log-likelihood with respect to its wave. Each block stores its contribution to the field's
+    precision, and to the precision-weighted mean (its `pull`). A block is still in cache when its
+    adjoint is applied, so a pass reads the matrix once.
     """
 
     carried = ("gammas", "prior_gamma", "prior_mean", "scores", "precisions", "pulls", "pull")
@@ -40,11 +41,13 @@ class RowBelief(Belief):
         self._block_weight = self._length * self._row_norm / int(self._lit.sum())
 
     def grouped(self, data: Array) -> Array:
+        """Reshape the data to one row per block, filling up the last with unmeasured values."""
         padded = np.full(self.scores.size, UNMEASURED, data.dtype)
         padded[: data.size] = data.ravel()
         return padded.reshape(self.scores.shape)
 
     def reset(self, field: Array, gamma: float, prior_gamma: float) -> None:
+        """Start every block's message at this field with the same precision, and the prior at 0."""
         self.gammas[:], self.prior_gamma = gamma, prior_gamma
         self.precisions[:] = gamma * self._block_weight
         self.pulls[:] = self.precisions[:, None] * field.ravel()
@@ -52,15 +55,17 @@ class RowBelief(Belief):
 
     @property
     def _precision(self) -> float:
+        """The posterior precision of every pixel: the sum over the blocks and the prior."""
         return float(self.precisions.sum()) + self.prior_gamma
 
     def _mean(self) -> Array:
+        """Return the posterior mean of the field, flat, with zeros at pixels that no row sees."""
         mean: Array = (self.pull + self.prior_gamma * self.prior_mean) / self._precision
         return np.where(self._lit, mean.real if self.real else mean, 0)
 
     @property
     def _cavity(self) -> float:
-        """The precision of a wave, as all rows but its own predict it."""
+        """The precision with which all the other rows predict one row's wave."""
         return self._precision / (self.share * self._row_norm)
 
     def wave_variance(self, frame: int) -> float:
@@ -72,6 +77,7 @@ class RowBelief(Belief):
     def visit(
         self, frame: int, reach: float, respond: Callable[[Array, slice], tuple[float, ...]]
     ) -> tuple[float, ...]:
+        """Call `respond` on a block's predicted waves, after subtracting the Onsager correction."""
         block, self._reach = self._blocks[frame], reach
         self._shown = self._mean().astype(block.dtype)
         self._shift = self.scores[frame] / -self._cavity
@@ -79,6 +85,7 @@ class RowBelief(Belief):
         return respond(self._shift, slice(None))
 
     def revise(self, frame: int, keep: float, weight: float, gamma: float) -> None:
+        """Make a damped update of a block's scores, and of its contribution to the posterior."""
         block, cavity, taken = self._blocks[frame], self._cavity, (1 - keep) / (1 + self._reach)
         scores = cavity * self._shift
         precision = self._block_weight / (1 / cavity + 1 / gamma)

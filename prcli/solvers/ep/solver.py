@@ -39,11 +39,13 @@ _REGULARISED_DAMPING, _REGULARISED_LEAST_SHARE, _UNSURE = 0.45, 0.05, 10.0
 
 
 class ExpectationPropagation(Solver):
-    """Keep one Gaussian message a frame, and revise each in the light of all the others.
+    """Approximate the field's posterior by a Gaussian, and refine it with one frame at a time.
 
-    To revise a frame's message, divide it out of the belief (which leaves the *cavity*), combine
-    the cavity with the measured amplitudes, and keep what is new. After Ueda, Katakami and Okada,
-    arXiv:2408.17102. A prior that the belief cannot hold by itself gets a message of its own.
+    Each frame contributes a Gaussian message. To update it, divide it out of the posterior (which
+    leaves the *cavity* distribution), combine the cavity with the measured amplitudes, match the
+    mean and variance, and divide by the cavity again. After Ueda, Katakami and Okada,
+    arXiv:2408.17102. A prior that is not Gaussian gets a message of its own, updated in the same
+    way.
     """
 
     name = "ep"
@@ -54,22 +56,26 @@ class ExpectationPropagation(Solver):
     @dataclass(frozen=True)
     class Options(Solver.Options):
         damping: float = setting(
-            0.0, "Share of each new message that is taken; 0 chooses it", at_least=0, at_most=1
+            0.0, "Weight of each new message against the old; 0 is automatic", at_least=0, at_most=1
         )
-        learn_noise: bool = setting(True, "Estimate the noise on the way; false assumes none")
+        learn_noise: bool = setting(True, "Estimate the noise while solving; false assumes none")
 
     @property
     def _sparse(self) -> bool:
-        """Whether sparsity guides the search. Beside a regulariser, it only trims the result."""
+        """Whether sparsity is the prior in use. With a regulariser, it only trims the result."""
         return bool(self.constraints.sparsity) and not self.problem.regulariser
 
     def own_start(self) -> Array:
-        """Most fields have a mean, and a hint of one saves the passes that would discover it."""
+        """Return a random Gaussian field, with a positive mean added where that helps.
+
+        Most objects have a nonzero mean, and starting with one saves the passes needed to find it.
+        """
         problem, field = self.problem, gaussian_field(self.problem, self.rng)
         hint = _MEAN_HINT * math.sqrt(problem.field_power)
         hopeful = problem.is_generic or problem.regulariser
         if self.operator.traits.far_field and hopeful and not self._sparse:
-            # Frames whose origin is still open may be centred, which makes the mean a checkerboard.
+            # If the frames turn out to be centred, the mean appears as a checkerboard. A hint
+            # on every other pixel suits both origins.
             for corner in itertools.product((0, 1), repeat=field.ndim):
                 if sum(corner) % 2 == 0:
                     field[tuple(slice(first, None, 2) for first in corner)] += hint
@@ -78,6 +84,7 @@ class ExpectationPropagation(Solver):
         return field
 
     def prepare(self, given_start: bool) -> None:
+        """Choose the damping, and initialise the messages with a precision that suits the start."""
         problem, constraints = self.problem, self.constraints
         self.belief = _belief(self.operator, constraints.real)
         self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
@@ -105,7 +112,7 @@ class ExpectationPropagation(Solver):
             gamma = _SPARSE_TRUST / self._wave_power
         else:
             gamma = _LEAST_SHARE / self._wave_power
-            self.field *= 10  # a loud but unsure guess breaks the symmetry
+            self.field *= 10  # a large start with a low precision breaks the symmetry about zero
         self.belief.reset(self.field, gamma, self.belief.share / problem.field_power)
 
         self.prior_message = None
@@ -121,6 +128,7 @@ class ExpectationPropagation(Solver):
             self.carried += ("prior_message",)
 
     def step(self) -> float:
+        """Update all messages and the noise's variance, and return the cavities' residual."""
         misfit = unexplained = 0.0
         for frame in np.flatnonzero(self._grouped.energies):
             frame_misfit, expected = self._revise_frame(int(frame))
@@ -145,31 +153,36 @@ class ExpectationPropagation(Solver):
         return residual
 
     def _revise_frame(self, frame: int) -> tuple[float, float]:
-        """Return the cavity's misfit, and as much of it as the cavity's variance explains."""
+        """Update one frame's message from its measured amplitudes.
+
+        Returns the squared amplitude misfit of the cavity mean, and the part of it that the
+        cavity's own variance explains. The rest is attributed to noise.
+        """
         data, count = self._grouped.data[frame], float(self._grouped.counts[frame])
         old_gamma, noise = float(self.belief.gammas[frame]), self.noise + self._rounding
         cavity = _cavity(1 / (self.belief.wave_variance(frame) + 1e-30), old_gamma)
         reach, pixel = old_gamma / cavity, cavity * self._density
-        misfit, doubt = self.belief.visit(
+        misfit, summed_variance = self.belief.visit(
             frame, reach, lambda wave, part: self._posterior(wave, data[part], pixel, noise)
         )
         size = max(self._size, data.size)
-        variance = (doubt + (size - count) / pixel) / size * self._density
+        variance = (summed_variance + (size - count) / pixel) / size * self._density
         self.belief.revise(frame, *self._revision(cavity, variance, old_gamma))
 
-        # Of a small error in a complex wave only half changes its modulus; of a large one, all.
+        # Half of a small error's variance in a complex wave is radial; all of a large error's is.
         unsure = count / (pixel * self._grouped.energies[frame])
         seen = 1.0 if self.belief.real_waves else min(0.5 + unsure, 1.0)
         return misfit, seen * count / pixel
 
     def _revise_prior(self, message: Array) -> None:
+        """Update the prior's message in place, by denoising the cavity mean of the field."""
         belief = self.belief
         old_gamma = belief.prior_gamma
         cavity = _cavity(belief.share / belief.field_variance(), old_gamma)
         guess = self.field + (old_gamma / cavity) * (self.field - message)
-        doubt = belief.share / cavity
+        guess_variance = belief.share / cavity
         regulariser = self.problem.regulariser or SpikeAndSlab()
-        clean, variance = regulariser.denoise(self.problem, guess, doubt, belief.real)
+        clean, variance = regulariser.denoise(self.problem, guess, guess_variance, belief.real)
         variance = max(variance / belief.share, 1e-4 / cavity)
         keep, weight, gamma = self._revision(cavity, variance, old_gamma)
         revised = self.field + keep * (message - self.field) + weight * (clean - guess)
@@ -180,13 +193,17 @@ class ExpectationPropagation(Solver):
     def _revision(
         self, cavity: float, variance: float, old_gamma: float
     ) -> tuple[float, float, float]:
-        """Return the `keep`, `weight` and `gamma` of the damped message that adds what is new."""
+        """Return the coefficients `keep`, `weight` and `gamma` of a damped update of a message.
+
+        `cavity` is the cavity's precision, and `variance` is the variance after the data or the
+        prior have been combined with it. `Belief.revise` says how the coefficients are applied.
+        """
         taken = self._damping
         least = (_SPARSE_LEAST_SHARE if self._sparse else _LEAST_SHARE) * cavity
         if self.problem.regulariser:
             least = max(least, _REGULARISED_LEAST_SHARE * min(cavity, _UNSURE / self._wave_power))
         gamma = max(1 / max(variance, 1e-30) - cavity, least)
-        if self._sparse:  # precisions leap about, so the surer message counts for more
+        if self._sparse:  # precisions vary widely, so weight the two means by them
             damped = taken * gamma + (1 - taken) * old_gamma
             taken *= gamma / damped
         else:
@@ -196,7 +213,11 @@ class ExpectationPropagation(Solver):
 
     @property
     def found(self) -> bool:
-        """Whether the search is over, so that a level residual is the noise's and no plateau."""
+        """Whether the posterior variance is small enough to show that the solution has been found.
+
+        A constant residual is then due to noise, and is not a plateau that the search may yet
+        leave.
+        """
         problem = self.problem
         if problem.regulariser or self._sparse or not problem.is_generic:
             return False
@@ -204,29 +225,35 @@ class ExpectationPropagation(Solver):
 
     @property
     def finished(self) -> bool:
+        """Whether the residual has been constant for a few passes in a row."""
         return self.steady_passes >= (2 if self.found else 3)
 
     def finish(self) -> dict[str, Any]:
+        """Project the field onto the constraints. With a regulariser, return error estimates."""
         self.constraints.turn(self.field)
         self.constraints.project(self.field)
         if not self.problem.regulariser:
             return {}
-        # Such a field can fit any data, so its own residual says nothing.
+        # With so few measurements a field can fit any data, so its own residual says nothing.
         error = math.sqrt(self.belief.field_variance() / self.problem.field_power)
         return {"predicted_residual": min(self.last_residual, 1.0), "expected_error": error}
 
 
 def predicted_residual(fit: Fit) -> float:
-    """Return the residual of each wave as all other measurements predict it, where it is known."""
+    """Return a fit's leave-one-out residual if `ep` gave one, or else its ordinary residual.
+
+    In that residual, each wave is predicted from the prior and all the other measurements.
+    """
     return float(fit.extras.get("predicted_residual", fit.residual))
 
 
 def _cavity(total: float, own: float) -> float:
+    """Return the cavity's precision: the posterior's minus one message's, kept above zero."""
     return max(total - own, _LEAST_SHARE * total)
 
 
 def _belief(operator: Operator, real: bool) -> Belief:
-    """Choose the cheapest form that holds the product of the messages."""
+    """Return the cheapest representation of the Gaussian posterior that suits the operator."""
     if domain := operator.traits.diagonal_in:
         return FrameBelief(cast(FrameOperator, operator), real and domain == "pixels")
     if isinstance(operator, Matrix) and operator.is_like_random:

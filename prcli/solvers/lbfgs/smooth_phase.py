@@ -15,11 +15,12 @@ from prcli.solvers.lbfgs.solver import LBFGS
 
 
 class SmoothPhase(LBFGS):
-    """Write the field as u * exp(i G s), and fit both u and the real s.
+    """L-BFGS with a preconditioner for the slowly varying phase of a near field.
 
-    G is a filter that makes every frequency of s count as much as a pixel of u, as the
-    transport of intensity equation does. The exponential matters as much: a straight step of a
-    radian would ruin the amplitudes, so plain L-BFGS creeps there, or winds up vortices.
+    The field is written as u * exp(i G s), and both u and the real array s are fitted. The filter G
+    amplifies the frequencies of s that the data barely show, as solving the transport of intensity
+    equation does. The exponential is needed too: adding a phase change of a radian linearly would
+    spoil the amplitudes, so plain L-BFGS converges slowly or creates phase vortices.
     """
 
     name = "smooth-phase"
@@ -27,6 +28,7 @@ class SmoothPhase(LBFGS):
     carried = (*LBFGS.carried, "field")
 
     def prepare(self, given_start: bool) -> None:
+        """Compute the filter G, and start with u equal to the field and s equal to zero."""
         self.constraints.confine(self.field)
         self._engine = FrameEngine(self.field.shape, self.field.dtype, self.operator.threads)
         assert isinstance(self.operator, Propagating)
@@ -42,11 +44,12 @@ class SmoothPhase(LBFGS):
         self._turn = np.empty(self.field.size, self.field.dtype)
 
     def _parts(self, vector: Array) -> tuple[Array, Array]:
-        """View u and s, both flat."""
+        """Return flat views of the complex u and the real s within a vector of unknowns."""
         size = self.field.size
         return vector[:size], vector[size : self._first_value].view(vector.real.dtype)[:size]
 
     def step(self) -> float:
+        """Evaluate the loss and gradient at one trial point, and return the best residual."""
         self._make_trial_field()
         sums = self._evaluate(self._trial_field, self._slope)
         self.constraints.confine(self._slope)
@@ -56,9 +59,11 @@ class SmoothPhase(LBFGS):
         return self.problem.relative(self.best_misfit)
 
     def _make_trial_field(self) -> None:
+        """Compute the field u * exp(i G s) at the trial point, and keep its phase factor."""
         rough, smooth = self._parts(self.search.trial)
 
         def turn(phase: Array, part: slice) -> None:
+            """Multiply part of u by the exponential of the filtered phase."""
             factor, angles = self._turn[part], phase.real.copy()
             factor.real, factor.imag = np.cos(angles), np.sin(angles)
             np.multiply(rough[part], factor, out=self._trial_field.ravel()[part])
@@ -66,11 +71,12 @@ class SmoothPhase(LBFGS):
         filter_between(self._engine, copy_from(smooth), self._gains, turn)
 
     def _split_slope(self) -> None:
-        """Turn the gradient by the field into those by u and by s."""
+        """Convert the field's gradient into those for u and s, by the chain rule."""
         rough = self._parts(self.search.trial)[0]
         by_rough, by_smooth = self._parts(self.search.trial_gradient)
 
         def fill(wave: Array, part: slice) -> None:
+            """Store part of the gradient for u, and fill the wave with what G filters for s."""
             np.conjugate(self._turn[part], out=wave)
             np.multiply(wave, self._slope.ravel()[part], out=by_rough[part])
             np.conjugate(rough[part], out=wave)
@@ -82,6 +88,7 @@ class SmoothPhase(LBFGS):
         )
 
     def _precondition(self, vector: Array) -> None:
+        """Divide a gradient in place by the approximate curvatures of u, s and the terms."""
         rough, smooth = self._field_of(vector), self._parts(vector)[1]
         self.operator.precondition(rough)
         self.constraints.confine(rough)
@@ -89,6 +96,7 @@ class SmoothPhase(LBFGS):
         vector[self._first_value :] /= self._curvatures
 
     def finish(self) -> dict[str, Any]:
+        """Remove the components that no frame measures, and return the fitted terms' values."""
         self.field = self.operator.within_aperture(self.field)
         if self.problem.unlit:  # the exponential spills into what nothing measures
             self.field = self.operator.least_squares(self.operator.forward(self.field))
@@ -100,20 +108,22 @@ class SmoothPhase(LBFGS):
 
 
 class PosteriorDraw(SmoothPhase):
-    """Fit a padded field with its prior centred on a random field (perturb-and-MAP).
+    """Draw an approximate posterior sample of a padded field, by perturb-and-MAP.
 
-    The fit moves by about as much as the prior, and not the data, has decided.
+    The field is refitted with its prior centred on a random field. How far the fit moves shows how
+    much of it was decided by the prior and not by the data.
     """
 
     name = "posterior-draw"
 
     def prepare(self, given_start: bool) -> None:
+        """Set up the fit with its Gaussian prior centred on a newly drawn random field."""
         super().prepare(given_start)
         self._penalty = margin_penalty(self.problem, self.field, self.rng)
 
 
 def descent(problem: Problem) -> type[LBFGS]:
-    """Choose the form of L-BFGS that reaches this problem's optimum soonest."""
+    """Return the faster L-BFGS solver for a problem: SmoothPhase for defocused data, or LBFGS."""
     constraints = problem.constraints
     plain = constraints.real or constraints.sparsity or problem.is_generic
     return LBFGS if plain or not is_defocused(problem.operator) else SmoothPhase

@@ -20,10 +20,10 @@ from prcli.stopping import abortable
 
 
 class LBFGS(Solver):
-    """Minimise a likelihood by L-BFGS, preconditioned by the inverse of AᴴA.
+    """Maximise the likelihood by L-BFGS, preconditioned by the inverse of AᴴA.
 
-    The unknowns are the field and the values of the problem's terms.
-    A sparse field keeps the set of coefficients that it starts with.
+    The unknowns are the field and the values of any calibration terms. A sparse field keeps the set
+    of nonzero coefficients that it starts with.
     """
 
     name = "lbfgs"
@@ -40,9 +40,10 @@ class LBFGS(Solver):
             1e-4, "Poisson only: read noise variance over gain, in mean intensities", above=0
         )
         exposures: bool = setting(False, "Fit a factor for each frame's exposure too")
-        memory: int = setting(5, "Pairs of vectors that the method remembers", at_least=1)
+        memory: int = setting(5, "Past steps that L-BFGS keeps in its history", at_least=1)
 
     def prepare(self, given_start: bool) -> None:
+        """Impose the constraints on the start, fix any sparse support, and set up L-BFGS."""
         self.constraints.turn(self.field)
         self.constraints.project(self.field)
         self._kept = None
@@ -52,7 +53,7 @@ class LBFGS(Solver):
         self.field = self._field_of(self.point)
 
     def _begin(self, *unknowns: Array) -> None:
-        """Pack the unknowns and the terms' values into one vector."""
+        """Pack the unknowns and the calibration terms' values into a vector, and start L-BFGS."""
         self.terms, self._respond = self.problem.terms, loss_loop(self.problem, self.options)
         if self.options.exposures and not self.terms:
             self.terms = tuple(Exposures.starts(self.problem))
@@ -68,12 +69,15 @@ class LBFGS(Solver):
         self.best_misfit = math.inf
 
     def _field_of(self, vector: Array) -> Array:
+        """Return a view of the field within a vector of unknowns."""
         return vector[: self.operator.field_size].reshape(self.operator.field_shape)
 
     def _values_of(self, vector: Array) -> Array:
+        """Return a view of the calibration terms' real values within a vector of unknowns."""
         return vector[self._first_value :].real
 
     def step(self) -> float:
+        """Evaluate the loss and gradient at one trial point, and return the best residual."""
         trial, gradient = self.search.trial, self.search.trial_gradient
         field, slope = self._field_of(trial), self._field_of(gradient)
         if self.constraints.nonnegative:
@@ -84,7 +88,11 @@ class LBFGS(Solver):
         return self.problem.relative(self.best_misfit)
 
     def _evaluate(self, field: Array, slope: Array) -> Array:
-        """Store the gradients by this field and by the trial's terms, and return the sums."""
+        """Compute the loss and its gradient at the trial point, including any penalty.
+
+        The field's gradient goes into `slope`, and the calibration terms' into the search. Returns
+        one row per frame, which begins with the squared amplitude misfit and the loss.
+        """
         with abortable():
             sums = self._compare(field, slope)
         if self._penalty is not None:
@@ -97,6 +105,7 @@ class LBFGS(Solver):
         return sums
 
     def _compare(self, field: Array, slope: Array) -> Array:
+        """Compute the gradients without the penalty, and return each frame's misfit and loss."""
         if not self.terms:
             return self.operator.sweep(field, self.problem.data, self._respond, slope)
         terms = with_values(self.terms, self._values_of(self.search.trial))
@@ -106,6 +115,7 @@ class LBFGS(Solver):
         return sums
 
     def _report(self, sums: Array) -> bool:
+        """Pass the trial point's loss to the line search, and say whether it was accepted."""
         # The preconditioner suits the amplitude loss; another one is steeper by about this ratio.
         misfit, loss = float(sums[:, 0].sum()), float(sums[:, 1].sum())
         better = self.search.report(self.point, loss, first_step=min(misfit / (loss or 1), 1e6))
@@ -113,7 +123,7 @@ class LBFGS(Solver):
         return better
 
     def _keep_feasible(self, vector: Array, at: Array, outwards: int) -> None:
-        """Remove the parts of a gradient or step that the prior forbids."""
+        """Zero the parts of a gradient that would lead the field `at` out of the constraints."""
         if self._kept is not None:
             vector[...] = self.constraints.synthesise(
                 self.constraints.coefficients(vector) * self._kept
@@ -123,6 +133,7 @@ class LBFGS(Solver):
             np.copyto(vector, 0, where=(at.real <= 0) & (outwards * vector.real > 0))
 
     def _precondition(self, vector: Array) -> None:
+        """Divide a gradient in place by the approximate curvatures of the field and the terms."""
         field = self._field_of(vector)
         if self._kept is None:
             self.operator.precondition(field, self.constraints.real)
@@ -132,9 +143,11 @@ class LBFGS(Solver):
         vector[self._first_value :] /= self._curvatures
 
     def objective(self, residual: float) -> float:
+        """Return the square root of the loss, whose fall counts as progress."""
         return math.sqrt(max(self.search.loss, 0))
 
     def exact_residual(self) -> float:
+        """Return the residual at the best point so far, with its calibration terms applied."""
         return (
             self.problem.relative(self.best_misfit)
             if self.search.begun
@@ -146,10 +159,12 @@ class LBFGS(Solver):
         return self.search.settled
 
     def finish(self) -> dict[str, Any]:
+        """Return the fitted values of the calibration terms, if there are any."""
         return {"terms": self._values_of(self.point).astype(float)} if self.terms else {}
 
 
 def loss_loop(problem: Problem, options: LBFGS.Options) -> Respond:
+    """Return the compiled function that computes the chosen likelihood's loss and gradient."""
     if options.likelihood == "poisson":
         offset = options.offset * problem.energy / problem.count
         return lambda wave, data: poisson_gradient(wave, data, offset)

@@ -1,4 +1,4 @@
-"""What the lifted methods share: the estimate of their cost, and the refinement that ends them."""
+"""The base classes of the lifted methods: their cost estimates and their final refinement."""
 
 import functools
 import logging
@@ -18,23 +18,26 @@ from prcli.solvers.altmin import alternate
 from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 
-_SPEED = 4e10  # operations a second: one core's, so that no decision depends on the machine
-_LONG_SECONDS = 300
+_OPERATIONS_PER_SECOND = 4e10  # a nominal core's speed, so that no decision depends on the machine
+_LONG_SECONDS = 300  # a run that is estimated to take longer than this gets a warning
 _THREADED = 1 << 20  # entries of the operator's matrix, from which more threads gain time
-_SETTLED = 1e-6  # the relative change of the residual at which refinement ends
+_REFINED_CHANGE = 1e-6  # the relative change of the residual at which refinement by altmin ends
 
 
 class Cost(NamedTuple):
+    """The estimated memory and arithmetic of a lifted method's run."""
+
     memory: float  # in bytes
     operations: float  # of a typical run
 
     @property
     def seconds(self) -> float:
-        return self.operations / _SPEED
+        """The estimated running time on one nominal core."""
+        return self.operations / _OPERATIONS_PER_SECOND
 
 
 class Lifted(Solver):
-    """A method whose memory grows with the square of the problem's size, and time with the cube."""
+    """A solver that builds dense matrices, and so checks its cost in memory and time beforehand."""
 
     patience: ClassVar[int | None] = None  # a relaxation's progress does not show in the residual
     remedy = "Use --method auto, whose cost grows in proportion to the data."
@@ -46,7 +49,7 @@ class Lifted(Solver):
     @classmethod
     @abstractmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
-        """Estimate what a run takes, from sizes alone."""
+        """Estimate a run's memory and operations from the problem's sizes alone."""
 
     @classmethod
     def memory(cls, problem: Problem, options: Any) -> int:
@@ -59,6 +62,7 @@ class Lifted(Solver):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse a problem that needs too much memory or time, and warn of a long run."""
         if not cls.is_matrix_free(problem, options):
             rows_of(problem.operator, cls.name)
         cost, operator = cls.cost(problem, options), problem.operator
@@ -76,7 +80,10 @@ class Lifted(Solver):
 
     @classmethod
     def require_support(cls, problem: Problem) -> None:
-        """A convex program would return the mean of all the shifted fields that fit."""
+        """Raise InputError for a single pattern without a support.
+
+        A convex program would return the mean of all the shifted fields that fit.
+        """
         if "shift" in problem.operator.ambiguities and problem.constraints.support is None:
             raise InputError(
                 f"{cls.name} cannot find the support of a single pattern."
@@ -87,9 +94,10 @@ class Lifted(Solver):
         return self.problem.new_field()  # a convex problem needs none
 
     def step(self) -> float:
+        """Call `advance`, with several BLAS threads only if the matrices are large."""
         operator = self.operator
         large = operator.data_size * operator.field_size >= _THREADED
-        with _libraries().limit(limits=operator.threads if large else 1, user_api="blas"):
+        with _blas_controller().limit(limits=operator.threads if large else 1, user_api="blas"):
             return self.advance()
 
     @abstractmethod
@@ -97,16 +105,18 @@ class Lifted(Solver):
         """Make one iteration, and return the residual."""
 
     def adopt(self, field: Array) -> float:
-        """Make the allowed field nearest to this one the estimate, and return its residual."""
+        """Project a field onto the constraints, make it the estimate, and return its residual."""
         self.field[...] = field
         self.constraints.turn(self.field)
         self.constraints.project(self.field)
         return self.exact_residual()
 
     def readings(self, columns: Array) -> list[Array]:
-        """List what a lifted matrix may stand for, given its factor's columns, the largest last.
+        """Return the candidate fields for a lifted matrix Y Yᴴ, given Y's columns, largest last.
 
-        A real operator sees only the real part of x xᴴ, which has rank two if x is complex.
+        The first is the leading column. A real operator sees only the real part of x xᴴ, which has
+        rank two if x is complex. The two leading columns then also serve as real and imaginary
+        parts.
         """
         if len(columns) > 1 and sees_real_part(self.problem) and not self.constraints.real:
             return [columns[-1], columns[-1] + 1j * columns[-2]]
@@ -114,7 +124,10 @@ class Lifted(Solver):
 
 
 class Refined(Lifted):
-    """Solves a relaxation, then refines its field by altmin (Waldspurger et al., section 4.7)."""
+    """A solver that solves a convex relaxation, and then refines its field by altmin.
+
+    This follows Waldspurger, d'Aspremont and Mallat (2015), section 4.7.
+    """
 
     passes = 10000
     carried: tuple[str, ...] = ("field", "relaxed", "refinements", "residual", "settled")
@@ -134,10 +147,13 @@ class Refined(Lifted):
 
     @abstractmethod
     def relax(self) -> Array:
-        """Make one iteration on the relaxation, set `relaxed` after the last, return its field."""
+        """Make one iteration of the relaxation, and return its field. The last sets `relaxed`."""
 
     def leading(self, fields: Array) -> Array:
-        """Return the last of a factor's fields, unless a complex reading fits far better."""
+        """Return the leading column of a lifted factor as the field.
+
+        For a real operator, return the complex field made of the top two if that fits far better.
+        """
         plain, *others = (each.astype(self.operator.dtype) for each in self.readings(fields))
         residual = self.problem.residual
         return others[0] if others and residual(others[0]) < residual(plain) / 3 else plain
@@ -149,15 +165,17 @@ class Refined(Lifted):
         )
 
     def advance(self) -> float:
+        """Make one iteration of the relaxation or, once that is solved, of altmin."""
         if not self.relaxed:
             return self.adopt(self.relax())
         before, self.residual = self.residual, self.alternate(self.field, self.options.refine)
-        self.settled = abs(before - self.residual) < _SETTLED * self.residual
+        self.settled = abs(before - self.residual) < _REFINED_CHANGE * self.residual
         self.refinements += 1
         return self.residual
 
     @property
     def finished(self) -> bool:
+        """Whether the relaxation is solved, and the refinement has converged or used its passes."""
         return self.relaxed and (self.settled or self.refinements >= self.options.refine)
 
 
@@ -167,8 +185,11 @@ def sees_real_part(problem: Problem) -> bool:
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
-    """SciPy brings a BLAS of its own, which limits that were set before its import miss."""
+def _blas_controller() -> ThreadpoolController:
+    """Return a controller for the threads of every BLAS library, including SciPy's own.
+
+    SciPy is imported first, since limits that were set before its import do not reach its BLAS.
+    """
     import scipy.linalg  # noqa: F401
 
     return ThreadpoolController()

@@ -5,7 +5,7 @@ import numpy as np
 from prcli.arrays import Array, squared
 from prcli.solvers.lifted.dense import DenseModel
 
-_SMALL = 6e8  # measurements times the fourth power of the unknowns: 32 by 64 is within it
+_MOST_OPERATIONS = 6e8  # the coherence is computed only up to this m n⁴; 32 rows by 64 columns fit
 
 
 def lifted_coherence(matrix: Array) -> float:
@@ -27,12 +27,13 @@ def lifted_coherence(matrix: Array) -> float:
 
 
 def coherence_bound(coherence: float) -> float:
-    """A solution of rank one with fewer nonzero entries than this is the sparsest."""
+    """Return the number of nonzero entries below which a rank-one solution is the sparsest."""
     return (1 + 1 / coherence) / 2
 
 
 def coherence_facts(model: DenseModel) -> dict[str, float]:
+    """Return the mutual coherence and its sparsity bound for the result, or {} if too costly."""
     rows, order = model.matrix.shape
-    if rows * order**4 > _SMALL or not (coherence := lifted_coherence(model.matrix)):
+    if rows * order**4 > _MOST_OPERATIONS or not (coherence := lifted_coherence(model.matrix)):
         return {}
     return {"mutual_coherence": coherence, "coherence_bound": coherence_bound(coherence)}

@@ -15,25 +15,29 @@ from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian, positive_fa
 from prcli.solvers.lifted.sparse import best_sparse_fit
 from prcli.solvers.options import setting
 
-_USUAL_ITERATIONS = 500
-_OVERSHOOT = 1.5  # ADMM's usual over-relaxation, which saves a third of the iterations
-_REVIEW, _IMBALANCE = 10, 4  # how often ρ is reviewed, and the ratio of residuals that doubles it
-_HOPELESS = 1e5  # a rise of ρ which shows that noise has left no semidefinite matrix that fits
-_DEPENDENT = 1e-12  # an eigenvalue of the constraints' Gram matrix, relative to the largest
+_USUAL_ITERATIONS = 500  # a typical run's, for the estimate of its time
+_OVER_RELAXATION = 1.5  # ADMM's usual value, which saves a third of the iterations
+_REVIEW = 10  # how often ρ is reviewed
+_IMBALANCE = 4  # the ratio of residuals that doubles it
+# A rise of ρ by this factor shows that no semidefinite matrix fits the noisy data.
+_INFEASIBLE_RISE = 1e5
+# Eigenvalues of the constraints' Gram matrix below this fraction count as 0.
+_RANK_TOLERANCE = 1e-12
 
 
 class AffineSet:
-    """The matrices whose intensities are within a distance of the measured ones."""
+    """The set of lifted matrices whose intensities lie within `distance` of the measured ones."""
 
     def __init__(self, lifting: Lifting, intensities: Array, distance: float) -> None:
         values, vectors = np.linalg.eigh(lifting.gram())
-        kept = values > _DEPENDENT * values[-1]
+        kept = values > _RANK_TOLERANCE * values[-1]
         self.lifting, self.intensities = lifting, intensities
         self.values, self.vectors = values[kept], np.ascontiguousarray(vectors[:, kept])
         unreachable = float(squared(intensities @ vectors[:, ~kept]).sum())
         self.radius = math.sqrt(max(distance**2 - unreachable, 0))
 
     def project(self, matrix: Array) -> Array:
+        """Return the matrix in the set that is nearest to this one in the Frobenius norm."""
         excess = (self.lifting.measure(matrix) - self.intensities) @ self.vectors
         if np.linalg.norm(excess) <= self.radius:
             return matrix
@@ -41,7 +45,10 @@ class AffineSet:
         return hermitian(matrix - self.lifting.adjoint(weights))
 
     def _damping(self, excess: Array) -> float:
-        """Find the multiplier that leaves a misfit of `radius`, by Newton's method on 1/misfit."""
+        """Return the Tikhonov damping for which the projection leaves a misfit of exactly `radius`.
+
+        It is the inverse of a Lagrange multiplier, which is found by Newton's method on 1 / misfit.
+        """
         if not self.radius:
             return 0.0
         multiplier = 0.0
@@ -56,13 +63,14 @@ class AffineSet:
 
 
 class CPRL(Lifted):
-    """Minimise Tr(X) + λ‖X‖₁ over the semidefinite matrices that give the intensities.
+    """Find a sparse field by minimising Tr(X) + λ‖X‖₁ over semidefinite X that fit the data.
 
-    Ohlsson, Yang, Dong and Sastry (2012), by their ADMM. X is the lift of the coefficients in
-    --basis. The largest entries of its leading eigenvector are then fitted to the data: as many
-    as --sparsity, or else as the data call for.
+    Compressive phase retrieval via lifting, by the ADMM of Ohlsson, Yang, Dong and Sastry (2012). X
+    is the lifted matrix of the coefficients in --basis. The largest entries of its leading
+    eigenvector are then refitted to the data: as many as --sparsity, or else as the data support.
 
-    Unlike in the paper, the steps are over-relaxed, and ρ only rises, since its rule oscillates.
+    Unlike in the paper, the steps are over-relaxed, and ρ only rises, since the paper's rule for it
+    oscillates.
     """
 
     name = "cprl"
@@ -74,10 +82,10 @@ class CPRL(Lifted):
     class Options(Lifted.Options):
         weight: float = setting(10.0, "λ, the weight of the entries' 1-norm", at_least=0)
         noise_bound: float = setting(
-            0.0, "ε: the norm of the intensities' noise, over theirs", at_least=0, at_most=0.9
+            0.0, "ε: the noise's norm, relative to the intensities'", at_least=0, at_most=0.9
         )
         penalty: float = setting(20.0, "ADMM's first ρ over 1 + λ, for a field of norm 1", above=0)
-        accuracy: float = setting(1e-3, "ADMM's relative residuals at its end", above=0)
+        accuracy: float = setting(1e-3, "The relative residuals at which ADMM stops", above=0)
         refit: bool = setting(True, "Fit the largest coefficients to the data at the end")
 
     @classmethod
@@ -94,6 +102,7 @@ class CPRL(Lifted):
         super().check(problem, options)
 
     def prepare(self, given_start: bool) -> None:
+        """Build the dense model and its projection onto the data, and start ADMM from zero."""
         self.model = model = DenseModel(self.problem, in_basis=True)
         distance = self.options.noise_bound * float(np.linalg.norm(model.intensities))
         self.affine_set = AffineSet(model.lifting, model.intensities, distance)
@@ -107,13 +116,15 @@ class CPRL(Lifted):
         self.iterations, self.done = 0, False
 
     def advance(self) -> float:
-        """Equation 11, with the duals divided by ρ."""
+        """Make one ADMM iteration (the paper's equation 11, with duals scaled by 1/ρ)."""
         before, penalty = self.sparse, self.penalty
         shifted = before - self.duals[0]
         shifted[np.diag_indices_from(shifted)] -= 1 / penalty
-        copies = np.array([self.affine_set.project(shifted), self._cone(before - self.duals[1])])
-        self.duals += before + _OVERSHOOT * (copies - before)
-        self.sparse = _shrunk(self.duals.mean(axis=0), self.options.weight / (2 * penalty))
+        copies = np.array(
+            [self.affine_set.project(shifted), self._project_on_cone(before - self.duals[1])]
+        )
+        self.duals += before + _OVER_RELAXATION * (copies - before)
+        self.sparse = _soft_threshold(self.duals.mean(axis=0), self.options.weight / (2 * penalty))
         self.duals -= self.sparse
         self._review(
             primal=_relative(copies - self.sparse, copies),
@@ -121,20 +132,23 @@ class CPRL(Lifted):
         )
         return self.adopt(self.model.field(self.top[-1]))
 
-    def _cone(self, matrix: Array) -> Array:
-        """Project on the semidefinite matrices, and note the leading eigenvector on the way."""
+    def _project_on_cone(self, matrix: Array) -> Array:
+        """Project a matrix onto the semidefinite cone, and keep its two leading eigenvectors."""
         factor = positive_factor(matrix)
         self.top = factor.T[-2:].copy()
         factor = factor[:, factor.any(axis=0)]
         return np.asarray(factor @ dagger(factor))
 
     def _review(self, primal: float, dual: float) -> None:
-        """Equations 15 and 16. Here ρ only rises: when it may also fall, it oscillates."""
+        """Test ADMM's residuals for convergence, and double ρ if the primal one is much larger.
+
+        These are the paper's equations 15 and 16, except that ρ never falls, which would oscillate.
+        """
         self.iterations += 1
         if self.iterations % _REVIEW == 0 and primal > _IMBALANCE * dual:
             self.penalty *= 2
             self.duals /= 2
-        infeasible = self.penalty > _HOPELESS * self._first_penalty
+        infeasible = self.penalty > _INFEASIBLE_RISE * self._first_penalty
         self.done = max(primal, dual) < self.options.accuracy or infeasible
 
     @property
@@ -142,6 +156,7 @@ class CPRL(Lifted):
         return self.done
 
     def finish(self) -> dict[str, Any]:
+        """Refit the largest coefficients, and return the rank-one ratio, coherence and sparsity."""
         ratio = rank_one_ratio(squared(self.top).sum(axis=1))
         extras = {"rank_one_ratio": ratio, **coherence_facts(self.model)}
         if not self.options.refit or not self.top.any():
@@ -152,10 +167,11 @@ class CPRL(Lifted):
 
 
 def _relative(difference: Array, reference: Array) -> float:
+    """Return norm(difference) / norm(reference), or the first alone if the second is zero."""
     return float(np.linalg.norm(difference)) / (float(np.linalg.norm(reference)) or 1.0)
 
 
-def _shrunk(matrix: Array, threshold: float) -> Array:
-    """Equation 14: move each entry towards zero, keeping its phase."""
+def _soft_threshold(matrix: Array, threshold: float) -> Array:
+    """Soft-threshold each entry of a matrix, keeping its phase (the paper's equation 14)."""
     sizes = abs(matrix)
     return np.asarray(matrix * (np.maximum(sizes - threshold, 0) / np.where(sizes, sizes, 1)))

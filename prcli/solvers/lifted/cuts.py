@@ -1,8 +1,8 @@
-"""Three ways to PhaseCut's matrix U for problems that fit in memory.
+"""Three algorithms for PhaseCut's relaxation, for problems whose matrices fit in memory.
 
 PhaseCut minimises Tr(M U) over U ⪰ 0 with a unit diagonal, where M = diag(b) (I - A A⁺) diag(b).
-If U = W Wᴴ, the fields Y = A⁺ diag(b) W explain it, and at the optimum W is A Y with its rows
-normalised. So every method here and in low_rank.py hands on its solution as such fields, and
+If U = W Wᴴ, it corresponds to the fields Y = A⁺ diag(b) W, and at the optimum W is A Y with its
+rows normalised. So every algorithm here and in low_rank.py returns its solution as such fields, and
 PhaseCut is the minimum of Σ (bᵢ - √(A X Aᴴ)ᵢᵢ)² over X = Y Yᴴ: a program of order n instead of m.
 """
 
@@ -18,14 +18,15 @@ from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.interior import AmplitudeLoss, InteriorPoint
 from prcli.solvers.lifted.lifting import dagger, positive_factor
 
-_NEGLIGIBLE = 1e-14  # an eigenvalue, relative to the largest
-_DARK = 1e-2  # of the mean intensity: the least that the spectral shortcut divides by
-_MOST_SWEEPS = 500
-_SETTLED = 1e-3  # the relative fall of the objective in a sweep
+_NEGLIGIBLE_EIGENVALUE = 1e-14  # eigenvectors below this fraction of the largest are dropped
+# The spectral shortcut divides by no less than this times the mean intensity.
+_INTENSITY_FLOOR = 1e-2
+_MOST_SWEEPS = 500  # the limit for block coordinate descent
+_CONVERGED_FALL = 1e-3  # it ends once a sweep lowers the objective by less than this fraction
 
 
 class Cut(ABC):
-    """One algorithm for the relaxation. `options` are those of PhaseCut."""
+    """One algorithm for PhaseCut's semidefinite relaxation. `options` are those of PhaseCut."""
 
     carried: ClassVar[tuple[str, ...]]
     done: bool
@@ -37,7 +38,8 @@ class Cut(ABC):
 
     @staticmethod
     @abstractmethod
-    def cost(problem: Problem, options: Any) -> Cost: ...
+    def cost(problem: Problem, options: Any) -> Cost:
+        """Estimate the algorithm's memory and operations from the problem's sizes alone."""
 
     @abstractmethod
     def step(self) -> Array:
@@ -45,11 +47,15 @@ class Cut(ABC):
 
     @abstractmethod
     def fields(self) -> Array:
-        """Return the columns of Y, along the first axis."""
+        """Return the fields Y whose Y Yᴴ is the current lifted solution, along the first axis."""
 
 
 class DenseCut(Cut):
-    """`basis` and `amplitudes` have one row for each unknown phase."""
+    """A PhaseCut algorithm that works on the operator as a dense matrix.
+
+    `basis` is an orthonormal basis of the waves. It and `amplitudes` have one row for each unknown
+    phase.
+    """
 
     in_basis = False  # whether the unknowns are the coefficients of --basis
 
@@ -68,24 +74,29 @@ class DenseCut(Cut):
 
     @abstractmethod
     def unknowns(self) -> Array:
-        """Return Y, with a row for each of the model's unknowns and the strongest column last."""
+        """Return the factor Y of the lifted solution: a row per unknown, largest column last."""
 
     def _from_waves(self, lifted: Array) -> Array:
-        """Return Y, given Y Yᴴ in the orthonormal basis of the waves."""
+        """Return the factor Y, given the lifted matrix in the orthonormal basis of the waves."""
         return np.asarray(self.inverse @ positive_factor(lifted))
 
     def estimate(self) -> Array:
+        """Return the field given by the leading eigenvector of the current lifted solution."""
         return self.model.field(self.unknowns()[:, -1])
 
     def fields(self) -> Array:
+        """Return the lifted solution's scaled eigenvectors as fields, without negligible ones."""
         columns = self.unknowns()
         values = squared(columns).sum(axis=0)
-        kept = columns[:, values >= _NEGLIGIBLE * values[-1]]
+        kept = columns[:, values >= _NEGLIGIBLE_EIGENVALUE * values[-1]]
         return np.array([self.model.field(column) for column in kept.T])
 
 
 class InteriorCut(DenseCut):
-    """Eliminating W leaves the minimum of ‖b - √diag(A X Aᴴ)‖² over X = Y Yᴴ, which is only n×n."""
+    """Solve PhaseCut by an interior-point method, in a form that has only an n×n matrix.
+
+    Eliminating the phases leaves the minimum of ‖b - √diag(A X Aᴴ)‖² over semidefinite X.
+    """
 
     carried = ("done", *(f"program.{name}" for name in InteriorPoint.carried))
 
@@ -94,12 +105,14 @@ class InteriorCut(DenseCut):
         return InteriorPoint.cost(LiftedSize.of_phases(problem))
 
     def begin(self) -> None:
+        """Set up the semidefinite program, with penalties for the trace and for unequal phases."""
         self.program = InteriorPoint(self.basis, AmplitudeLoss(self.amplitudes))
         # The waves that equal phases forbid: none, if the basis is still orthonormal.
         forbidden = np.eye(len(self.ridge)) - dagger(self.basis.rows) @ self.basis.rows
         self.program.start(np.diag(self.ridge) + forbidden)
 
     def step(self) -> Array:
+        """Make one interior-point iteration, and return the leading field."""
         self.program.step()
         self.done = self.program.done
         return self.estimate()
@@ -109,7 +122,7 @@ class InteriorCut(DenseCut):
 
 
 class BlockCut(DenseCut):
-    """Algorithm 3: give each row and column of U, in turn, its best value.
+    """Solve PhaseCut by block coordinate descent on the rows of U (the paper's Algorithm 3).
 
     In the real form a measurement has two rows, whose 2×2 block of M is bounded by a multiple of
     the identity to keep the update in closed form.
@@ -125,6 +138,7 @@ class BlockCut(DenseCut):
         return Cost(memory, _MOST_SWEEPS * 4 * size.item * order**3)  # memory sets the pace
 
     def begin(self) -> None:
+        """Build the cost matrix M, and start with U proportional to the identity."""
         amplitudes = self.basis.spread(self.amplitudes)
         weighted = amplitudes[:, None] * self.basis.rows
         self.fit = dagger(weighted) / (1 + self.ridge)[:, None]  # takes W to Y
@@ -134,15 +148,19 @@ class BlockCut(DenseCut):
         self.value, self.sweeps = np.inf, 0
 
     def step(self) -> Array:
+        """Update every row of U once, test for convergence, and return the leading field."""
         count = self.basis.count
         for index in range(count):
             self._update(slice(index, None, count))
         before, self.value = self.value, float(np.vdot(self.costs, self.phases).real)
         self.sweeps += 1
-        self.done = before - self.value < _SETTLED * self.value or self.sweeps >= _MOST_SWEEPS
+        self.done = (
+            before - self.value < _CONVERGED_FALL * self.value or self.sweeps >= _MOST_SWEEPS
+        )
         return self.estimate()
 
     def _update(self, rows: slice) -> None:
+        """Set one measurement's rows and columns of U to their optimum, with the rest fixed."""
         barrier, identity = self.options.barrier, np.eye(self.basis.parts)
         pull = -self.costs[rows]
         pull[:, rows] -= np.linalg.eigvalsh(pull[:, rows])[0] * identity
@@ -159,10 +177,11 @@ class BlockCut(DenseCut):
 
 
 class SpectralCut(DenseCut):
-    """The shortcut of section 3.4: the phases of a lowest eigenvector of M, and no relaxation.
+    """Take the phases from a lowest eigenvector of M, with no relaxation (the paper's section 3.4).
 
-    Every A x / b is a null vector of M, so an arbitrary one is only a random start. This takes
-    the one that is lowest for M - γ diag(b²) as γ vanishes, a shift that no phases can change.
+    Every A x / b is a null vector of M, so an arbitrary one is only a random start. This takes the
+    one that is lowest for M - γ diag(b²) as γ vanishes. That shift changes the objective by the
+    same constant for all phases.
     """
 
     carried = ("done", "point")
@@ -175,8 +194,9 @@ class SpectralCut(DenseCut):
         self.point = np.zeros(self.basis.rows.shape[1], self.basis.rows.dtype)
 
     def step(self) -> Array:
+        """Compute the eigenvector, and return the least-squares field for its phases."""
         amplitudes = self.model.amplitudes
-        weights = 1 / np.maximum(amplitudes**2, _DARK / len(amplitudes))
+        weights = 1 / np.maximum(amplitudes**2, _INTENSITY_FLOOR / len(amplitudes))
         lowest = np.linalg.eigh(self.basis.adjoint(weights))[1][:, 0]
         waves = self.model.with_measured_amplitudes(self.basis.rows @ lowest)[0]
         self.point, self.done = dagger(self.basis.rows) @ waves, True

@@ -1,4 +1,4 @@
-"""A problem of any model as a matrix in double precision, with the linear priors built in."""
+"""Converts a problem to a dense double-precision matrix, with its linear constraints built in."""
 
 import functools
 import math
@@ -13,11 +13,13 @@ from prcli.solvers.lifted.base import Cost
 from prcli.solvers.lifted.equal_phases import Merger, group_numbers
 from prcli.solvers.lifted.lifting import Lifting, dagger
 
-_RANK_TOLERANCE = 1e-6  # of the largest singular value; factors may be stored in single precision
+# Singular values below this fraction of the largest count as zero, since masks and matrices may
+# have been stored in single precision.
+_RANK_TOLERANCE = 1e-6
 
 
 class LiftedSize(NamedTuple):
-    """What the cost of a lifted method depends on. It is known before any matrix is built."""
+    """The dimensions that decide a lifted method's cost, known before any matrix is built."""
 
     rows: int
     columns: int
@@ -25,11 +27,12 @@ class LiftedSize(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, in_basis: bool = False) -> "LiftedSize":
+        """Count a problem's measurements (rows) and its unknowns (columns)."""
         return cls(problem.count, len(_free(problem, in_basis)), problem.constraints.real)
 
     @classmethod
     def of_phases(cls, problem: Problem, in_basis: bool = False) -> "LiftedSize":
-        """The same with a row for each unknown phase, where some are known to be equal."""
+        """Count as `of` does, but with one row for each group of measurements with equal phases."""
         size = cls.of(problem, in_basis)
         if problem.equal_phases is None:
             return size
@@ -50,16 +53,16 @@ class LiftedSize(NamedTuple):
 
 
 class Range(NamedTuple):
-    """The waves that fields can give: `lifting.rows` is an orthonormal basis of them."""
+    """An orthonormal basis, `lifting.rows`, of the range of A, and the map back to the unknowns."""
 
     lifting: Lifting
     inverse: Array  # takes coordinates in that basis to the smallest unknowns that give them
 
 
 class DenseModel:
-    """One row for each measured pixel, and one column for each unknown.
+    """A problem as a dense matrix, with a row for each measurement and a column for each unknown.
 
-    The unknowns are the pixels in the support or, with `in_basis`, the coefficients in the prior's
+    The unknowns are the pixels in the support or, with `in_basis`, the coefficients in the sparsity
     basis. They are scaled so that the amplitudes have norm 1 and the columns, on average, too.
     """
 
@@ -89,17 +92,21 @@ class DenseModel:
 
     @staticmethod
     def cost(size: LiftedSize) -> Cost:
-        """Estimate what the matrix and its `range` take."""
+        """Estimate the memory and operations needed to build the matrix and its SVD."""
         m, n, _ = size
         return Cost(128 * m * n + 64 * n * min(n, 2 * m), 40 * m * n * min(n, 2 * m))
 
     def with_measured_amplitudes(self, waves: Array) -> tuple[Array, float]:
-        """Rescale waves in the rows of `lifting`. Also return their squared misfit before that."""
+        """Give waves the measured amplitudes, and return them with their squared misfit before.
+
+        The waves have one value for each row of `lifting`.
+        """
         moduli = np.sqrt(self.lifting.summed(squared(waves)))
         ratios = self.lifting.spread(self.amplitudes / np.maximum(moduli, 1e-150))
         return waves * ratios, float(squared(moduli - self.amplitudes).sum())
 
     def field(self, unknowns: Array) -> Array:
+        """Convert a vector of this model's scaled unknowns to a field."""
         values = np.zeros(self.problem.operator.field_shape, complex)
         values.flat[self._free] = unknowns * self._unit
         if self._basis == "fourier" and self.constraints.real:
@@ -112,7 +119,7 @@ class DenseModel:
         return values
 
     def pixels(self, field: Array) -> Array:
-        """Return the unknowns of a field, where they are pixels."""
+        """Convert a field to this model's scaled unknowns, which must be pixels."""
         return np.asarray(field.ravel()[self._free] / self._unit)
 
     def sparsity(self, unknowns: Array) -> int:
@@ -125,6 +132,7 @@ class DenseModel:
 
     @functools.cached_property
     def range(self) -> Range:
+        """An orthonormal basis of the waves that the matrix can produce, from its SVD."""
         left, values, right = np.linalg.svd(self.lifting.rows, full_matrices=False)
         kept = values > _RANK_TOLERANCE * values[0]
         basis = Lifting(np.ascontiguousarray(left[:, kept]), self.lifting.parts)
@@ -132,15 +140,16 @@ class DenseModel:
 
     @functools.cached_property
     def _merger(self) -> Merger | None:
+        """The map that merges measurements with equal phases, or None without --equal-phases."""
         return None if self._labels is None else Merger(self._labels, self.amplitudes)
 
     @property
     def group_amplitudes(self) -> Array:
-        """One amplitude for each unknown phase."""
+        """The amplitude for each unknown phase: the norm over each group with equal phases."""
         return self._merger.amplitudes if self._merger else self.amplitudes
 
     def grouped(self, lifting: Lifting) -> Lifting:
-        """Return rows with one for each unknown phase: see prcli.solvers.lifted.equal_phases."""
+        """Merge the rows of measurements with equal phases, leaving one for each unknown phase."""
         if not self._merger:
             return lifting
         parts = map(self._merger.merged, np.split(lifting.rows, lifting.parts))
@@ -148,6 +157,7 @@ class DenseModel:
 
 
 def _free(problem: Problem, in_basis: bool) -> Array:
+    """Return the flat indices of the unknowns: the support's pixels, or else all values."""
     constraints = problem.constraints
     if constraints.support is None or (in_basis and constraints.basis):
         return np.arange(problem.operator.field_size)

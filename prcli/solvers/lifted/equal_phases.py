@@ -18,13 +18,13 @@ from prcli.problem.problem import Problem
 
 
 def group_numbers(labels: Array) -> Array:
-    """Number the groups from 0. A measurement whose label is 0 is a group by itself."""
+    """Return each measurement's group index, counted from 0. A label of 0 means its own group."""
     own = labels.max(initial=0) + 1 + np.arange(labels.size)
     return np.unique(np.where(labels != 0, labels, own), return_inverse=True)[1]
 
 
 class Merger:
-    """The map e from the waves of measurements to those of their groups."""
+    """The linear map that combines each group of equal-phase measurements into one measurement."""
 
     def __init__(self, labels: Array, amplitudes: Array) -> None:
         from scipy.sparse import csr_array
@@ -37,11 +37,11 @@ class Merger:
         self._matrix: Any = csr_array((weights, (groups, np.arange(groups.size))))
 
     def merged(self, rows: Array) -> Array:
-        """Combine the rows of each group, along the first axis."""
+        """Return the amplitude-weighted sum of the rows in each group, along the first axis."""
         return np.asarray(self._matrix @ rows)
 
     def nearest(self, waves: Array) -> Array:
-        """Return the nearest waves that have the amplitudes, and one phase for each group.
+        """Project waves onto those that have the measured amplitudes and one phase in each group.
 
         There is a row for each measurement. Several columns count as incoherent modes.
         """
@@ -52,7 +52,7 @@ class Merger:
 
 
 class EqualPhases:
-    """The misfit of fields to a problem's amplitudes and equal phases, with no matrix."""
+    """Matrix-free projections for data in which groups of measurements share their phase."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.equal_phases is not None
@@ -62,7 +62,7 @@ class EqualPhases:
         self._merger = Merger(problem.equal_phases.ravel()[self._measured], amplitudes)
 
     def misfits(self, fields: Array) -> Array:
-        """Return the waves of each field, less the nearest ones that the data allow."""
+        """Return each field's waves minus their projection onto the amplitudes and phases."""
         operator = self._problem.operator
         waves = np.stack([operator.forward(field).ravel() for field in fields], axis=1)
         misfits, seen = np.zeros_like(waves), waves[self._measured]
@@ -70,7 +70,7 @@ class EqualPhases:
         return misfits.T.reshape(-1, *operator.data_shape)
 
     def alternate(self, field: Array) -> None:
-        """Make one step of alternating minimisation, in place."""
+        """Make one step of alternating minimisation in place, keeping each group's phases equal."""
         operator, constraints = self._problem.operator, self._problem.constraints
         field -= operator.least_squares(self.misfits(field[None])[0], constraints.real)
         constraints.project(field)

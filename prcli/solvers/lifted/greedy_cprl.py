@@ -15,17 +15,18 @@ from prcli.solvers.lifted.lifting import Lifting, dagger, positive_factor
 from prcli.solvers.lifted.sparse import largest_support, sparse_fit
 from prcli.solvers.options import setting
 
-_GRADIENT_STEPS = 30
-_SPARE = 8  # coefficients that may be chosen in vain, at the least
-_TRACE = 1e-3  # the weight of Tr(X), relative to the data's
+_GRADIENT_STEPS = 30  # projected gradient steps on each candidate's small semidefinite program
+_PATIENCE = 8  # the search adds at least this many coefficients without improvement before it ends
+_TRACE_WEIGHT = 1e-3  # the weight of Tr(X), relative to the data's
 
 
 class GreedyCPRL(Lifted):
-    """Grow a support by the coefficient that lowers the lifted objective most, one in each pass.
+    """Find a sparse field by adding, in each pass, the coefficient that improves the fit most.
 
-    After Ohlsson, Yang, Dong and Sastry (2012), section 5. Each candidate's objective is the least
-    misfit of the intensities, plus a little trace, over semidefinite matrices on the support.
-    The field is the best sparse fit so far, so a coefficient chosen in error drops out of it.
+    After Ohlsson, Yang, Dong and Sastry (2012), section 5. Each candidate is scored by the least
+    misfit of the intensities, plus a small trace penalty, over semidefinite matrices on the
+    enlarged support. The field is the best sparse fit so far, so a coefficient that was chosen by
+    mistake drops out of it.
     """
 
     name = "greedy-cprl"
@@ -44,13 +45,14 @@ class GreedyCPRL(Lifted):
         m, n = size.rows, size.columns
         trials, support = (
             min(options.candidates, n),
-            min(problem.constraints.sparsity or 2 * _SPARE, n),
+            min(problem.constraints.sparsity or 2 * _PATIENCE, n),
         )
-        memory = 160 * m * n + 64 * trials * m * min(2 * support + _SPARE, n)
+        memory = 160 * m * n + 64 * trials * m * min(2 * support + _PATIENCE, n)
         solving = trials * _GRADIENT_STEPS * 16 * m * support**3
         return Cost(memory, solving + 400 * support * m * n)
 
     def prepare(self, given_start: bool) -> None:
+        """Build the dense model in the sparsity basis, and start with an empty support."""
         self.model = DenseModel(self.problem, in_basis=True)
         order, dtype = self.model.matrix.shape[1], self.model.lifting.rows.dtype
         self.chosen = np.zeros(order, bool)
@@ -58,6 +60,7 @@ class GreedyCPRL(Lifted):
         self.score, self.idle = math.inf, 0
 
     def advance(self) -> float:
+        """Add the best candidate to the support, refit, and return the best fit's residual."""
         lifting, held = self.model.lifting, np.flatnonzero(self.chosen)
         supports = np.array([[*held, candidate] for candidate in self._shortlist()])
         trials = Lifting(lifting.rows.T[supports].mT.copy(), lifting.parts)
@@ -78,7 +81,10 @@ class GreedyCPRL(Lifted):
         return self.adopt(self.model.field(self.best))
 
     def _shortlist(self) -> Array:
-        """Rank coefficients by a regression on the terms that each adds to the intensities."""
+        """Return the unused coefficients that are most promising to add to the support.
+
+        They are ranked by a linear regression of the intensities on the terms that each would add.
+        """
         matrix, intensities = self.model.matrix, self.model.intensities
         waves = matrix @ self.leading
         cross = matrix.T * waves.conj()
@@ -93,18 +99,19 @@ class GreedyCPRL(Lifted):
 
     @property
     def finished(self) -> bool:
+        """Whether the support has reached its largest useful size, or no longer improves."""
         size, sparsity = int(self.chosen.sum()), self.constraints.sparsity or 0
         limit = min(max(largest_support(self.model), sparsity), len(self.chosen))
-        return size >= limit or (size >= sparsity and self.idle >= max(_SPARE, size // 2))
+        return size >= limit or (size >= sparsity and self.idle >= max(_PATIENCE, size // 2))
 
     def finish(self) -> dict[str, Any]:
         return {"sparsity": self.model.sparsity(self.best), **coherence_facts(self.model)}
 
 
 def _least_misfit(trials: Lifting, intensities: Array, start: Array) -> tuple[Array, Array]:
-    """Solve all the small programs at once, by accelerated projected gradients.
+    """Fit a semidefinite matrix to the intensities on each trial support, all in one batch.
 
-    Returns the factor of each one's solution, and its objective.
+    It uses accelerated projected gradients, and returns each solution's factor and objective.
     """
     identity = np.eye(len(start))
     weights = np.ones(trials.rows.shape[:1] + intensities.shape)
@@ -112,7 +119,7 @@ def _least_misfit(trials: Lifting, intensities: Array, start: Array) -> tuple[Ar
         weights = trials.measure(trials.adjoint(weights))
         steepness = np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-150)
         weights /= steepness
-    trace = _TRACE * float(intensities @ intensities)
+    trace = _TRACE_WEIGHT * float(intensities @ intensities)
     lifted = ahead = np.outer(start, start.conj())
     for count in range(_GRADIENT_STEPS):
         slope = trials.adjoint(trials.measure(ahead) - intensities) + trace * identity

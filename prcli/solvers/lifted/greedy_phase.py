@@ -15,11 +15,11 @@ from prcli.solvers.lifted.phasecut import require_redundancy
 
 
 class GreedyPhase(Lifted):
-    """Give each measurement in turn the phase that is best while the others are held.
+    """Optimise the phase of one measurement at a time, while the others are held fixed.
 
-    Waldspurger, d'Aspremont and Mallat (2015), Algorithm 2. The matrix M is never formed: an
-    orthonormal basis of the waves gives each of its rows' products in n operations, not m.
-    With --equal-phases, each group of measurements takes its turn as one.
+    Waldspurger, d'Aspremont and Mallat (2015), Algorithm 2. The matrix M is never formed: with an
+    orthonormal basis of the waves, each update takes n operations and not m. With --equal-phases,
+    each group of measurements is updated as one.
     """
 
     name = "greedy-phase"
@@ -43,6 +43,7 @@ class GreedyPhase(Lifted):
         return Solver.own_start(self)
 
     def prepare(self, given_start: bool) -> None:
+        """Compute an orthonormal basis of the waves, its leverages, and the start's phases."""
         self.model = model = DenseModel(self.problem)
         self.basis = np.ascontiguousarray(
             model.grouped(Lifting(model.matrix @ model.range.inverse)).rows
@@ -55,6 +56,7 @@ class GreedyPhase(Lifted):
         self.waves = model.group_amplitudes * np.exp(1j * phases)
 
     def advance(self) -> float:
+        """Update every phase once, and return the residual of the least-squares field for them."""
         point = (self.waves.conj() @ self.basis).conj()
         if self.constraints.real:
             point.imag = 0

@@ -9,19 +9,26 @@ from prcli.solvers.lifted.base import Cost
 from prcli.solvers.lifted.dense import LiftedSize
 from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian
 
-_GAP = 1e-12  # of the data's energy; rounding leaves nothing to gain below it
-_MOST_ITERATIONS, _USUAL_ITERATIONS = 80, 20
-_TO_BOUNDARY = 0.9
-_FLAT = 1e-12  # the least curvature that a loss is given
+# The duality gap, relative to the data's energy, at which rounding takes over.
+_CONVERGED_GAP = 1e-12
+_MOST_ITERATIONS = 80  # a safeguard, in case rounding keeps the gap from closing
+_USUAL_ITERATIONS = 20  # a typical run's, for the estimate of its time
+_TO_BOUNDARY = 0.9  # a step goes at most this fraction of the way to the cone's boundary
+_LEAST_CURVATURE = 1e-12  # a floor on the loss's curvature, which is inverted
 
 
 class Loss(Protocol):
+    """A convex loss that is a sum of one term for each predicted intensity."""
+
     def derivatives(self, intensities: Array, duals: Array) -> tuple[Array, Array]:
-        """Return each measurement's slope and curvature. The duals tend to the slopes."""
+        """Return the loss's first and second derivatives with respect to each intensity.
+
+        `duals` are the dual variables, which converge to the first derivatives.
+        """
 
 
 class AmplitudeLoss(NamedTuple):
-    """(b - √s)² for each intensity s."""
+    """The loss (b - √s)², for measured amplitudes b and predicted intensities s."""
 
     amplitudes: Array
 
@@ -31,7 +38,7 @@ class AmplitudeLoss(NamedTuple):
 
 
 class IntensityLoss(NamedTuple):
-    """(s - b²)² for each intensity s, weighted to have about the size of the amplitude loss."""
+    """The loss (s - b²)² on predicted intensities s, scaled to about the amplitude loss's size."""
 
     measured: Array
 
@@ -41,6 +48,8 @@ class IntensityLoss(NamedTuple):
 
 
 class _Direction(NamedTuple):
+    """A Newton direction for the duals, the primal matrix and the slack matrix."""
+
     duals: Array
     primal: Array
     slack: Array
@@ -48,11 +57,12 @@ class _Direction(NamedTuple):
 
 
 class InteriorPoint:
-    """Minimise loss(diag(Q X Qᴴ)) + Tr(C X) over X ⪰ 0, for C + QᴴQ / 2 positive definite.
+    """A primal-dual interior-point solver for min loss(diag(Q X Qᴴ)) + Tr(C X) over X ⪰ 0.
 
-    Mehrotra's predictor and corrector follow the path X Z = μ I, where the slack Z is
-    C + Qᴴ diag(duals) Q. Both matrices are kept in the scaling of Nesterov and Todd, in which they
-    are equal and diagonal: X = R Λ Rᴴ and Z = R⁻ᴴ Λ R⁻¹. Their small eigenvalues then stay exact.
+    C + QᴴQ / 2 must be positive definite. Mehrotra's predictor and corrector follow the path X Z =
+    μ I, where the slack Z is C + Qᴴ diag(duals) Q. Both matrices are kept in the scaling of
+    Nesterov and Todd, in which they are equal and diagonal: X = R Λ Rᴴ and Z = R⁻ᴴ Λ R⁻¹. Their
+    small eigenvalues then stay accurate.
     """
 
     carried = ("scaling", "spectrum", "duals", "iterations", "done")
@@ -62,13 +72,14 @@ class InteriorPoint:
 
     @staticmethod
     def cost(size: LiftedSize) -> Cost:
+        """Estimate the memory and operations of a typical solve of this size."""
         m, n, parts = size.rows, min(size.columns, 2 * size.rows), 1 + size.real
         memory = 48 * m * m + 128 * m * size.columns + 16 * size.item * n * n
         each = 8 * m * m * n + m**3 / 3 + size.product * n * n * (6 * parts * m + 40 * n)
         return Cost(memory, _USUAL_ITERATIONS * each)
 
     def start(self, penalty: Array) -> None:
-        """Begin on the central path, for the matrix C and amplitudes of norm 1."""
+        """Choose a first point on the central path, given the matrix C and amplitudes of norm 1."""
         self.duals = np.full(self.lifting.count, 0.5)
         slack, vectors = np.linalg.eigh(penalty + self.lifting.adjoint(self.duals))
         level = np.sqrt(2 / len(slack))
@@ -77,28 +88,31 @@ class InteriorPoint:
 
     @property
     def factor(self) -> Array:
-        """Y such that X = Y Yᴴ."""
+        """A matrix Y such that the current solution is X = Y Yᴴ."""
         return np.asarray(self.scaling * np.sqrt(self.spectrum))
 
     @property
     def gap(self) -> float:
+        """The duality gap Tr(X Z)."""
         return float(self.spectrum @ self.spectrum)
 
     def step(self) -> None:
+        """Make one predictor-corrector iteration, and set `done` on convergence or breakdown."""
         self.iterations += 1
         try:
             self._move(self._corrected_direction())
         except np.linalg.LinAlgError:  # rounding has made a definite matrix indefinite
             self.done = True
-        self.done = self.done or self.gap < _GAP or self.iterations >= _MOST_ITERATIONS
+        self.done = self.done or self.gap < _CONVERGED_GAP or self.iterations >= _MOST_ITERATIONS
 
     def _corrected_direction(self) -> _Direction:
+        """Return Mehrotra's search direction: an affine predictor, then a centring corrector."""
         from scipy.linalg import cho_factor, cho_solve
 
         scaled, spectrum = self.lifting.times(self.scaling), self.spectrum
         intensities = scaled.summed(squared(scaled.rows) @ spectrum)
         slopes, curvatures = self.loss.derivatives(intensities, self.duals)
-        give = 1 / np.maximum(curvatures, _FLAT)
+        give = 1 / np.maximum(curvatures, _LEAST_CURVATURE)
         schur = scaled.gram()
         schur[np.diag_indices_from(schur)] += give
         factors = cho_factor(schur.T, overwrite_a=True, check_finite=False)
@@ -120,11 +134,13 @@ class InteriorPoint:
         return direction(total, scaled.measure(total))
 
     def _longest(self, *changes: Array) -> float:
+        """Return the longest step along these changes that keeps X and Z semidefinite."""
         roots = np.sqrt(np.outer(self.spectrum, self.spectrum))
         lowest = min(float(np.linalg.eigvalsh(change / roots)[0]) for change in changes)
         return 1 / max(-lowest, 1e-9)
 
     def _move(self, direction: _Direction) -> None:
+        """Step along a direction, staying inside the cone, and update the Nesterov-Todd scaling."""
         length, point = min(_TO_BOUNDARY * direction.longest, 1), np.diag(self.spectrum)
         primal = np.linalg.cholesky(point + length * direction.primal)
         squares, turn = np.linalg.eigh(dagger(primal) @ (point + length * direction.slack) @ primal)

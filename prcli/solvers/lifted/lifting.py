@@ -6,15 +6,16 @@ import numpy as np
 
 from prcli.arrays import Array
 
-_ROUNDING = 1e-6  # of factors that were stored in single precision
+_REAL_TOLERANCE = 1e-6  # a matrix counts as real if its imaginary part is relatively this small
 
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
-    """X ↦ diag(A X Aᴴ), without ever forming its m×n² matrix.
+    """The linear map X ↦ diag(A X Aᴴ) from a lifted matrix to intensities.
 
-    For a real X and a complex A, `rows` stacks the real and the imaginary part of A, and an
-    intensity is the sum over these two `parts`. Leading axes hold independent liftings.
+    Its m×n² matrix is never formed. For a real X and a complex A, `rows` stacks the real and the
+    imaginary part of A, and an intensity is the sum over these two `parts`. Leading axes hold
+    independent liftings.
     """
 
     rows: Array
@@ -22,12 +23,14 @@ class Lifting:
 
     @classmethod
     def of(cls, matrix: Array, real: bool) -> "Lifting":
-        if abs(matrix.imag).max() <= _ROUNDING * abs(matrix.real).max():
+        """Return the lifting of a matrix, in real arithmetic if the matrix or the field is real."""
+        if abs(matrix.imag).max() <= _REAL_TOLERANCE * abs(matrix.real).max():
             return cls(np.ascontiguousarray(matrix.real))  # it sees only the real part of X
         return cls(np.vstack([matrix.real, matrix.imag]), 2) if real else cls(matrix)
 
     @property
     def count(self) -> int:
+        """The number of measurements."""
         return int(self.rows.shape[-2]) // self.parts
 
     def times(self, factor: Array) -> "Lifting":
@@ -35,7 +38,7 @@ class Lifting:
         return Lifting(self.rows @ factor, self.parts)
 
     def summed(self, values: Array) -> Array:
-        """Add up, along the last axis, the values that belong to one measurement."""
+        """Sum the values of each measurement's real and imaginary rows, along the last axis."""
         return values if self.parts == 1 else values[..., : self.count] + values[..., self.count :]
 
     def spread(self, values: Array) -> Array:
@@ -43,6 +46,7 @@ class Lifting:
         return values if self.parts == 1 else np.concatenate([values, values], axis=-1)
 
     def measure(self, lifted: Array) -> Array:
+        """Return the intensities diag(A X Aᴴ) of a lifted matrix X."""
         return self.summed(np.vecdot(self.rows, self.rows @ lifted).real)
 
     def adjoint(self, weights: Array) -> Array:
@@ -50,7 +54,7 @@ class Lifting:
         return np.asarray(dagger(self.rows) @ (self.spread(weights)[..., None] * self.rows))
 
     def gram(self) -> Array:
-        """Return the m×m matrix of `measure` after `adjoint`."""
+        """Return the m×m Gram matrix of the lifted measurements, abs(A Aᴴ)**2 for a complex X."""
         products = self.rows @ dagger(self.rows)
         squares = products.view(float)
         squares *= squares
@@ -60,10 +64,12 @@ class Lifting:
 
 
 def dagger(matrix: Array) -> Array:
+    """Return the conjugate transpose of the last two axes."""
     return matrix.conj().mT if np.iscomplexobj(matrix) else matrix.mT
 
 
 def hermitian(matrix: Array) -> Array:
+    """Return the Hermitian part of a matrix, (M + Mᴴ) / 2."""
     return np.asarray((matrix + dagger(matrix)) / 2)
 
 

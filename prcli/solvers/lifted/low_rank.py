@@ -1,4 +1,4 @@
-"""PhaseCut for large problems, with no matrix at all."""
+"""PhaseCut for large problems, by a low-rank factorisation that needs no matrix."""
 
 import math
 from typing import Any
@@ -16,16 +16,18 @@ from prcli.solvers.lifted.equal_phases import EqualPhases
 from prcli.solvers.lifted.lifting import rank_one_ratio
 from prcli.solvers.starts import gaussian_field
 
-_MEMORY = 5  # pairs of vectors, for L-BFGS
-_MOST_ITERATIONS, _USUAL_ITERATIONS = 1500, 400
+_HISTORY = 5  # past steps that L-BFGS keeps
+_MOST_ITERATIONS = 1500  # the limit, after which the refinement takes over
+_USUAL_ITERATIONS = 400  # a typical run's, for the estimate of its time
 _RANK_ONE = 1e-3  # a ratio of eigenvalues from which altmin is the faster way to the end
 _BESIDE_START = 0.1  # the other fields' share of the amplitude, where the user gives a start
 
 
 class LowRankCut(Cut):
-    """Give U a small rank (Burer and Monteiro), and minimise ‖b - the row norms of A Y‖².
+    """Solve PhaseCut with U restricted to a small rank (Burer and Monteiro), by L-BFGS.
 
-    Y is a few fields, which are fitted to the data together, as if they were incoherent modes.
+    This minimises ‖b - the row norms of A Y‖². The columns of Y are a few fields, which are fitted
+    to the data together as if they were incoherent modes.
     """
 
     carried = ("done", "point", "iterations", *(f"search.{name}" for name in QuasiNewton.carried))
@@ -48,29 +50,31 @@ class LowRankCut(Cut):
         for field in fields:
             self.constraints.confine(field)
         self.point = fields.ravel()
-        self.search = QuasiNewton(self.point, _MEMORY, self._precondition)
+        self.search = QuasiNewton(self.point, _HISTORY, self._precondition)
         self.iterations, self.done = 0, False
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
         operator = problem.operator
         fields, waves = options.rank * operator.field_size, options.rank * operator.data_size
-        memory = operator.dtype.itemsize * ((2 * _MEMORY + 7) * fields + 2 * waves)
+        memory = operator.dtype.itemsize * ((2 * _HISTORY + 7) * fields + 2 * waves)
         transform = 8 * operator.field_size if isinstance(operator, Dense) else 100
         return Cost(memory, _USUAL_ITERATIONS * (6 * transform * waves + 800 * fields))
 
     def _split(self, vector: Array) -> Array:
+        """View a flat vector of unknowns as a stack of fields."""
         return vector.reshape(-1, *self.operator.field_shape)
 
     def fields(self) -> Array:
         return self._split(self.point)
 
     def step(self) -> Array:
+        """Make one L-BFGS evaluation, test for convergence, and return the dominant mode."""
         self.search.report(self.point, self._evaluate(), first_step=1.0)
         self.iterations += 1
         rows = self.point.reshape(-1, self.operator.field_size)
         values, vectors = np.linalg.eigh(rows.conj() @ rows.T)
-        tight = self.iterations > _MEMORY and rank_one_ratio(values) < _RANK_ONE
+        tight = self.iterations > _HISTORY and rank_one_ratio(values) < _RANK_ONE
         self.done = tight or self.search.settled or self.iterations >= _MOST_ITERATIONS
         return np.asarray(vectors[:, -1] @ rows).reshape(self.operator.field_shape)
 
@@ -86,7 +90,7 @@ class LowRankCut(Cut):
         return loss
 
     def _compare(self, fields: Array, slopes: Array) -> float:
-        """Store the gradient of the misfit by each field, and return that misfit."""
+        """Store the amplitude misfit's gradient for each field in `slopes`; return the misfit."""
         if self._equal:
             misfits = self._equal.misfits(fields)
             slopes[...] = [self.operator.adjoint(each) for each in misfits]
@@ -99,6 +103,7 @@ class LowRankCut(Cut):
         return float(np.square(misfits).sum(dtype=float))
 
     def _precondition(self, vector: Array) -> None:
+        """Apply the operator's preconditioner and the constraints to each field of a gradient."""
         for field in self._split(vector):
             self.operator.precondition(field, self.constraints.real)
             self.constraints.confine(field)

@@ -26,11 +26,11 @@ ALGORITHMS: dict[str, type[Cut]] = {
     "spectral": SpectralCut,
     "admm": SparseCut,
 }
-_INTERIOR_SECONDS = 30
+_INTERIOR_SECONDS = 30  # the interior-point method is chosen if it is estimated to take no longer
 
 
 def require_redundancy(name: str, problem: Problem) -> None:
-    """With no more equations than unknowns M is zero: every choice of phases fits."""
+    """Raise InputError if equations do not outnumber unknowns, since any phases would fit."""
     size = LiftedSize.of(problem)
     if size.rows * (1 + size.real) <= size.columns:
         raise InputError(
@@ -61,15 +61,15 @@ class PhaseCut(Refined):
     class Options(Refined.Options):
         algorithm: str = setting(
             "auto",
-            "By size, or: interior point, Algorithm 3, matrix-free, the shortcut of section 3.4,"
-            " or the one for l1",
+            "Chosen by size, or: interior point, block coordinate descent, matrix-free,"
+            " the eigenvector shortcut of section 3.4, or ADMM for l1",
             choices=("auto", *ALGORITHMS),
         )
         trace: float = setting(0.0, "PhaseCutMod: the weight γ of the field's energy", at_least=0)
         rounding: str = setting(
-            "eigenvector", "How U becomes phases", choices=("eigenvector", "random")
+            "eigenvector", "How U is rounded to phases", choices=("eigenvector", "random")
         )
-        samples: int = setting(20, "Random rounding only: the phases to choose from", at_least=1)
+        samples: int = setting(20, "Random rounding only: how many draws to compare", at_least=1)
         rank: int = setting(8, "Low-rank only: the rank of U", at_least=2)
         barrier: float = setting(1e-6, "Block only: Algorithm 3's ν", at_least=0, at_most=0.5)
         l1: float = setting(
@@ -78,6 +78,7 @@ class PhaseCut(Refined):
 
     @staticmethod
     def algorithm(problem: Problem, options: Any) -> str:
+        """Return the algorithm's name: the one asked for, or one that suits the problem's size."""
         if options.algorithm != "auto":
             return str(options.algorithm)
         if options.l1:
@@ -100,6 +101,7 @@ class PhaseCut(Refined):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse settings that conflict, and problems that are too large or have too few data."""
         algorithm = cls.algorithm(problem, options)
         if bool(options.l1) != (algorithm == "admm"):
             raise InputError("--set l1=W and the algorithm admm need each other. Give only l1.")
@@ -112,6 +114,7 @@ class PhaseCut(Refined):
             require_redundancy(cls.name, problem)
 
     def prepare(self, given_start: bool) -> None:
+        """Choose the algorithm for the relaxation, and initialise it."""
         super().prepare(given_start)
         self._equal = None if self.problem.equal_phases is None else EqualPhases(self.problem)
         kind = ALGORITHMS[self.algorithm(self.problem, self.options)]
@@ -119,12 +122,13 @@ class PhaseCut(Refined):
         self.carried = (*Refined.carried, *(f"cut.{name}" for name in kind.carried))
 
     def relax(self) -> Array:
+        """Make one iteration of the chosen algorithm, and round its solution after the last."""
         estimate = self.cut.step()
         self.relaxed = self.cut.done
         return self._rounded() if self.relaxed else estimate
 
     def _solution(self) -> tuple[Array, Array, Array, Array]:
-        """Return fields Y, the factor W of U, U's eigenvalues, and the mixtures that give them."""
+        """Return the fields Y, the factor W of U = W Wᴴ, and the eigenvalues and vectors of WᴴW."""
         fields = self.cut.fields()
         factor = np.stack([self.operator.forward(field).ravel() for field in fields], axis=1)
         norms = np.sqrt(squared(factor).sum(axis=1))
@@ -134,6 +138,7 @@ class PhaseCut(Refined):
         return fields, factor, *np.linalg.eigh(gram.real if sees_real_part(self.problem) else gram)
 
     def _rounded(self) -> Array:
+        """Round the relaxed solution to a field, by its top eigenvector or by random draws."""
         fields, _, _, mixtures = self._solution()
         if self.options.rounding == "eigenvector":
             return self.leading(np.tensordot(mixtures.T[-2:], fields, 1))
@@ -145,26 +150,33 @@ class PhaseCut(Refined):
         return min(samples, key=self.problem.residual)
 
     def _with_phases_of(self, field: Array) -> Array:
-        """Return the field that best fits the measured amplitudes with this one's phases."""
+        """Return the least-squares field for the measured amplitudes and this field's phases."""
         self.constraints.turn(field)
         field = field.astype(self.operator.dtype)
         self.alternate(field, self.options.samples)
         return field
 
     def alternate(self, field: Array, times: int) -> float:
+        """Make one step of altmin in place, honouring equal phases, and return the residual."""
         if not self._equal:
             return super().alternate(field, times)
         self._equal.alternate(field)
         return self.problem.residual(field)
 
     def finish(self) -> dict[str, Any]:
-        """The uncertainty is diag(U - v vᴴ): 0 for a phase that is sure, NaN if there is none."""
+        """Return the algorithm's name, the rank-one ratio, and the uncertainty of each phase.
+
+        The uncertainty is diag(U - v vᴴ): 0 for a certain phase, and NaN where there is no
+        amplitude.
+        """
         extras = {"algorithm": self.algorithm(self.problem, self.options)}
         if isinstance(self.cut, SpectralCut):
             return extras
         _, factor, values, mixtures = self._solution()
-        doubt = np.where(factor.any(axis=1), 1 - squared(factor @ mixtures[:, -1]), np.nan)
+        uncertainty = np.where(factor.any(axis=1), 1 - squared(factor @ mixtures[:, -1]), np.nan)
         return extras | {
             "rank_one_ratio": rank_one_ratio(values),
-            "phase_uncertainty": doubt.clip(0).astype(np.float32).reshape(self.operator.data_shape),
+            "phase_uncertainty": uncertainty.clip(0)
+            .astype(np.float32)
+            .reshape(self.operator.data_shape),
         }

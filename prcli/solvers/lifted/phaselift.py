@@ -14,7 +14,7 @@ from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
 from prcli.solvers.options import setting
 
 _RANK_ONE = 1e-4  # a ratio of eigenvalues below which reweighting has nothing left to do
-_FLOOR = 0.05  # η of the reweighting, as a share of the largest eigenvalue
+_REWEIGHTING_ETA = 0.05  # η of the reweighting, as a fraction of the largest eigenvalue
 
 
 class PhaseLift(Refined):
@@ -40,6 +40,7 @@ class PhaseLift(Refined):
         return Cost(memory, operations * (options.rounds if options.form == "reweighted" else 1))
 
     def prepare(self, given_start: bool) -> None:
+        """Build the dense model, and start the interior-point method with the trace penalty."""
         super().prepare(given_start)
         self.model = DenseModel(self.problem)
         self.program = InteriorPoint(
@@ -55,6 +56,7 @@ class PhaseLift(Refined):
         return np.asarray(factor @ np.linalg.eigh(dagger(factor) @ factor)[1])
 
     def relax(self) -> Array:
+        """Make one interior-point iteration, reweight if that is due, and return the field."""
         self.program.step()
         factor = self.factor()
         if self.program.done:
@@ -66,8 +68,9 @@ class PhaseLift(Refined):
         return self.leading(np.array([self.model.field(column) for column in factor.T[-2:]]))
 
     def _reweight(self, factor: Array, largest: float) -> None:
+        """Restart the program with the trace weighted by (X + ηI)⁻¹, which favours a low rank."""
         inverse = self.model.range.inverse
-        shifted = factor @ dagger(factor) / largest + _FLOOR * np.eye(len(factor))
+        shifted = factor @ dagger(factor) / largest + _REWEIGHTING_ETA * np.eye(len(factor))
         weights = dagger(inverse) @ np.linalg.solve(shifted, inverse)
         self.program.start(self.options.trace * weights)
         self.rounds += 1

@@ -1,4 +1,4 @@
-"""From a rough sparse estimate to the best fit on a few of its coefficients."""
+"""Refines a rough sparse estimate, by fitting a few of its coefficients to the amplitudes."""
 
 import math
 from typing import NamedTuple
@@ -9,25 +9,28 @@ from prcli.arrays import Array, squared
 from prcli.solvers.lifted.dense import DenseModel
 
 _MOST_PASSES, _MOST_EXCHANGES = 300, 10
-_ROUNDING = 1e-13  # a misfit that data in single precision leave, relative to their energy
+_ROUNDING_MISFIT = 1e-13  # the relative squared misfit that single-precision data leave
 
 
 class SparseFit(NamedTuple):
+    """The coefficients of a sparse fit, and its information criterion."""
+
     coefficients: Array
     score: float  # lower is better
 
 
 def largest_support(model: DenseModel) -> int:
-    """Return the most coefficients worth trying: more would fit the data whatever they were."""
+    """Return the largest number of nonzero coefficients to try, since more would fit any data."""
     rows, columns = model.matrix.shape
     dense = model.problem.is_determined and not model.constraints.sparsity
     return columns if dense else min(columns, max(rows // 4, 1))
 
 
 def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
-    """Fit an estimate's largest coefficients, less those that matter no more than noise would.
+    """Fit an estimate's `size` largest coefficients, and drop those that are not significant.
 
-    The score is an information criterion, in which a coefficient pays for having been chosen.
+    The score is an information criterion like the extended BIC: each coefficient is penalised for
+    its parameters, and for having been selected from all the columns.
     """
     rows, columns = model.matrix.shape
     parameters = 2 if np.iscomplexobj(estimate) else 1
@@ -36,7 +39,9 @@ def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
     spare = max(rows - len(support) * parameters, 1)
     worth = squared(values) * squared(model.matrix[:, support]).sum(axis=0) / 2
     noise = (
-        _ROUNDING / spare if model.constraints.sparsity else price * max(misfit, _ROUNDING) / spare
+        _ROUNDING_MISFIT / spare
+        if model.constraints.sparsity
+        else price * max(misfit, _ROUNDING_MISFIT) / spare
     )
     needed = worth >= min(noise, worth.max())
     if not needed.all():
@@ -44,11 +49,16 @@ def sparse_fit(model: DenseModel, estimate: Array, size: int) -> SparseFit:
         values, misfit = _fit_on(model, support, values[needed])
     coefficients = np.zeros_like(estimate)
     coefficients[support] = values
-    return SparseFit(coefficients, rows * math.log(max(misfit, _ROUNDING)) + price * len(support))
+    return SparseFit(
+        coefficients, rows * math.log(max(misfit, _ROUNDING_MISFIT)) + price * len(support)
+    )
 
 
 def best_sparse_fit(model: DenseModel, estimates: list[Array]) -> Array:
-    """Fit as many coefficients as the prior allows or, without one, as the data call for."""
+    """Return the coefficients of the best-scoring sparse fit from any of the estimates.
+
+    The number of coefficients is --sparsity if given, and otherwise a range of sizes is tried.
+    """
     sizes = {model.constraints.sparsity or 0}
     if not model.constraints.sparsity:
         sizes = {round(size) for size in np.geomspace(1, largest_support(model), 12)}
@@ -57,7 +67,10 @@ def best_sparse_fit(model: DenseModel, estimates: list[Array]) -> Array:
 
 
 def _pursue(model: DenseModel, estimate: Array, size: int) -> tuple[Array, Array, float]:
-    """Fit the largest coefficients, and exchange the weakest for others while that fits better."""
+    """Fit `size` coefficients by hard thresholding pursuit, and return support, values and misfit.
+
+    Weak coefficients are exchanged for more promising ones for as long as the misfit falls.
+    """
     rows, best = model.lifting.rows, (np.zeros(0, int), estimate[:0], math.inf)
     powers = np.maximum(squared(rows).sum(axis=0), 1e-30)
     for _ in range(_MOST_EXCHANGES):
@@ -76,7 +89,7 @@ def _pursue(model: DenseModel, estimate: Array, size: int) -> tuple[Array, Array
 
 
 def _fit_on(model: DenseModel, support: Array, values: Array) -> tuple[Array, float]:
-    """Run altmin on some columns. Return their coefficients, and the squared amplitude misfit."""
+    """Run altmin on the columns in `support`, and return their coefficients and squared misfit."""
     columns = model.lifting.rows[:, support]
     inverse, misfit = np.linalg.pinv(columns), math.inf
     for _ in range(_MOST_PASSES):

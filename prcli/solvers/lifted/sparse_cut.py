@@ -20,16 +20,18 @@ from prcli.solvers.lifted.dense import LiftedSize
 from prcli.solvers.lifted.lifting import dagger, positive_factor
 
 _STEPS_A_PASS, _MOST_PASSES = 25, 200
-_SETTLED = 1e-5  # the relative residuals of the constraints and of optimality
+# ADMM ends once its relative primal and dual residuals are below this.
+_CONVERGED_RESIDUAL = 1e-5
 _UNBALANCED = 3  # a ratio of those residuals, from which the step size is changed
 
 
 class SparseCut(DenseCut):
-    """The alternating direction method of multipliers (ADMM), with three copies of U.
+    """Solve PhaseCut with a 1-norm penalty, by the alternating direction method of multipliers.
 
-    One copy is semidefinite, one has the diagonal, and the third is V U Vᴴ with the 1-norm. In the
-    basis of V's singular vectors, the U that is nearest to all three is found entry by entry.
-    U is kept divided by the number of phases, so that its trace is about 1 like that of V U Vᴴ.
+    ADMM keeps three copies of U: one is semidefinite, one has the required diagonal, and the third
+    is V U Vᴴ, which bears the 1-norm. In the basis of V's singular vectors, the U that is nearest
+    to all three is found entry by entry. U is kept divided by the number of phases, so that its
+    trace is about 1 like that of V U Vᴴ.
     """
 
     carried = ("done", "definite", "diagonal", "sparse", "duals", "sparse_dual", "rho", "passes")
@@ -43,6 +45,7 @@ class SparseCut(DenseCut):
         return Cost(16 * size.item * order**2, steps * 25 * size.product * order**3)
 
     def begin(self) -> None:
+        """Build the matrices V and M, and start ADMM with U proportional to the identity."""
         from scipy.linalg import null_space
 
         count, amplitudes = self.basis.count, self.basis.spread(self.amplitudes)
@@ -57,19 +60,21 @@ class SparseCut(DenseCut):
         self._shares = 1 / (2 + np.outer(values, values))
 
         self.definite = np.eye(order, dtype=self.costs.dtype) / self._phases
-        self.diagonal, self.sparse = self.definite.copy(), self._seen(self.definite)
+        self.diagonal, self.sparse = self.definite.copy(), self._lifted_field(self.definite)
         self.duals = np.zeros((2, order, order), self.costs.dtype)
         self.sparse_dual = np.zeros_like(self.sparse)
         self.rho, self.passes = 1.0, 0
 
-    def _seen(self, phases: Array) -> Array:
+    def _lifted_field(self, phases: Array) -> Array:
+        """Return V U Vᴴ, the lifted matrix of the field that corresponds to the lifted phases U."""
         return np.asarray(self.synthesis @ phases @ dagger(self.synthesis))
 
     def step(self) -> Array:
+        """Make a few ADMM iterations, rebalance the penalty ρ, and return the leading field."""
         for _ in range(_STEPS_A_PASS):
             violation, change = self._iterate()
         self.passes += 1
-        self.done = max(violation, change) < _SETTLED or self.passes >= _MOST_PASSES
+        self.done = max(violation, change) < _CONVERGED_RESIDUAL or self.passes >= _MOST_PASSES
         if max(violation, change) > _UNBALANCED * min(violation, change):
             factor = 2.0 if violation > change else 0.5
             self.rho *= factor
@@ -78,12 +83,12 @@ class SparseCut(DenseCut):
         return self.estimate()
 
     def _iterate(self) -> tuple[float, float]:
-        """Make one step. Return how far the copies disagree, and how far they have moved."""
+        """Make one ADMM iteration, and return its relative primal and dual residuals."""
         pull = self.definite + self.diagonal - self.duals.sum(axis=0) - self.costs / self.rho
         pull += dagger(self.synthesis) @ (self.sparse - self.sparse_dual) @ self.synthesis
         turn = self._turn
         phases = turn @ (dagger(turn) @ pull @ turn * self._shares) @ dagger(turn)
-        seen, before = self._seen(phases), (self.definite, self.diagonal, self.sparse)
+        seen, before = self._lifted_field(phases), (self.definite, self.diagonal, self.sparse)
 
         factor = positive_factor(phases + self.duals[0])
         self.definite = factor @ dagger(factor)
@@ -99,15 +104,20 @@ class SparseCut(DenseCut):
         return _norm(*gaps) / _norm(phases, seen), _norm(*moves) / max(duals, 1e-30)
 
     def _with_unit_diagonal(self, phases: Array) -> Array:
-        """In the real form, the two entries that belong to one phase add up to 1."""
+        """Project U in place onto the constraint that each phase has unit modulus, and return it.
+
+        In the real form, that constrains the sum of the two diagonal entries that belong to a
+        phase.
+        """
         places, basis = np.arange(self._phases), self.basis
         lack = 1 / basis.count - basis.summed(phases[places, places].real)
         phases[places, places] = phases[places, places].real + basis.spread(lack) / basis.parts
         return phases
 
     def unknowns(self) -> Array:
-        return positive_factor(self._seen(self.definite))
+        return positive_factor(self._lifted_field(self.definite))
 
 
 def _norm(*matrices: Array) -> float:
+    """Return the Frobenius norm of several matrices taken together."""
     return float(np.sqrt(sum(np.vdot(each, each).real for each in matrices)))
