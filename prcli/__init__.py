@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from prcli.operators.wavelets import CauchyWavelets
     from prcli.result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CauchyWavelets",
     "CodedDiffraction",

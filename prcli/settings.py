@@ -1,4 +1,7 @@
-"""Everything that decides a reconstruction, under its command-line name. Needs no NumPy."""
+"""The settings that decide a reconstruction, each under the name of its command-line option.
+
+This module imports no NumPy, so that a bad option is refused quickly.
+"""
 
 import dataclasses
 import math
@@ -15,10 +18,10 @@ from prcli.solvers.registry import AUTO, NONE, OwnMethod, parse_chain
 BASES = ("fourier", "dct")
 NOISES = ("auto", "poisson", "gaussian", "none")
 PRECISIONS = ("auto", "single", "double")
-_ELECTRONVOLT_METRES = 1.239841984e-6  # h c
-_SINGLE_LIMIT = 5e-7  # the smallest residual that single precision is sure to reach
-# Far more than any experiment needs, so that a slip of the keyboard is refused at once.
-_MOST = {
+_ELECTRONVOLT_METRES = 1.239841984e-6  # Planck's constant times the speed of light
+_SINGLE_PRECISION_FLOOR = 5e-7  # the smallest residual that single precision is sure to reach
+# Each is far more than any experiment needs, and is there to refuse a typing error at once.
+_UPPER_LIMITS = {
     "padding": 16_384,
     "probe-modes": 256,
     "mask-cell": 4096,
@@ -33,7 +36,7 @@ NAMED_STARTS = ("auto", "spectral", "random")
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """How the intensities were made, and what is known of the field."""
+    """The measurement model, its geometry (lengths in metres), and what is known of the field."""
 
     masks: str | None = None
     phase_masks: bool = False
@@ -71,11 +74,13 @@ class ModelSettings:
     basis: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("positions", "pixel_size", "field_pixel_size"):  # one value stands alone
+        for name in ("positions", "pixel_size", "field_pixel_size"):  # unpack a list of one
             if isinstance(value := getattr(self, name), list | tuple):
                 object.__setattr__(self, name, value[0] if len(value) == 1 else (*value,) or None)
         if self.positions and self.scan_step:
-            raise InputError("--positions and --scan-step each place the frames. Give one of them.")
+            raise InputError(
+                "--positions and --scan-step both give the scan positions. Give one of them."
+            )
         if len(self.named) > 1:
             raise InputError(f"{' and '.join(self.named)} are different models. Give one of them.")
         if self.basis not in (None, *BASES):
@@ -92,12 +97,13 @@ class ModelSettings:
         _require_in_range("shape", min(self.shape or (1,)), 1)
 
     def require_sparsity(self, method: str | OwnMethod = AUTO) -> None:
-        """Refuse a basis with no sparsity, unless the method finds that for itself."""
+        """Refuse --basis without --sparsity, unless the method finds the sparsity for itself."""
         finds_it = any(each.finds_sparsity for each, _ in parse_chain(method))
         if self.basis and not self.sparsity and not finds_it:
             raise InputError("--basis says where the field is sparse, so it needs --sparsity K.")
 
     def _check_geometry(self) -> None:
+        """Refuse lengths that are not positive, and geometry options that contradict each other."""
         for name in (
             "wavelength",
             "energy",
@@ -131,14 +137,16 @@ class ModelSettings:
             raise InputError("--detector-distance is for the far field, --distances for the near.")
 
     def _check_masks(self) -> None:
+        """Refuse a --mask-cell or --repeats out of range, and two units for the masks' phase."""
         _require_in_range("mask-cell", self.mask_cell, 1)
         _require_in_range("repeats", self.repeats, 1)
         if self.phase_masks and self.phase_levels:
             raise InputError(
-                "--phase-masks means radians, and --phase-levels other units. Give one."
+                "--phase-masks means radians, and --phase-levels other units. Give one of them."
             )
 
     def _check_scan(self) -> None:
+        """Refuse options about the scan positions that are malformed or contradict each other."""
         if isinstance(self.positions, tuple) and len(self.positions) > 2:
             raise InputError("Give --positions once for a table, or twice: once for each motor.")
         if (names := self.position_columns) is not None and (len(names) != 2 or not all(names)):
@@ -162,7 +170,11 @@ class ModelSettings:
             )
 
     def require_masks(self) -> None:
-        """Refuse options about masks that the model lacks, once no input can still bring them."""
+        """Refuse options that describe masks or scan positions if the model has none.
+
+        Call it once the input has been opened, since an input file may bring its own masks or
+        positions.
+        """
         has = {"--masks": self.masks, "--matrix": self.matrix, "--distances": self.distances}
         has["--positions"] = "a scan" if self.is_scan else None
         needs = {
@@ -190,32 +202,37 @@ class ModelSettings:
 
     @property
     def is_scan(self) -> bool:
+        """Whether the options give the positions of a ptychographic scan."""
         return bool(self.positions or self.scan_step)
 
     @property
     def may_be_scan(self) -> bool:
-        """Whether no option asks for one pattern or for a stack of distances."""
+        """Whether the options allow a scan, so that the input may be searched for positions.
+
+        Several distances, a padding, a support or a real field all rule a scan out.
+        """
         planes = isinstance(self.distances, str) or len(self.distances or ()) > 1
         priors = self.support or self.real or self.nonnegative
         return not (planes or priors or self.stated_padding)
 
     @property
     def stated_padding(self) -> int:
-        """The padding in pixels, before any that the data call for."""
+        """The padding that the user gave, in pixels. It is 0 if none was given, or `auto`."""
         return 0 if self.padding is None or isinstance(self.padding, str) else self.padding
 
     @property
     def levels(self) -> float | None:
-        """How many of the masks' units make a turn, if they are phases."""
+        """The mask value that means a phase of 2π, or None if the masks are not phases."""
         return 2 * math.pi if self.phase_masks else self.phase_levels
 
     @property
     def given_wavelength(self) -> float | None:
+        """The wavelength in metres from --wavelength or --energy, or None if neither was given."""
         return _ELECTRONVOLT_METRES / self.energy if self.energy else self.wavelength
 
     @property
     def named(self) -> list[str]:
-        """The options given that choose a model."""
+        """The options that were given and that each choose a model, such as `--masks`."""
         return [
             f"--{name.replace('_', '-')}"
             for name in ("masks", "matrix", "filters", "wavelets", "positions", "scan_step")
@@ -225,6 +242,8 @@ class ModelSettings:
 
 @dataclass(frozen=True)
 class SolverSettings:
+    """How the problem is solved: the method, its start and stop, the noise and the calibration."""
+
     method: str | OwnMethod = AUTO
     set: dict[str, Any] = dataclasses.field(default_factory=dict)
     init: str = "auto"
@@ -261,12 +280,12 @@ class SolverSettings:
             if getattr(self, name) not in choices:
                 raise InputError(f"--{name} is one of {', '.join(choices)}.")
         if self.gain is not None and not 0 < self.gain < math.inf:
-            raise InputError("--gain is the detector's units for one photon: a number above 0.")
+            raise InputError("--gain is the detector's units per photon, and must be above 0.")
         if self.gain is not None and self.noise in ("none", "gaussian"):
             raise InputError(f"--gain describes photon noise, but --noise is {self.noise}.")
 
     def _check_own_method(self) -> None:
-        """Such a method gets the operator as it was given, so nothing may change that."""
+        """Refuse settings that would change the operator, which one's own method gets as given."""
         if self.set:
             raise InputError("options are for prcli's methods. Bind yours with functools.partial.")
         terms = self.terms()
@@ -279,7 +298,11 @@ class SolverSettings:
             )
 
     def terms(self) -> Calibration:
-        """Read --calibrate. An earlier calibration leaves only each run's own exposures open."""
+        """Return which calibration terms to try and which to fit in any case, from --calibrate.
+
+        By default `auto` tries all, and a named method none. With an earlier --calibration, `auto`
+        tries only the exposures, since they change from run to run.
+        """
         if self.calibrate is None:
             if not self.automatic:
                 return Calibration()
@@ -296,27 +319,35 @@ class SolverSettings:
 
     @property
     def automatic(self) -> bool:
+        """Whether the method is `auto`."""
         return isinstance(self.method, str) and self.method.strip().lower() == AUTO
 
     @property
     def only_judging(self) -> bool:
+        """Whether the method is `none`, which judges the --init field without solving."""
         return isinstance(self.method, str) and self.method.strip().lower() == NONE
 
     @property
     def tolerance(self) -> float:
+        """The residual at which to stop: --tol, or else the default for the precision."""
         if self.tol is not None:
             return self.tol
         return 1e-10 if self.precision == "double" else 1e-6
 
     def is_double(self, preferred: bool = False) -> bool:
-        """Say whether to solve in double precision. `preferred` decides if the options do not."""
+        """Return whether to solve in double precision.
+
+        With --precision auto, that is if the caller has `preferred` it or the tolerance needs it.
+        """
         if self.precision != "auto":
             return self.precision == "double"
-        return preferred or 0 < self.tolerance < _SINGLE_LIMIT
+        return preferred or 0 < self.tolerance < _SINGLE_PRECISION_FLOOR
 
 
 @dataclass(frozen=True)
 class Settings:
+    """All the settings of a reconstruction: the model's, the detector's and the solver's."""
+
     model: ModelSettings = dataclasses.field(default_factory=ModelSettings)
     detector: DetectorSettings = dataclasses.field(default_factory=DetectorSettings)
     solver: SolverSettings = dataclasses.field(default_factory=SolverSettings)
@@ -326,12 +357,14 @@ class Settings:
 
     @property
     def finds_padding(self) -> bool:
-        """Whether the data are to decide if the sample crosses the frame's edge."""
+        """Whether to pad a near field automatically if the sample crosses the frame's edge."""
         padding = self.model.padding
         return padding == AUTO or (padding is None and self.solver.automatic)
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":
+        """Build the settings from options by name, ignoring those that are no settings."""
+
         def part(kind: Any) -> Any:
             names = {field.name for field in dataclasses.fields(kind)}
             return kind(**{name: options[name] for name in names & options.keys()})
@@ -339,11 +372,13 @@ class Settings:
         return cls(part(ModelSettings), part(DetectorSettings), part(SolverSettings))
 
     def options(self) -> dict[str, Any]:
+        """Return all the settings as one flat dictionary, the inverse of `from_options`."""
         return vars(self.model) | vars(self.detector) | vars(self.solver)
 
 
 def _require_in_range(name: str, value: float | None, least: int) -> None:
+    """Refuse a value of the option `name` that is below `least` or above its upper limit."""
     if value is not None and not least <= value < math.inf:
         raise InputError(f"--{name} must be at least {least}, not {value}.")
-    if value is not None and value > _MOST.get(name, math.inf):
-        raise InputError(f"--{name} must be at most {_MOST[name]:,}, not {value:,}.")
+    if value is not None and value > _UPPER_LIMITS.get(name, math.inf):
+        raise InputError(f"--{name} must be at most {_UPPER_LIMITS[name]:,}, not {value:,}.")

@@ -1,1 +1,1 @@
-"""One file per command. Only this package prints or exits."""
+"""The command line, with one file for each command. Only this package prints or exits."""

@@ -1,4 +1,4 @@
-"""prcli batch"""
+"""The command `prcli batch`, which reconstructs many data sets with the same options."""
 
 import os
 import re
@@ -22,6 +22,7 @@ _VERDICTS = ("recovered", "uncertain", "failed", "error", "interrupted")
 
 
 def _shard(text: str) -> tuple[int, int]:
+    """Parse the I/N of --shard. An I of 0 means N, so that tasks may count from 0 or from 1."""
     found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text)
     if not found or int(found[1]) > int(found[2]) or not int(found[2]):
         message = f"{text} is not I/N with I at most N, such as 2/8."
@@ -38,32 +39,38 @@ def _shard(text: str) -> tuple[int, int]:
     required=True,
     type=click.Path(file_okay=False, path_type=Path),
     metavar="DIR",
-    help="Where the results and summary.csv go.",
+    help="The folder for the results and summary.csv.",
 )
 @click.option(
     "--jobs",
     type=click.IntRange(1),
     metavar="N",
-    help="Scans at a time.  [default: what cores and memory allow; 4 with --slurm]",
+    help="How many scans to reconstruct at a time.  [default: what the cores and memory allow; 4"
+    " with --slurm]",
 )
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@click.option("--slurm", is_flag=True, help="Submit --jobs workers with sbatch, and run on those.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask cluster.")
+@click.option(
+    "--slurm", is_flag=True, help="Submit --jobs workers to SLURM with sbatch, and run on those."
+)
 @click.option(
     "--shard",
     type=_shard,
     default="1/1",
     metavar="I/N",
-    help="Do only every Nth scan, from the Ith. I runs from 1 to N, or from 0 to N-1.",
+    help="Do only every Nth scan, starting from the Ith, as one task of a job array. I runs from"
+    " 1 to N, or from 0 to N-1.",
 )
 @reconstruction_options
 @console.json_option
 @click.pass_context
 def command(context: click.Context, /, scans: tuple[str, ...], **options: Any) -> None:
-    """Reconstruct each SCAN, a file or a folder of frames, with the same options.
+    """Reconstruct each SCAN by itself, all with the same options.
 
-    Each gives DIR/<its stem>.h5 with a log and a preview, and a row of DIR/summary.csv. A rerun
-    skips the finished scans and resumes the others; --overwrite does them all again. The exit
-    code is 3 if any scan failed or could not be read.
+    A SCAN here is one data set of any model: a file, or a folder of frames. Each gets a result in
+    DIR under its own name, with a log and a preview, and a row in DIR/summary.csv.
+
+    Repeating the command skips the finished scans and resumes the others, and --overwrite does
+    them all again. The exit code is 3 if any scan failed or could not be read.
 
     \b
     Example:
@@ -73,7 +80,7 @@ def command(context: click.Context, /, scans: tuple[str, ...], **options: Any) -
         raise InputError("--scheduler brings its own workers. Leave out --slurm and --jobs.")
     began = time.monotonic()
     with Signals().listening() as signals:
-        batch, total = _run(scans, options, _line(context.obj or [], scans), signals)
+        batch, total = _run(scans, options, _line_without_scans(context.obj or [], scans), signals)
     _show(batch, total, options["as_json"], time.monotonic() - began)
 
     if signals.received and batch.statuses.total() - batch.verdicts["interrupted"] < total:
@@ -96,8 +103,8 @@ def command(context: click.Context, /, scans: tuple[str, ...], **options: Any) -
         context.exit(3)
 
 
-def _line(arguments: list[str], scans: tuple[str, ...]) -> str:
-    """Return the command without its scans, of which each result then names its own."""
+def _line_without_scans(arguments: list[str], scans: tuple[str, ...]) -> str:
+    """Return the command line without its inputs, so that each result can record only its own."""
     left = list(reversed(arguments))
     for scan in scans:
         if scan in left:
@@ -108,7 +115,8 @@ def _line(arguments: list[str], scans: tuple[str, ...]) -> str:
 def _run(
     scans: tuple[str, ...], options: dict[str, Any], line: str, signals: Signals
 ) -> tuple["Batch", int]:
-    settings = Settings.from_options(options | {"scheduler": None})  # no scan is spread
+    """Run the batch while showing progress, and return its outcome and its number of scans."""
+    settings = Settings.from_options(options | {"scheduler": None})  # each scan gets one worker
 
     from prcli.cli.progress import showing_progress
     from prcli.commands.batch.order import Order
@@ -129,6 +137,7 @@ def _run(
 
 
 def _show(batch: "Batch", total: int, as_json: bool, seconds: float) -> None:
+    """Print how many of the batch's scans got each verdict, as text or as JSON."""
     from prcli.commands.batch.order import ScanStatus
     from prcli.files.output.summary import SUMMARY
 

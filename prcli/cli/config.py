@@ -1,4 +1,4 @@
-"""--config FILE.toml: options by their long names. The command line wins."""
+"""--config FILE.toml, which supplies options by their long names. The command line overrides it."""
 
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,12 @@ import click
 from prcli.errors import InputError
 from prcli.files.formats.text.lines import marked_encoding
 
-_OF_WORDS = ("method", "orientation", "set", "crop", "bin", "shape", "center")
+# Options whose values never name a file, so that their letter case does not matter.
+_CASE_INSENSITIVE = ("method", "orientation", "set", "crop", "bin", "shape", "center")
 
 
 def _apply(context: click.Context, own: click.Parameter, path: Path | None) -> None:
+    """Read the configuration file, check its values, and make them the command's defaults."""
     if path is None:
         return
     options = {
@@ -25,7 +27,7 @@ def _apply(context: click.Context, own: click.Parameter, path: Path | None) -> N
     for key, value in _read(path).items():
         option = options.get(_key(key))
         if option is None or option.name is None:
-            raise _unknown(path, key, value, list(options))
+            raise _unknown_key_error(path, key, value, list(options))
         if option.name in defaults:
             raise InputError(f"{path} sets {_key(key)} twice. Remove one of the lines.")
         try:
@@ -37,6 +39,7 @@ def _apply(context: click.Context, own: click.Parameter, path: Path | None) -> N
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """Parse a TOML file, whatever its byte-order mark and line endings, or raise InputError."""
     import tomllib
 
     try:
@@ -56,16 +59,17 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _key(name: str) -> str:
+    """Normalise an option's name, so that `--Bad_Pixels` and `bad-pixels` are the same key."""
     return name.strip().lstrip("-").replace("_", "-").lower()
 
 
 def _as_typed(option: click.Option, value: Any) -> Any:
-    """Spell a value as on the command line, so that the option's own checks apply to it."""
+    """Convert a TOML value to the text of the command line, so that the option's checks apply."""
     if option.multiple:
         if isinstance(value, dict):
             value = [f"{name}={_text(item)}" for name, item in value.items()]
         texts = [_text(item) for item in (value if isinstance(value, list) else [value])]
-        return [text.lower() for text in texts] if option.name in _OF_WORDS else texts
+        return [text.lower() for text in texts] if option.name in _CASE_INSENSITIVE else texts
     if isinstance(value, dict) or (isinstance(value, bool) and not option.is_flag):
         raise click.BadParameter(f"it takes a value, not {_text(value)}.")
     if option.is_flag:
@@ -74,17 +78,19 @@ def _as_typed(option: click.Option, value: Any) -> Any:
     word = text.strip().lower()
     # The case of a file's name matters. That of a word which the option offers does not.
     is_offered = word in (option.metavar or "").split("|")
-    is_word = isinstance(option.type, click.Choice) or option.name in _OF_WORDS
+    is_word = isinstance(option.type, click.Choice) or option.name in _CASE_INSENSITIVE
     return word if is_offered or is_word else text
 
 
 def _text(value: Any) -> str:
+    """Format a TOML value as command-line text, with commas between a list's items."""
     if isinstance(value, list):
         return ",".join(map(_text, value))
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
-def _unknown(path: Path, key: str, value: Any, known: list[str]) -> InputError:
+def _unknown_key_error(path: Path, key: str, value: Any, known: list[str]) -> InputError:
+    """Return the error for a key that is no option, with the nearest option as a hint."""
     import difflib
 
     if close := difflib.get_close_matches(_key(key), known, n=1):
@@ -103,5 +109,6 @@ config_option = click.option(
     is_eager=True,
     expose_value=False,
     callback=_apply,
-    help="Take options from this file, by their long names. The command line wins.",
+    help="Read options from this TOML file, under their long names. Options on the command line"
+    " override it.",
 )

@@ -1,4 +1,4 @@
-"""What reaches the terminal. Text from files and options is always shown as plain text."""
+"""Printing to the terminal. Text from files and options is always shown as plain text."""
 
 import json
 import math
@@ -10,14 +10,17 @@ from typing import Any
 import click
 
 json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else, on stdout."
+    "--json",
+    "as_json",
+    is_flag=True,
+    help="Print the outcome as one JSON object, and nothing else, on standard output.",
 )
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def plain(text: object) -> str:
-    """Spell out the characters that a terminal would obey instead of showing."""
+    """Escape control characters, so that a terminal shows them and does not obey them."""
     return _CONTROL_CHARACTERS.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
@@ -27,20 +30,22 @@ def say(text: str = "") -> None:
 
 
 def note(text: str) -> None:
-    """Print progress or a warning on standard error."""
+    """Print a line of progress, a note or an error on standard error."""
     print(plain(text), file=sys.stderr, flush=True)
 
 
 def warn(text: str) -> None:
+    """Print a warning on standard error."""
     note(f"Warning: {text}")
 
 
 def print_json(content: dict[str, Any]) -> None:
+    """Print a dictionary as indented, strictly valid JSON on standard output."""
     click.echo(json.dumps(_strict_json(content), indent=2))
 
 
 def print_facts(facts: Iterable[tuple[str, object]]) -> None:
-    """Print names and values in two aligned columns, never wrapped, so that grep finds them."""
+    """Print labels and values in two aligned columns, unwrapped so that grep finds whole lines."""
     rows = list(facts)
     width = max(len(name) for name, _ in rows)
     for name, value in rows:
@@ -48,13 +53,14 @@ def print_facts(facts: Iterable[tuple[str, object]]) -> None:
 
 
 def cell(value: object) -> str:
-    """Write a figure of a table to three digits, or a dash if there is none."""
+    """Format a table's value: a float to three significant digits, and None as a dash."""
     if isinstance(value, float):
         return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
     return "-" if value is None else str(value)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    """Print a table under an optional title, folding its cells to the terminal's width."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -71,7 +77,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], title: 
 
 
 def _strict_json(value: Any) -> Any:
-    """JSON has no NaN, no paths and no NumPy types."""
+    """Convert a value to types that JSON holds: arrays to lists, NaN to null, paths to text."""
     if isinstance(value, dict):
         return {str(key): _strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

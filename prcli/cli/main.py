@@ -1,4 +1,4 @@
-"""The entry point: finds the command, and turns faults into messages and exit codes."""
+"""The entry point, which finds the command and turns exceptions into messages and exit codes."""
 
 import gc
 import importlib
@@ -17,20 +17,20 @@ from prcli.errors import InputError, Interrupted, unforeseen
 from prcli.files.crash_guard import Ending
 
 COMMANDS = {
-    "reconstruct": "Recover a field from intensities.",
-    "batch": "Reconstruct many scans, here or on a cluster.",
-    "simulate": "Write a simulated measurement and its truth.",
+    "reconstruct": "Recover a complex field from measured intensities.",
+    "batch": "Reconstruct many data sets, here or on a cluster.",
+    "simulate": "Write a simulated measurement and its true field.",
     "sweep": "Find how many masks and photons an experiment needs.",
-    "compare": "Measure a result's error against the truth.",
-    "inspect": "Show what would be read from a file, and why.",
+    "compare": "Measure a result's error against the true field.",
+    "inspect": "Show what prcli would read from a file.",
     "report": "Show a result as one HTML page or one figure.",
     "methods": "List the methods, or one method's settings.",
-    "study": "Rerun a published experiment.",
+    "study": "Rerun a numerical experiment from a paper.",
 }
 
 
 class Commands(click.Group):
-    """Loads a command's file only when it is asked for."""
+    """A command group that imports a command's module only on use, so that --help is quick."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -50,10 +50,13 @@ class Commands(click.Group):
 @click.group("prcli", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="prcli")
 def cli() -> None:
-    """Recover a complex field from measured intensities, and say whether it worked.
+    """Recover a complex field from measured intensities, and say whether to trust it.
 
-    Exit codes: 0 done; 1 a fault of the machine or of prcli; 2 bad options or input; 3 the field
-    does not fit the data; 128 plus a signal's number, interrupted.
+    With your own data, run inspect, then reconstruct, then report. Each command has its own --help.
+
+    The exit code is 0 on success, 1 for a fault of the machine or of prcli, 2 for bad options or
+    input, 3 if the field does not fit the data, and 128 plus the signal's number after an
+    interruption.
     """
 
 
@@ -69,7 +72,7 @@ def run(arguments: list[str]) -> int:
     except InputError as error:
         return _fail(str(error), 2, arguments)
     except MemoryError:
-        return _fail(f"Out of memory. {_less_memory(arguments)}", 1, arguments)
+        return _fail(f"Out of memory. {_memory_advice(arguments)}", 1, arguments)
     except OSError as error:
         return _fail(str(error), 1, arguments)
     except Interrupted as error:
@@ -82,23 +85,24 @@ def run(arguments: list[str]) -> int:
 
 
 def _fail(message: str, code: int, arguments: list[str]) -> int:
+    """Print an error on standard error, and as JSON too with --json, and return `code`."""
     console.note(f"Error: {message}")
     if "--json" in arguments:
         console.print_json({"error": message, "exit_code": code})
     return code
 
 
-def _less_memory(arguments: list[str]) -> str:
-    """Advise only options that the command has."""
+def _memory_advice(arguments: list[str]) -> str:
+    """Return advice on how to use less memory, naming only options that the command has."""
     if arguments[:1] in (["reconstruct"], ["batch"]):
         return "Try --crop, --bin or fewer --frames."
     if arguments[:1] in (["simulate"], ["sweep"]):
         return "Try a smaller --shape or --count."
-    return "Try a machine with more."
+    return "Try a machine with more memory."
 
 
-def _explain(ending: Ending, arguments: list[str]) -> int:
-    """Speak for a child that could not, and return the command's exit code."""
+def _explain_ending(ending: Ending, arguments: list[str]) -> int:
+    """Print why the child process died, if it crashed or was killed, and return the exit code."""
     if ending.damage:
         return _fail(str(ending.damage), 2, arguments)
     if ending.crashed:
@@ -106,26 +110,27 @@ def _explain(ending: Ending, arguments: list[str]) -> int:
         cause = f"prcli crashed ({signal.strsignal(-ending.code)}).{hint}"
         _fail(cause, 128 - ending.code, arguments)
     elif ending.code == -signal.SIGKILL:
-        cause = f"prcli was killed, perhaps for lack of memory. {_less_memory(arguments)}"
+        cause = f"prcli was killed, perhaps for lack of memory. {_memory_advice(arguments)}"
         _fail(cause, 128 - ending.code, arguments)
     return ending.code
 
 
 def main() -> NoReturn:
-    # Importing Numba makes a great many lasting objects. Searching them for cycles, during the
-    # imports and again at exit, would take longer than a small reconstruction does.
+    """Run the command line in a supervised child process, and exit with its code."""
+    # The imports create a great many long-lived objects. Letting the garbage collector search them
+    # for cycles, now and again at exit, would take longer than a small reconstruction does.
     gc.set_threshold(200_000)
-    if "_PRCLI_COMPLETE" in os.environ:  # a shell asks what may follow
+    if "_PRCLI_COMPLETE" in os.environ:  # a shell is asking for tab completions
         cli.main(prog_name="prcli")
     streams.make_tolerant()
     arguments = sys.argv[1:]
     if ending := supervise():
-        exit_like_child(_explain(ending, arguments))
+        exit_like_child(_explain_ending(ending, arguments))
     code = run(arguments)
     for number in STOPPING:  # there is nothing left to stop
         signal.signal(number, signal.SIG_IGN)
     if fault := streams.output_fault():
         cause = f"Standard output could not be written ({fault.strerror})."
-        code = _fail(f"{cause} The files that prcli wrote are whole.", code or 1, [])
+        code = _fail(f"{cause} The files that prcli wrote are complete.", code or 1, [])
     gc.freeze()
     sys.exit(code)

@@ -1,4 +1,4 @@
-"""prcli methods"""
+"""The command `prcli methods`, which lists the methods and their settings."""
 
 import inspect
 from typing import Any
@@ -13,7 +13,7 @@ from prcli.solvers.registry import AUTO, METHODS, Method, find_method
 @click.argument("name", required=False)
 @console.json_option
 def command(name: str | None, as_json: bool) -> None:
-    """List each method with its models, its cost a pass and when to use it.
+    """List the methods, with the models that each takes, its cost per pass and when to use it.
 
     With NAME, describe that method and list the settings that --set takes, with their defaults.
     """
@@ -24,13 +24,16 @@ def command(name: str | None, as_json: bool) -> None:
     else:
         rows = ((", ".join((m.name, *m.aliases)), m.models, m.cost, m.use) for m in METHODS)
         console.print_table(("method", "models", "cost of a pass", "use"), rows)
+        console.say("\nA is the operator, with m measurements of n values, K of them nonzero.")
 
 
 def _entry(method: Method) -> dict[str, Any]:
+    """Return a method's row of the list, as a dictionary for the JSON."""
     return {name: getattr(method, name) for name in ("name", "aliases", "models", "cost", "use")}
 
 
 def _show(method: Method, as_json: bool) -> None:
+    """Print one method's description, and the settings that --set takes for it."""
     from prcli.plans import auto
     from prcli.solvers.options import allowed, settings_of
 

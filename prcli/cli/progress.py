@@ -1,4 +1,4 @@
-"""Progress on standard error: a live line on a terminal, and a few plain lines off it."""
+"""Progress on standard error: one live line on a terminal, or occasional lines in a log."""
 
 import contextlib
 import logging
@@ -12,12 +12,17 @@ from prcli.cli import console
 from prcli.watcher import Watcher
 
 _QUIET_SECONDS = 0.5  # a run shorter than this shows no progress, and loads no library for it
-_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 600.0
-_RUN_SILENCE, _STAGE_SILENCE = 60.0, 10.0  # at most, in one run; at least, before a new stage
-_BAR = 24  # characters
+# Off a terminal, the first line comes after this time, and the intervals then double.
+_FIRST_LINE_SECONDS = 5.0
+_LONGEST_SILENCE = 600.0  # seconds between lines at most, in a batch, a sweep or a study
+_RUN_SILENCE = 60.0  # the same within one reconstruction
+_STAGE_SILENCE = 10.0  # the same once a reconstruction has come to a new stage
+_BAR = 24  # the progress bar's width in characters
 
 
 class _Progress(Watcher):
+    """The watcher that shows a run's progress on standard error."""
+
     def __init__(self) -> None:
         self._start, self._live = time.monotonic(), sys.stderr.isatty()
         self._due = _QUIET_SECONDS if self._live else _FIRST_LINE_SECONDS
@@ -49,7 +54,7 @@ class _Progress(Watcher):
         self._show_run(f"{done:,} of {total:,} frames")
 
     def _show_run(self, frames: str = "") -> None:
-        """A log gets a line sooner when the run has come to another stage."""
+        """Show a reconstruction's activity, pass and residual. A log gets a new stage sooner."""
         if not self._live:
             is_new = self._activity != self._logged_activity
             silence = _STAGE_SILENCE if is_new else _RUN_SILENCE
@@ -73,6 +78,7 @@ class _Progress(Watcher):
         self._show(f"{done} of {total} scans" + f" ({counts})" * bool(counts))
 
     def _show(self, state: str) -> None:
+        """Show `state` and the elapsed time, unless it is too soon for another line."""
         seconds = time.monotonic() - self._start
         if seconds < self._due:
             return
@@ -93,17 +99,21 @@ class _Progress(Watcher):
         console.note(text)
 
     def close(self) -> None:
+        """Remove the live line from the terminal."""
         if self._status is not None:
             self._status.stop()
 
 
 class _Notes(logging.Handler):
+    """A logging handler that prints prcli's log records as notes on standard error."""
+
     def emit(self, record: logging.LogRecord) -> None:
         console.note(record.getMessage())
 
 
 @contextlib.contextmanager
 def showing_progress() -> Iterator[Watcher]:
+    """Yield a watcher that shows progress, and print prcli's log records meanwhile."""
     watcher, handler, logger = _Progress(), _Notes(), logging.getLogger("prcli")
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

@@ -1,4 +1,4 @@
-"""prcli report"""
+"""The command `prcli report`, which writes a web page or a figure about a result."""
 
 from pathlib import Path
 
@@ -14,15 +14,15 @@ from prcli.cli import console
     "--output",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="A page (.html) or a single figure (.png).  [default: RESULT's name + .html]",
+    help="A web page (.html) or a single figure (.png).  [default: RESULT's name with .html]",
 )
 @click.option("--overwrite", is_flag=True, help="Replace an existing file.")
 @console.json_option
 def command(result: Path, output: Path | None, overwrite: bool, as_json: bool) -> None:
-    """Write one page about RESULT that works offline and can be sent as it is.
+    """Write a self-contained web page about RESULT, the .h5 file of a reconstruction.
 
-    The verdict comes first. Then come the amplitude, phase and uncertainty, measured against
-    fitted frames, the convergence, the settings and the command that repeats the run.
+    It shows the verdict, the field's amplitude, phase and uncertainty, the measured frames beside
+    the fitted ones, the convergence, the settings, and the command that repeats the run.
     """
     from prcli.commands.report import write_report
 

@@ -7,6 +7,7 @@ from prcli.cli.geometry_options import length, one_or_two_lengths
 
 
 def _names(text: str) -> tuple[str, ...]:
+    """Split comma-separated column names, and strip their spaces."""
     return tuple(name.strip() for name in text.split(","))
 
 
@@ -15,56 +16,71 @@ _OPTIONS = (
         "--positions",
         metavar="FILE",
         multiple=True,
-        help="(row, column) for each frame, in field pixels unless they have a unit. Given twice,"
-        " each holds one motor. A file that holds the frames' positions needs no option.",
+        help="The scan positions: two numbers for each frame, in field pixels unless they"
+        " have a unit. Give it twice for one file or dataset per motor. It is not needed if the"
+        " frames' file holds the positions.",
     ),
     click.option(
         "--position-columns",
         type=_names,
         metavar="A,B",
-        help="The two columns of a wider table, by name or by number from 0.",
+        help="The positions' two columns in a wider table, by name or by number from 0.",
     ),
     click.option(
         "--trigger-column",
         metavar="C",
-        help="Rows with the same value in this column belong to one frame, and are averaged.",
+        help="In a table with several rows per frame, average the rows that have the same value in"
+        " this column.",
     ),
     click.option(
-        "--position-unit", type=length, metavar="L", help="The positions' unit, as in 1um."
+        "--position-unit",
+        type=length,
+        metavar="L",
+        help="The unit of the positions, as in 1um, if their file names none.",
     ),
     click.option(
         "--scan-step",
         type=one_or_two_lengths,
         metavar="L[,L]",
-        help="In place of --positions: a raster along the first two of the data's four axes.",
+        help="In place of --positions, for data with four axes: the step of the raster along the"
+        " first two.",
     ),
     click.option(
         "--scan-rotation",
         type=float,
         metavar="DEGREES",
-        help="The turn of the scan's axes against the camera's. [default: searched for]",
+        help="The angle between the scan's axes and the detector's.  [default: searched for]",
     ),
     click.option(
         "--field-pixel-size",
         type=one_or_two_lengths,
         metavar="L",
-        help="For the frames as stored, in place of the wavelength, distance and --pixel-size.",
+        help="The field's pixel size for the uncropped frames, in place of the wavelength,"
+        " --detector-distance and --pixel-size.",
     ),
-    click.option("--probe", metavar="FILE", help="A first guess, which may be an earlier result."),
     click.option(
-        "--probe-modes", type=int, metavar="N", help="[default: as many as the data support]"
+        "--probe",
+        metavar="FILE",
+        help="A first guess of the probe, which may be an earlier result.",
+    ),
+    click.option(
+        "--probe-modes",
+        type=int,
+        metavar="N",
+        help="The number of incoherent modes of the probe.  [default: as many as the data support]",
     ),
     click.option(
         "--focus-distance",
         type=length,
         metavar="Z",
-        help="From the focus to the sample, positive downstream. It sets a cone beam's"
-        " magnification, and tells a far field from its twin.",
+        help="The distance from the focus to the sample, positive downstream. In the near field it"
+        " sets the magnification, and in the far field its sign tells the field from its twin.",
     ),
 )
 
 
 def scan_options(command: Command) -> Command:
+    """Add the options of a ptychographic scan to a command."""
     for option in reversed(_OPTIONS):
         command = option(command)
     return command

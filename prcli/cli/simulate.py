@@ -1,4 +1,4 @@
-"""prcli simulate"""
+"""The command `prcli simulate`, which writes a simulated measurement."""
 
 import shlex
 from pathlib import Path
@@ -16,16 +16,26 @@ from prcli.cli.simulation_options import POSITIVE, simulation_options
     "--count",
     type=click.IntRange(1),
     metavar="N",
-    help="Masks or filters [default: 8], wavelets [4], or rows of the matrix [6 a pixel].",
+    help="The number of masks or filters [default: 8], of wavelets [4], or of the matrix's rows"
+    " [6 per pixel].",
 )
-@click.option("--photons", type=POSITIVE, help="Poisson noise, with this mean count a pixel.")
+@click.option(
+    "--photons",
+    type=POSITIVE,
+    help="Add Poisson noise, with this mean number of photons per pixel.",
+)
 @simulation_options
 @click.option("--overwrite", is_flag=True, help="Replace existing files.")
 @console.json_option
 def command(folder: Path, overwrite: bool, as_json: bool, **options: Any) -> None:
-    """Write intensities, the operator and the true field to DIR.
+    """Simulate a measurement of a known field, and write its files to DIR.
 
-    It prints the command that reconstructs them.
+    The files are the intensities, the true field, and the masks, matrix, filters or scan
+    positions. It prints the command that reconstructs them.
+
+    \b
+    Example:
+      prcli simulate lab --phase-levels 256 --photons 1000 --fault depth=0.8
     """
     from prcli.commands.simulate import simulate_files
     from prcli.models.simulation import Simulation

@@ -1,4 +1,4 @@
-"""Standard streams that cannot end a run, though they be closed, full or hung up."""
+"""Standard streams whose failure (closed, full or hung up) cannot end a run."""
 
 import io
 import os
@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 
 class _Tolerant(io.FileIO):
-    """Drops what it cannot write, and remembers why."""
+    """A file that discards what it cannot write, and keeps the error in `fault`."""
 
     fault: OSError | None = None
 
@@ -21,7 +21,7 @@ class _Tolerant(io.FileIO):
 
 def make_tolerant() -> None:
     """Replace standard output and standard error by streams whose writes never raise."""
-    # A file that was opened later would take a closed stream's number, and get its text.
+    # Occupy any closed descriptor 0 to 2, or a file opened later would take it and get its text.
     while (number := os.open(os.devnull, os.O_RDONLY)) <= 2:
         os.set_inheritable(number, True)
     os.close(number)
@@ -36,6 +36,7 @@ def output_fault() -> OSError | None:
 
 
 def _tolerant(number: int, stream: TextIO | None) -> TextIO:
+    """Return a text stream on descriptor `number` that never raises, encoded as `stream` is."""
     buffer = io.BufferedWriter(_Tolerant(number, "w", closefd=False))
     encoding = stream.encoding if stream else None
     return io.TextIOWrapper(buffer, encoding, "backslashreplace", line_buffering=True)

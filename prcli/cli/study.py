@@ -1,4 +1,4 @@
-"""prcli study"""
+"""The command `prcli study`, which reruns a paper's numerical experiment."""
 
 import dataclasses
 from pathlib import Path
@@ -12,9 +12,18 @@ from prcli.studies.registry import STUDIES, find_study
 
 @click.command("study")
 @click.argument("name", required=False)
-@click.option("--trials", type=click.IntRange(1), metavar="N", help="Random trials for each case.")
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, metavar="N", help="The same seed repeats a study."
+    "--trials",
+    type=click.IntRange(1),
+    metavar="N",
+    help="The number of random trials for each case.",
+)
+@click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Seed of the random numbers. The same seed repeats a study.  [default: 0]",
 )
 @click.option("--image", metavar="FILE", help="Your picture, for the studies that use one.")
 @click.option(
@@ -22,7 +31,7 @@ from prcli.studies.registry import STUDIES, find_study
     type=click.Path(file_okay=False, path_type=Path),
     default=".",
     metavar="DIR",
-    help="Where NAME.csv and NAME.png go.  [default: here]",
+    help="The folder for NAME.csv and NAME.png.  [default: the current one]",
 )
 @click.option("--overwrite", is_flag=True, help="Replace existing files.")
 @console.json_option
@@ -35,10 +44,10 @@ def command(
     overwrite: bool,
     as_json: bool,
 ) -> None:
-    """Run the study NAME, and print its figures beside the paper's and the default method's.
+    """Run the study NAME, and print its results beside the paper's and the default method's.
 
-    It writes them to NAME.csv, one row a figure, and a plot to NAME.png. Without NAME, list the
-    studies.
+    The results also go to NAME.csv, one number a row, and a plot goes to NAME.png. Without NAME,
+    it lists the studies.
     """
     if name is None:
         _list(as_json)
@@ -66,6 +75,7 @@ def command(
 
 
 def _list(as_json: bool) -> None:
+    """Print each study's name, default number of trials and summary."""
     header = ("name", "trials", "takes_image", "summary")
     if as_json:
         console.print_json({"studies": [{k: getattr(s, k) for k in header} for s in STUDIES]})

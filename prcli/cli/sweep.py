@@ -1,4 +1,4 @@
-"""prcli sweep"""
+"""The command `prcli sweep`, which tabulates the error over numbers of masks and photons."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 
 def _list_of(kind: Any) -> Callable[[Any, Any, str | None], tuple[Any, ...]]:
+    """Return a callback that parses comma-separated values of a Click type into a sorted tuple.
+
+    An option that was not given becomes (None,), which stands for the simulator's default.
+    """
+
     def convert(context: Any, option: Any, text: str | None) -> tuple[Any, ...]:
         if text is None:
             return (None,)
@@ -26,7 +31,7 @@ def _list_of(kind: Any) -> Callable[[Any, Any, str | None], tuple[Any, ...]]:
 
 
 def reconstruct_options(arguments: list[str]) -> dict[str, Any]:
-    """Return the options, by name, that `prcli reconstruct` takes from these arguments."""
+    """Parse arguments as `prcli reconstruct` would, and return its options by name."""
     from prcli.cli.reconstruct import command
 
     return command.make_context("reconstruct", list(arguments)).params
@@ -43,7 +48,7 @@ def reconstruct_options(arguments: list[str]) -> dict[str, Any]:
     "--photons",
     callback=_list_of(POSITIVE),
     metavar="P,P,...",
-    help="The mean counts a pixel to try.  [default: no photon noise]",
+    help="The mean numbers of photons per pixel to try.  [default: no photon noise]",
 )
 @click.option(
     "--method",
@@ -53,16 +58,32 @@ def reconstruct_options(arguments: list[str]) -> dict[str, Any]:
     help="A method or a chain to compare. May be repeated.  [default: auto]",
 )
 @click.option(
-    "--trials", type=click.IntRange(1), default=5, show_default=True, help="For each combination."
+    "--trials",
+    type=click.IntRange(1),
+    default=5,
+    show_default=True,
+    help="The number of random trials for each combination.",
 )
 @click.option(
     "--max-error",
     type=click.FloatRange(0, min_open=True),
     metavar="E",
-    help="Name the least count x photons whose median error is at most E.",
+    help="Name the combination with the least light (count x photons) whose median relative"
+    " error is at most E. 0.05 means 5%.",
 )
-@click.option("--jobs", type=click.IntRange(1), metavar="N", help="[default: one for each core]")
-@click.option("-o", "--output", required=True, metavar="NAME", help="For NAME.csv and NAME.png.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(1),
+    metavar="N",
+    help="How many trials to run at a time.  [default: one for each core]",
+)
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="NAME",
+    help="Write the table to NAME.csv and the plot to NAME.png.",
+)
 @simulation_options
 @click.option("--overwrite", is_flag=True, help="Replace existing files.")
 @config_option
@@ -79,10 +100,11 @@ def command(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Simulate each count with each amount of light, and tabulate every method's error.
+    """Find how many masks and photons an experiment needs, or which method suits it.
 
-    This tells how many masks and photons an experiment needs, or which method suits a problem.
-    All methods get the same data. The figures are medians over the trials.
+    It simulates every combination of --count and --photons, reconstructs it with each --method,
+    and tabulates the relative error against the true field. All methods get the same data. The
+    table holds medians over the trials.
 
     \b
     Example:
@@ -114,32 +136,42 @@ def command(
 
 
 def _show(rows: Sequence["SweepRow"]) -> None:
-    names = ["count", "photons", "method", "error", "estimated_error", "seconds"]
+    """Print the sweep's table, and below it the reason why any method refused the problem."""
+    errors = ["error", "estimated_error"]
     if any(row.unrefined_error is not None for row in rows):
-        names.insert(4, "unrefined_error")
+        errors.insert(1, "unrefined_error")
     cells = [
-        [*(console.cell(getattr(row, name)) for name in names), _share(row.recovered)]
+        [
+            *map(console.cell, (row.count, row.photons, row.method)),
+            *(_percentage(getattr(row, name)) for name in errors),
+            console.cell(row.seconds),
+            _percentage(row.recovered),
+        ]
         for row in rows
     ]
-    console.print_table([name.replace("_", " ") for name in (*names, "recovered")], cells)
+    header = ("count", "photons", "method", *errors, "seconds", "recovered")
+    console.print_table([name.replace("_", " ") for name in header], cells)
     console.say()
     for method, message in dict.fromkeys((row.method, row.message) for row in rows if row.message):
         console.say(f"{method}: {message}")
 
 
-def _share(share: float | None) -> str:
-    return "-" if share is None else f"{share:.0%}"
+def _percentage(fraction: float | None) -> str:
+    """Format a fraction as a percentage to three significant digits, and None as a dash."""
+    return "-" if fraction is None else f"{console.cell(100.0 * fraction)}%"
 
 
 def _advice(rows: Sequence["SweepRow"], least: "SweepRow | None", max_error: float) -> str:
+    """Return the sentence that names the least light that reaches `max_error`, if any does."""
+    wanted = f"an error of {_percentage(max_error)}"
     if least is None:
         best = min((row.error for row in rows if row.error is not None), default=None)
-        reached = "" if best is None else f" The lowest is {best:.2g}."
-        return f"No setting reaches an error of {max_error:g}.{reached}"
+        reached = "" if best is None else f" The lowest is {_percentage(best)}."
+        return f"No combination reaches {wanted}.{reached}"
     parts = [f"count {least.count}"] * bool(least.count)
-    parts.append(f"{least.photons:g} photons a pixel" if least.photons else "no noise")
+    parts.append(f"{least.photons:g} photons per pixel" if least.photons else "no noise")
     product = f" ({least.light:g} in all)" if least.count and least.photons else ""
     return (
-        f"The least that reaches an error of {max_error:g} is {' with '.join(parts)}{product},"
-        f" by {least.method}."
+        f"The least light that reaches {wanted} is {' with '.join(parts)}{product},"
+        f" by the method {least.method}."
     )

@@ -1,1 +1,1 @@
-"""The preview and the report."""
+"""Pictures of a result: the PNG preview, the report, and the plots of sweeps and studies."""

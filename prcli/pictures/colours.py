@@ -1,4 +1,4 @@
-"""Colours for complex values, even in lightness by way of the Oklab colour space."""
+"""Colour maps for phase, built in the Oklab colour space so that they are perceptually even."""
 
 import functools
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from prcli.arrays import Array
 
-_HUES, _LEVELS = 256, 64
+_HUES, _LEVELS = 256, 64  # the colour tables' steps of phase and of lightness
+# Oklab's two matrices: to the cube roots of the cone responses, and from those to linear sRGB.
 _TO_CONES = [
     [1, 0.39633778, 0.21580376],
     [1, -0.10556135, -0.06385417],
@@ -21,7 +22,10 @@ _TO_RGB = [
 
 @functools.cache
 def phase_wheel() -> Array:
-    """Return sRGB bytes by lightness, then by phase from -π to π."""
+    """Return the cyclic colour table for a phase that wraps, with all hues equally light.
+
+    It holds sRGB bytes, indexed by lightness and then by phase from -π to π.
+    """
     hue = np.linspace(-np.pi, np.pi, _HUES, endpoint=False) + 0.5
     brightest = np.stack([np.full(_HUES, 0.75), 0.127 * np.cos(hue), 0.127 * np.sin(hue)], axis=-1)
     return _shades(brightest)
@@ -29,13 +33,17 @@ def phase_wheel() -> Array:
 
 @functools.cache
 def phase_ramp() -> Array:
-    """The same for a phase that does not wrap: from dark blue, through rose, to light yellow."""
+    """Return the colour table for a phase that does not wrap, from dark blue to light yellow.
+
+    It holds sRGB bytes, indexed by lightness and then by the place in the phase's range.
+    """
     along = np.linspace(0, 1, _HUES)
     hue, chroma = 3.3 * along - 1.6, 0.05 + 0.09 * np.sin(np.pi * (0.2 + 0.7 * along))
     return _shades(np.stack([0.32 + 0.64 * along, chroma * np.cos(hue), chroma * np.sin(hue)], -1))
 
 
 def _shades(brightest: Array) -> Array:
+    """Return sRGB bytes for each of the Oklab colours `brightest`, in steps from black upwards."""
     lab = np.linspace(0, 1, _LEVELS)[:, None, None] * brightest
     linear = ((lab @ np.transpose(_TO_CONES)) ** 3 @ np.transpose(_TO_RGB)).clip(0, 1)
     encoded = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
@@ -45,7 +53,11 @@ def _shades(brightest: Array) -> Array:
 def phase_colours(
     phase: Array, brightness: Array, span: tuple[float, float] | None = None
 ) -> Array:
-    """Show phase as hue, or on the ramp if it has a `span`. `brightness` runs from 0 to 1."""
+    """Return an RGB image of a phase in radians, dimmed by `brightness` from 0 to 1.
+
+    The phase is shown as hue or, if its lowest and highest values are given as `span`, on the ramp
+    from blue to yellow.
+    """
     phase, levels = np.nan_to_num(phase), (brightness * (_LEVELS - 1)).round().astype(int)
     if span:
         places = np.interp(phase, span, (0, _HUES - 1)).round().astype(int)

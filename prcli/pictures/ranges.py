@@ -1,4 +1,4 @@
-"""The ranges over which the preview and the report draw a field, and its pixels' proportions."""
+"""The colour ranges over which the preview and the report draw a field, and its pixels' shape."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,20 +8,32 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.result import Result
 
-_OUTLIERS = 1e-3  # at each end of a range
-_BRIGHT = 0.15  # of the top amplitude: a fainter pixel's phase sets no range
-_WRAPS, _FLAT = 5.6, 2e-3  # spans of the phase, in radians
-_AS_SURE, _SURE = 3.0, 0.05  # a ratio of deviations, and a share of the amplitude
+_OUTLIERS = 1e-3  # the fraction of the pixels that may lie beyond each end of a range
+_BRIGHT = 0.15  # the phase's range ignores pixels below this fraction of the top amplitude
+_WRAPPING_SPAN = 5.6  # a phase that spans more radians than this is taken to wrap
+_NARROWEST_SPAN = (
+    2e-3  # the narrowest range of phase in radians, so that rounding errors do not fill it
+)
+# A pixel is too noisy to set a range if its standard deviation is above both this multiple of the
+# best pixels' and this fraction of their amplitude.
+_NOISE_OVER_BEST, _NOISE_OVER_AMPLITUDE = 3.0, 0.05
 
 
 class Ranges(NamedTuple):
-    """`phase` is None if it wraps, and so needs the wheel of hues."""
+    """The colour ranges of a field: amplitudes from 0 to `top`, and the `phase`'s in radians.
+
+    `phase` is None if the phase wraps, and so needs a cyclic colour map.
+    """
 
     top: float
     phase: tuple[float, float] | None
 
     @classmethod
     def of(cls, planes: Sequence[Array], deviations: Sequence[Array] = ()) -> "Ranges":
+        """Choose the ranges for these planes of a field, ignoring outliers and noisy pixels.
+
+        `deviations` holds each pixel's standard deviation, if that is known.
+        """
         values = np.concatenate([plane.ravel() for plane in planes]).astype(complex)
         counted = np.isfinite(values) & (values != 0)
         if deviations:
@@ -32,26 +44,28 @@ class Ranges(NamedTuple):
         bright = values[counted & (abs(values) >= _BRIGHT * top)]
         weights, ends = abs(bright / top).clip(max=1) ** 2, [_OUTLIERS, 1 - _OUTLIERS]
         low, high = np.quantile(np.angle(bright), ends, weights=weights, method="inverted_cdf")
-        margin = max(_FLAT - (high - low), 0) / 2
-        return cls(top, None if high - low > _WRAPS else (low - margin, high + margin))
+        margin = max(_NARROWEST_SPAN - (high - low), 0) / 2
+        return cls(top, None if high - low > _WRAPPING_SPAN else (low - margin, high + margin))
 
     def lightness(self, plane: Array) -> Array:
-        """Darken a phase only where there is little amplitude to carry it."""
+        """Return how light to draw each pixel's phase, from 0 to 1: dark at a low amplitude."""
         return np.asarray(np.sqrt(np.nan_to_num(2 * abs(plane) / self.top).clip(0, 1)))
 
 
 def _well_lit(values: Array, deviations: Array, counted: Array) -> Array:
-    """Leave out the pixels that are both noisy and far noisier than the best."""
+    """Return the mask `counted` without the pixels that are noisy and far noisier than the best."""
     known = counted & (deviations > 0)
     if not known.any():
         return counted
-    limit = _AS_SURE * np.quantile(deviations[known], 0.05)
-    limit = max(limit, _SURE * np.median(abs(values[known & (deviations <= limit)])))
+    limit = _NOISE_OVER_BEST * np.quantile(deviations[known], 0.05)
+    limit = max(
+        limit, _NOISE_OVER_AMPLITUDE * np.median(abs(values[known & (deviations <= limit)]))
+    )
     return np.asarray(counted & ~(deviations > limit))
 
 
 def like_field(result: Result, name: str) -> Array | None:
-    """Return one of a result's arrays in the field's shape, if it has a value for each pixel."""
+    """Return the result's array `name` if it has a value for each pixel, and otherwise None."""
     values, shape = result.arrays.get(name), result.field.shape
     if values is None or values.shape not in (shape, shape[1:]):
         return None

@@ -1,4 +1,4 @@
-"""The quick look at a scan: its lit part, the probe's modes, and how the positions moved."""
+"""The parts of the preview for a scan: its lit field, the probe's modes and the scan positions."""
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -7,25 +7,29 @@ from prcli.arrays import Array
 from prcli.pictures.colours import phase_colours
 from prcli.result import Result
 
-_MOST_MODES, _MOST_ARROWS = 6, 800
-_WRAPPING = 2.8  # radians: a phase that reaches so far needs the wheel of hues
+_MOST_MODES, _MOST_ARROWS = 6, 800  # how many probe modes and scan positions are drawn
+_ROUNDING = 1e-3  # pixels; positions that all moved less than this were not corrected
+_WRAPPING = 2.8  # a phase that reaches this many radians on both sides is taken to wrap
 
 
 def lit_field(result: Result) -> Array:
-    """Return the field, with zero where a scan has too little light to tell."""
+    """Return the field, set to zero where a scan's probe gave too little light to determine it."""
     lit = result.arrays.get("lit")
     return result.field if lit is None else np.where(lit, result.field, 0)
 
 
 def value_range(values: Array) -> tuple[float, float]:
-    """Return the range that leaves out a few outliers."""
+    """Return the lowest and highest of the finite values, ignoring 0.3% at each end."""
     values = values[np.isfinite(values)]
     low, high = np.quantile(values, [0.003, 0.997]).tolist() if values.size else (0.0, 1.0)
     return low, max(high, low + 1e-6)
 
 
 def stretched(plane: Array) -> list[tuple[Array, float, float] | None]:
-    """Return amplitude and phase from 0 to 1, with their ranges; None for a phase that wraps."""
+    """Stretch the contrast of a plane's amplitude and of its phase to run from 0 to 1.
+
+    Each comes with the values that 0 and 1 stand for. A phase that wraps gives None.
+    """
     lit, maps = plane != 0, list[tuple[Array, float, float] | None]()
     for values in (abs(plane), np.angle(plane)):
         low, high = value_range(values[lit])
@@ -33,10 +37,15 @@ def stretched(plane: Array) -> list[tuple[Array, float, float] | None]:
     return [maps[0], None if min(-low, high) > _WRAPPING else maps[1]]
 
 
-def moves(result: Result) -> tuple[Array, Array, float]:
-    """Return some frames' given places, their moves, and a factor that makes those visible."""
+def position_corrections(result: Result) -> tuple[Array, Array, float]:
+    """Return given scan positions, their fitted corrections, and a magnification to draw those at.
+
+    Positions and corrections are (row, column) in pixels. Of a large scan, only some are returned.
+    """
     given = result.arrays["given_positions"]
     moved = result.arrays["positions"] - given
+    if abs(moved).max() < _ROUNDING:
+        moved = np.zeros_like(moved)
     some = slice(None, None, len(given) // _MOST_ARROWS + 1)
     spacing = np.ptp(given, axis=0).max() / np.sqrt(len(given[some]))
     factor = 0.5 * spacing / max(float(np.sqrt(np.mean(moved**2))), 0.02)
@@ -46,7 +55,7 @@ def moves(result: Result) -> tuple[Array, Array, float]:
 def scan_strip(
     result: Result, side: int, gap: int, paper: tuple[int, ...], ink: tuple[int, ...]
 ) -> Image.Image:
-    """Draw the modes on the left, with phase as hue, and the positions on the right."""
+    """Draw the probe's modes on the left, with phase as hue, and the positions on the right."""
     small, line = (side - 2 * gap) // 3, 20
     strip = Image.new("RGB", (2 * side + gap, 2 * (small + line) + gap // 2), paper)
     draw, font = ImageDraw.Draw(strip), ImageFont.load_default(14)
@@ -62,10 +71,9 @@ def scan_strip(
             (x, y), f"mode {place + 1}: {share:.0%}" if len(modes) > 1 else "probe", ink, font
         )
 
-    places, moved, factor = moves(result)
-    title = (
-        f"positions; moves drawn {factor:g} times longer" if moved.any() else "positions, as given"
-    )
+    places, moved, factor = position_corrections(result)
+    title = f"scan positions; corrections magnified {factor:g} times"
+    title = title if moved.any() else "scan positions, as given"
     draw.text((side + gap, 0), title, ink, font)
     room = np.array([strip.height - line, side]) - 2 * gap
     zoom = (room / np.maximum(np.ptp(places, axis=0), 1)).min()

@@ -1,23 +1,23 @@
-"""The phase of a field without its jumps of a whole turn."""
+"""Phase unwrapping, which removes the jumps of 2π from a field's phase."""
 
 import numpy as np
 
 from prcli.arrays import Array
 from prcli.result import Result
 
-_DARK = 0.1  # of the bright amplitudes; below it, noise would lead the unwrapping astray
-_STEEP = 0.05  # the share of neighbours that may differ by over a quarter turn
+_DARK = 0.1  # below this fraction of the bright amplitudes, noise would mislead the unwrapping
+_STEEP = 0.05  # in a smooth phase, at most this fraction of neighbours differ by over π/2
 
 
 def bright_pixels(field: Array) -> Array:
-    """Mark the pixels that are bright enough for their phase to mean something."""
+    """Return a mask of the pixels that are bright enough for their phase to be meaningful."""
     amplitudes = np.where(np.isfinite(field), abs(field), 0)
     filled = amplitudes[amplitudes > 0]
     return np.asarray(amplitudes > _DARK * (np.quantile(filled, 0.9) if filled.size else 0))
 
 
 def is_smooth(field: Array) -> bool:
-    """Say whether bright neighbours are so alike that an unwrapped phase means something."""
+    """Return whether the phase changes slowly enough between bright neighbours to be unwrapped."""
     values = np.where(bright_pixels(field), field, 0).astype(complex)
     lines = (np.moveaxis(values, axis, 0) for axis in range(values.ndim))
     steps = np.concatenate([(line[1:] * line[:-1].conj()).ravel() for line in lines])
@@ -25,7 +25,7 @@ def is_smooth(field: Array) -> bool:
 
 
 def unwrapped_result(result: Result) -> Array:
-    """Unwrap each colour channel or shot alone, and a scan where it is lit."""
+    """Return a result's unwrapped phase: each colour channel or shot alone, a scan where lit."""
     if result.facts.get("colour") or "shots" in result.facts:
         return np.stack([unwrapped(each) for each in result.field])
     lit = result.arrays.get("lit")
@@ -33,9 +33,10 @@ def unwrapped_result(result: Result) -> Array:
 
 
 def unwrapped(field: Array, bright: Array | None = None) -> Array:
-    """Return the phase of a field of one to three axes, with NaN where it is not `bright`.
+    """Return the unwrapped phase of a field of one to three axes, NaN where it is not `bright`.
 
-    Nothing ties one bright island to another, so whole turns bring the median of each near zero.
+    Nothing ties one bright island to another, so each is shifted by the multiple of 2π that brings
+    its median nearest to zero.
     """
     bright = bright_pixels(field) if bright is None else bright & np.isfinite(field)
     phase = np.where(bright, np.angle(field), np.nan).astype(float)
@@ -46,6 +47,7 @@ def unwrapped(field: Array, bright: Array | None = None) -> Array:
 
 
 def _without_jumps(phase: Array, bright: Array) -> Array:
+    """Unwrap a phase within the mask `bright`, and bring each connected island's median near 0."""
     from scipy import ndimage
     from skimage.restoration import unwrap_phase
 

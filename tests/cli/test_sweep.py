@@ -28,7 +28,7 @@ def test_a_sweep_follows_the_light_and_names_the_least_that_is_enough(prcli):
         rule = 1.2 / np.sqrt(int(row["count"]) * float(row["photons"]))
         assert float(row["error"]) == pytest.approx(rule, rel=0.25)
         assert float(row["recovered"]) == 1 and row["unrefined_error"] == ""
-    assert "is count 6 with 10000 photons a pixel" in done.out
+    assert "is count 6 with 10000 photons per pixel" in done.out
     assert Path("plan.png").stat().st_size > 10_000
     assert prcli("sweep", "-o", "plan").code == 2
 

@@ -11,20 +11,27 @@ from prcli.result import Result
 
 
 def calibration_panels(result: Result) -> list[Panel]:
+    """Return the panel of the modulator's phase response, if that term was fitted."""
     if not (response := result.facts.get("calibration", {}).get("response")):
         return []
-    caption = "The phase that each level of the masks really gave, counted from the lowest level."
-    return [Panel("Response", caption, 3.2, lambda figure: _response(figure, response))]
+    caption = (
+        "The phase that the modulator really gave for each level of the masks, counted from the"
+        " lowest level. One turn is 2π."
+    )
+    return [
+        Panel("Modulator response", caption, 3.2, lambda figure: _draw_response(figure, response))
+    ]
 
 
-def _response(figure: FigureBase, response: Mapping[str, Any]) -> None:
+def _draw_response(figure: FigureBase, response: Mapping[str, Any]) -> None:
+    """Plot the fitted phase against the stated one, and their difference beside it."""
     levels, phases = np.array(response["levels"]), np.array(response["phases"])
     phases += levels[0] - phases[0]
     curve, error = figure.subplots(1, 2)
     curve.plot(levels, levels, color=GREY, linewidth=0.8, linestyle="--", label="as stated")
-    curve.plot(levels, phases, color=BLUE, label=f"fitted: depth {response['depth']:.2f}")
-    curve.set(title="Phase (turns)", xlabel="level (turns)")
+    curve.plot(levels, phases, color=BLUE, label=f"fitted: depth {response['depth']:.2f} turns")
+    curve.set(title="Phase (turns)", xlabel="stated phase (turns)")
     curve.legend(loc="upper left")
     error.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
     error.plot(levels, phases - levels, color=BLUE)
-    error.set(title="Fitted − stated (turns)", xlabel="level (turns)")
+    error.set(title="Fitted − stated (turns)", xlabel="stated phase (turns)")

@@ -1,10 +1,15 @@
-"""The report's numbers, in words."""
-
-from typing import Any
+"""The report's tables of figures, as labels and texts."""
 
 from prcli.arrays import shape_text
 from prcli.pictures.report.views import CHANNELS
-from prcli.pictures.words import error_text, length_text, resolution_text
+from prcli.pictures.words import (
+    error_text,
+    labelled_fact,
+    length_text,
+    residual_text,
+    resolution_text,
+    value_text,
+)
 from prcli.result import Result
 
 Facts = list[tuple[str, str]]
@@ -23,17 +28,15 @@ _SHOWN_ELSEWHERE = (
     "shots",
     "exposures",
 )
-_MOST_LISTED = 12
+_MOST_HOT_PIXELS = 100  # more than a list shows, so that it ends in an ellipsis
 
 
 def headline(result: Result) -> Facts:
+    """Return the few figures that stand under the verdict at the top of the report."""
     facts = result.facts
-    residual = f"{result.residual:.3g}"
-    if facts.get("calibration"):
-        residual += f", or {facts['corrected_residual']:.3g} as calibrated"
     lines = [
-        ("Residual", residual),
         ("Estimated error", error_text(result) or "unknown"),
+        ("Residual", residual_text(result)),
     ]
     if resolution := resolution_text(result):
         lines.append(("Resolution", resolution))
@@ -41,38 +44,29 @@ def headline(result: Result) -> Facts:
         lines.append(
             ("Starts agreeing", f"{facts.get('starts_agreeing')} of {facts['starts_tried']}")
         )
+    unit = "" if "shots" in facts else " pixels"
     passes = f"{result.iterations:,} in {result.seconds:.3g} s"
     return [
         *lines,
-        ("Field", shape_text(result.field.shape).replace("x", " × ")),
+        ("Field", shape_text(result.field.shape).replace("x", " × ") + unit),
         ("Passes", passes),
     ]
 
 
 def details(result: Result) -> Facts:
-    """List every fact that the result holds, whichever method added it."""
+    """Return every fact of the result that the report shows nowhere else, as a label and a text."""
     facts = {k: v for k, v in result.facts.items() if k not in _SHOWN_ELSEWHERE}
     if sizes := facts.get("field_pixel_size"):
         facts["field_pixel_size"] = " × ".join(map(length_text, sizes))
     if (hot := result.arrays.get("hot_pixels")) is not None:
-        places = [f"({', '.join(map(str, place))})" for place in hot[: _MOST_LISTED + 1].tolist()]
-        facts["hot_pixels"] = f"{len(hot):,}, at {_words(places)}"
+        places = [f"({', '.join(map(str, place))})" for place in hot[:_MOST_HOT_PIXELS].tolist()]
+        facts["hot_pixels"] = f"{len(hot):,}, at {value_text(places)}"
     for name, channel in zip(CHANNELS, result.facts.get("channels", ()), strict=False):
         facts[f"{name} channel"] = f"{channel['verdict']}, residual {channel['residual']:.3g}"
     stages = [
-        f"{stage['method']} {stage['iterations']}" for stage in result.facts.get("stages", ())
+        f"{stage['iterations']} of {stage['method']}" for stage in result.facts.get("stages", ())
     ]
     if text := result.facts.get("calibration_text"):
-        facts = {"calibration": text, **facts}
-    facts = {"method": result.method, "stages": stages, **facts}
-    return [(k.replace("_", " "), _words(v)) for k, v in facts.items() if v not in (None, [])]
-
-
-def _words(value: Any) -> str:
-    if isinstance(value, list):
-        return ", ".join(map(_words, value[:_MOST_LISTED])) + ", …" * (len(value) > _MOST_LISTED)
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int | float):
-        return f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
-    return str(value)
+        facts = {"calibration_text": text, **facts}
+    facts = {"method": result.method, "passes by stage": stages, **facts}
+    return [labelled_fact(key, value) for key, value in facts.items() if value not in (None, [])]

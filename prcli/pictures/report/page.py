@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs no other file, or one figure."""
+"""Assembles the report as one self-contained HTML page, or as one PNG figure."""
 
 import base64
 import html
@@ -30,7 +30,7 @@ _LINE, _LETTERS = 0.17, 140  # a line of the heading: its height in inches, and 
 
 @dataclass(frozen=True)
 class Record:
-    """Where a result came from, in words."""
+    """A result's provenance as labels and texts: its commands, settings and inputs' checksums."""
 
     name: str
     commands: Facts
@@ -39,6 +39,7 @@ class Record:
 
 
 def page(result: Result, record: Record) -> str:
+    """Return the report as HTML, with its figures and style sheet embedded."""
     with _drawing():
         figures = "".join(map(_section, _panels(result)))
     remarks = [("warning", text) for text in result.warnings] + [("note", t) for t in result.notes]
@@ -46,25 +47,25 @@ def page(result: Result, record: Record) -> str:
     return string.Template((folder / "report.html").read_text("utf-8")).substitute(
         style=(folder / "report.css").read_text("utf-8"),
         ink=VERDICT_INKS.get(result.verdict, GREY),
-        name=_text(record.name),
-        verdict=_text(result.verdict),
-        reason=_text(_account(result)),
-        headline=_pairs(headline(result)),
-        remarks="".join(f'<li class="{kind}">{_text(text)}</li>' for kind, text in remarks),
+        name=_escaped(record.name),
+        verdict=_escaped(result.verdict),
+        reason=_escaped(_reason_and_calibration(result)),
+        headline=_definition_list(headline(result)),
+        remarks="".join(f'<li class="{kind}">{_escaped(text)}</li>' for kind, text in remarks),
         figures=figures,
-        details=_pairs(details(result)),
-        settings=_pairs(record.settings),
-        commands=_pairs(record.commands),
-        checksums=_pairs(record.checksums),
+        details=_definition_list(details(result)),
+        settings=_definition_list(record.settings),
+        commands=_definition_list(record.commands),
+        checksums=_definition_list(record.checksums),
     )
 
 
 def figure(result: Result, name: str) -> bytes:
-    """Return all the drawings as one PNG, under the verdict."""
+    """Return the report's panels as the bytes of one PNG image, headed by the verdict."""
     with _drawing():
         panels = _panels(result)
-        account = textwrap.wrap(_account(result), _LETTERS)
-        # Spaces that do not break keep each label with its value.
+        account = textwrap.wrap(_reason_and_calibration(result), _LETTERS)
+        # Non-breaking spaces keep each label with its value.
         pairs = (f"{label}: {value}".replace(" ", "\xa0") for label, value in headline(result))
         numbers = textwrap.wrap("    ".join(pairs), _LETTERS)
         heading = _LINE * (len(account) + len(numbers) + 3.5)
@@ -84,14 +85,18 @@ def figure(result: Result, name: str) -> bytes:
         return _png(whole, _FIGURE_DPI)
 
 
-def _account(result: Result) -> str:
+def _reason_and_calibration(result: Result) -> str:
+    """Return the verdict's reason, followed by the calibration terms that were fitted."""
     terms = result.facts.get("calibration_text")
     return f"{result.reason} Calibrated: {terms}." if terms else result.reason
 
 
 @contextmanager
 def _drawing() -> Iterator[None]:
-    """The user's own style is left aside. A failed field may be all zero, or overflow."""
+    """Draw in prcli's own Matplotlib style, and silence numerical warnings meanwhile.
+
+    A failed field may be all zero or may overflow, and must still be drawn.
+    """
     with (
         matplotlib.style.context(["default", STYLE]),
         np.errstate(all="ignore"),
@@ -101,11 +106,13 @@ def _drawing() -> Iterator[None]:
 
 
 def _panels(result: Result) -> list[Panel]:
+    """Return all the panels that apply to a result, in the report's order."""
     field = scan_panels(result) if "probe" in result.arrays else field_panels(result)
     return [*field, *pupil_panels(result), *calibration_panels(result), *evidence_panels(result)]
 
 
 def _section(panel: Panel) -> str:
+    """Draw a panel, and return it as an HTML section with its title and caption."""
     drawing = Figure((WIDTH, panel.height), layout="constrained")
     panel.draw(drawing)
     source = f"data:image/png;base64,{base64.b64encode(_png(drawing, _PAGE_DPI)).decode()}"
@@ -116,18 +123,22 @@ def _section(panel: Panel) -> str:
 
 
 def _png(drawing: Figure, dpi: int) -> bytes:
+    """Render a figure as PNG bytes."""
     buffer = io.BytesIO()
     drawing.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 
-def _pairs(facts: Iterable[tuple[str, str]]) -> str:
-    return "".join(f"<div><dt>{_text(k)}</dt><dd>{_text(v)}</dd></div>\n" for k, v in facts)
+def _definition_list(facts: Iterable[tuple[str, str]]) -> str:
+    """Return labels and values as the items of an HTML definition list."""
+    return "".join(f"<div><dt>{_escaped(k)}</dt><dd>{_escaped(v)}</dd></div>\n" for k, v in facts)
 
 
-def _text(text: str) -> str:
+def _escaped(text: str) -> str:
+    """Escape text for HTML, so that a file's name cannot add markup."""
     return html.escape(_printable(text))
 
 
 def _printable(text: str) -> str:
+    """Replace characters that cannot be printed by their escape sequences."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in str(text))

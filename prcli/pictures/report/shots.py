@@ -1,4 +1,4 @@
-"""The report's drawing of a table of shots, which stands in for their many logs."""
+"""The report's panel for a table of shots, which replaces their many convergence curves."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,12 +10,14 @@ from prcli.pictures.report.style import VERDICT_INKS, Panel
 
 
 def shots_panel(shots: Sequence[Mapping[str, Any]]) -> Panel:
-    caption = "Each shot's fit, in the colour of its verdict. A doubtful one may have no estimate."
-    return Panel("Shots", caption, 2.7, lambda figure: _draw(figure, shots))
+    """Return the panel that shows each shot's residual, estimated error and verdict."""
+    caption = "One dot for each shot, coloured by its verdict. A poor fit may have no estimate."
+    return Panel("Shots", caption, 2.7, lambda figure: _draw_shots(figure, shots))
 
 
-def _draw(figure: FigureBase, shots: Sequence[Mapping[str, Any]]) -> None:
-    titles = {"residual": "Residual", "estimated_error": "Estimated error"}
+def _draw_shots(figure: FigureBase, shots: Sequence[Mapping[str, Any]]) -> None:
+    """Plot the residual and the estimated error against the shot's number, coloured by verdict."""
+    titles = {"residual": "Residual (relative)", "estimated_error": "Estimated relative error"}
     for axes, (key, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         values = np.array([shot[key] for shot in shots], float)
         for verdict, ink in VERDICT_INKS.items():

@@ -1,4 +1,4 @@
-"""The parts of a field that a report shows, and the axes that they stand on."""
+"""The lines or planes of a field that the report shows, with their coordinates."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,12 +12,12 @@ from prcli.pictures.words import length_unit
 from prcli.result import Result
 
 CHANNELS = ("red", "green", "blue")
-_MOST_PIXELS = 900  # along a side
+_MOST_PIXELS = 900  # a longer side of an image is subsampled
 
 
 @dataclass(frozen=True)
 class View:
-    """A line or a plane: an index into the field, and each remaining axis's name and positions."""
+    """A line or plane of a field: the index that selects it, and its axes' labels and places."""
 
     title: str
     index: tuple[int | slice, ...]
@@ -26,12 +26,13 @@ class View:
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
+        """The coordinates of the left, right, bottom and top edges, for Matplotlib's imshow."""
         (top, bottom), (left, right) = (_edges(positions) for _, positions in self.axes)
         return left, right, bottom, top
 
 
 def views_of(result: Result) -> list[View]:
-    """One view for a plain field; one for each channel of a colour one, or each cut of a volume."""
+    """Return the views to draw: the field itself, its three colours, or three cuts of a volume."""
     colour = bool(result.facts.get("colour"))
     amplitude = abs(result.field).sum(axis=0) if colour else abs(lit_field(result))
     box = _occupied(amplitude)
@@ -54,12 +55,16 @@ def views_of(result: Result) -> list[View]:
 
 
 def _profile(amplitude: Array, axis: int) -> Array:
+    """Return the amplitude summed over all axes but `axis`."""
     others = tuple(other for other in range(amplitude.ndim) if other != axis)
     return np.asarray(np.nan_to_num(amplitude.sum(axis=others, dtype=float)))
 
 
 def _occupied(amplitude: Array) -> list[slice]:
-    """Leave out empty margins. Pixels are picked at an odd step, which shows a checkerboard."""
+    """Return slices that crop a field's empty margins, and subsample it if it is large.
+
+    The step is odd, so that the checkerboard that a wrong origin leaves stays visible.
+    """
     box = []
     for axis, length in enumerate(amplitude.shape):
         filled = np.flatnonzero(_profile(amplitude, axis))
@@ -74,6 +79,7 @@ def _occupied(amplitude: Array) -> list[slice]:
 def _axes(
     shape: tuple[int, ...], box: list[slice], sizes: list[float] | None
 ) -> list[tuple[str, Array]]:
+    """Return each axis's label and coordinates within `box`, as lengths if `sizes` are known."""
     names = "zyx"[-len(shape) :]
     pixels = [np.arange(length)[part] for length, part in zip(shape, box, strict=True)]
     if not sizes:
@@ -84,7 +90,7 @@ def _axes(
 
 
 def _cut(amplitude: Array, box: list[slice], axes: list[tuple[str, Array]], axis: int) -> View:
-    """Cut a volume through its centre of mass."""
+    """Return the view that cuts a volume across `axis`, through its centre of mass."""
     profile = _profile(amplitude, axis)
     at = round(np.average(np.arange(len(profile)), weights=profile if profile.any() else None))
     index: tuple[int | slice, ...] = (*box[:axis], int(at), *box[axis + 1 :])
@@ -92,5 +98,6 @@ def _cut(amplitude: Array, box: list[slice], axes: list[tuple[str, Array]], axis
 
 
 def _edges(positions: Array) -> tuple[float, float]:
+    """Return the outer edges of the first and the last pixel, given the pixels' centres."""
     half = float(positions[1] - positions[0]) / 2 if len(positions) > 1 else 0.5
     return float(positions[0]) - half, float(positions[-1]) + half
