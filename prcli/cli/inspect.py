@@ -24,7 +24,8 @@ def command(files: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Show what prcli would read from each FILE, without reconstructing anything.
 
     It shows the dataset, its shape, type, range and bad pixels, and any geometry and scan
-    positions that the file holds. For a result of prcli it shows the summary.
+    positions that the file holds. For a result of prcli it shows the summary. Any other array is
+    taken for frames, so remarks on bad pixels do not apply to a file of masks or of positions.
 
     FILE may be a folder of frames, or file.h5::/path/to/dataset. Data that are absent or damaged
     give exit code 2. With several FILEs, --json lists them under "inputs".

@@ -33,9 +33,11 @@ class Commands(click.Group):
     """A command group that imports a command's module only on use, so that --help is quick."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Return the commands' names, in the order of --help."""
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        """Import the named command's module and return its command, or None if there is none."""
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = importlib.import_module(f"prcli.cli.{cmd_name}").command
@@ -43,6 +45,7 @@ class Commands(click.Group):
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List the commands with their summaries, without importing any of them."""
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 

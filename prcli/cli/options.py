@@ -291,10 +291,12 @@ class WithSections(click.Command):
     """A command whose --help groups its options under headings, and whose -h lists a few."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Note whether the short help (-h) was asked for, and parse the arguments as usual."""
         ctx.meta["brief"] = "-h" in args and "--help" not in args
         return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the usual options for -h, or all options under their headings for --help."""
         if ctx.meta.get("brief"):
             usual = (each for each in self.params if each.name in _USUAL)
             with formatter.section("The usual options (--help lists them all)"):

@@ -108,6 +108,7 @@ class _Notes(logging.Handler):
     """A logging handler that prints prcli's log records as notes on standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print one log record's message on standard error."""
         console.note(record.getMessage())
 
 

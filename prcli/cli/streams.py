@@ -12,6 +12,7 @@ class _Tolerant(io.FileIO):
     fault: OSError | None = None
 
     def write(self, data: Any, /) -> int:
+        """Write the bytes. If that fails, remember the error and report them as written."""
         try:
             return super().write(data)
         except OSError as error:

@@ -117,13 +117,13 @@ def least_light(rows: Sequence[SweepRow], max_error: float) -> SweepRow | None:
 def _plots(sweep: Sweep, rows: Sequence[SweepRow]) -> list[Plot]:
     """Draw the error against the light for each count, or else against the count."""
     if len(sweep.photons) == 1:
-        title = f"{sweep.photons[0]:g} photons a pixel" if sweep.photons[0] else "No photon noise"
+        title = f"{sweep.photons[0]:g} photons per pixel" if sweep.photons[0] else "No photon noise"
         return [_plot(title, "count", rows, [row.count or 0 for row in rows], "y")]
     plots = []
     for count in sweep.counts:
         part = [row for row in rows if row.count == count]
         title = f"Count {count}" if count else "The model's own count"
-        plots.append(_plot(title, "photons a pixel", part, [row.photons for row in part], "xy"))
+        plots.append(_plot(title, "photons per pixel", part, [row.photons for row in part], "xy"))
     return plots
 
 

@@ -106,14 +106,7 @@ def _draw_ring_correlation(axes: Axes, result: Result) -> None:
     """Plot the Fourier ring correlation, its half-bit threshold and the stated resolution."""
     frequencies, correlation, threshold = result.arrays["ring_correlation"].T
     axes.plot(frequencies, correlation, color=BLUE)
-    axes.plot(
-        frequencies,
-        threshold,
-        color=GREY,
-        linewidth=0.7,
-        linestyle="--",
-        label="half-bit threshold",
-    )
+    axes.plot(frequencies, threshold, "--", color=GREY, linewidth=0.7, label="half-bit threshold")
     axes.set(title="Fourier ring correlation", xlabel=FREQUENCY_LABEL, xlim=(0, 0.5))
     axes.set_ylim(min(0, correlation.min()), 1.02)
     if pixels := result.facts.get("resolution_pixels"):
