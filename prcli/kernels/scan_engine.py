@@ -160,13 +160,16 @@ class ScanEngine:
         sums[..., windows.BY_TRAVEL] = times * sums[..., windows.BY_POSITION]
         return np.asarray(sums.sum(axis=0))
 
-    def intensities(self, at: ScanPass) -> Iterator[Array]:
-        """Yield each frame's fitted intensities, arranged as a stack's frames are."""
+    def intensities(self, at: ScanPass, thread: int = 0) -> Iterator[Array]:
+        """Yield each frame's fitted intensities, in the layout of a stack's frames.
+
+        Callers that run side by side must each give another `thread`, which picks the work arrays.
+        """
         instants = self._instants(at, np.empty((at.instants, 0)), None)
         exposures = self._exposures(at).astype(real_type(self.dtype))
         for first in range(0, len(at.frames), self._chunk):
             part = slice(first, first + self._chunk)
-            space = self._space(0, len(at.frames[part]))
+            space = self._space(thread, len(at.frames[part]))
             self._forward(space, at, [each.part(part) for each in instants])
             yield from space.powers * exposures[part, None, None] + at.background
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.scan_engine import ScanPass
+from prcli.kernels.threads import share
 from prcli.problem.outliers import OutlierTest
 from prcli.scan.frames.store import LocalStore, Store, block_rows, cropped
 
@@ -86,19 +87,27 @@ def _explained_by(store: LocalStore, frames: Array, mean: Array) -> Array:
 
 
 def compared(store: Store, at: ScanPass) -> Iterator[tuple[int, Array, Array]]:
-    """Yield each frame's number, and its measured and fitted amplitudes as they are packed.
+    """Yield each frame's number, and its measured and fitted amplitudes in the packed layout.
 
-    The hits that were left out are measured here.
+    The measured amplitudes include any cosmic hits that the fit leaves out.
     """
-    packing, hits, size = store.packing, store.hits, store.packing.faulty.size
-    for rows in block_rows(len(at.frames), packing.frame_shape):
+    for _, part, measured in _blocks_with_hits(store, at):
+        fits = store.engine.intensities(part)
+        for frame, packed, fitted in zip(part.frames, measured, fits, strict=True):
+            yield frame, store.packing.amplitudes(packed), np.sqrt(fitted)
+
+
+def _blocks_with_hits(store: Store, at: ScanPass) -> Iterator[tuple[slice, ScanPass, Array]]:
+    """Yield each block's rows, its part of the pass, and its packed values, hits included."""
+    hits, size = store.hits, store.packing.faulty.size
+    for rows in block_rows(len(at.frames), store.packing.frame_shape):
         store.watcher.frames_done(rows.start, len(at.frames))
         part = at.part(rows)
-        measured, fits = store.take(part.frames), store.engine.intensities(part)
-        for frame, packed, fitted in zip(part.frames, measured, fits, strict=True):
+        measured = store.take(part.frames)
+        for frame, packed in zip(part.frames, measured, strict=True):
             own = slice(*np.searchsorted(hits.places, [frame * size, (frame + 1) * size]))
             packed.flat[hits.places[own] - frame * size] = hits.values[own]
-            yield frame, packing.amplitudes(packed), np.sqrt(fitted)
+        yield rows, part, measured
 
 
 def outliers(store: Store, at: ScanPass, test: OutlierTest) -> Array:
@@ -115,9 +124,27 @@ def outliers(store: Store, at: ScanPass, test: OutlierTest) -> Array:
 
 
 def _outliers(store: LocalStore, frames: Array, at: ScanPass, test: OutlierTest) -> Array:
-    """The places count through `frames` in their order."""
-    places, length = [], store.packing.frame_shape[-1]
-    for row, (_, measured, fitted) in enumerate(compared(store, replace(at, frames=frames))):
-        excess = np.nan_to_num(measured - fitted, copy=False)
-        places.append(row * measured.size + test.places(excess.ravel(), fitted.ravel(), length))
+    """Return the outliers' flat indices into a stack of `frames`, in the order given."""
+    places = [
+        rows.start * store.packing.faulty.size + _block_outliers(store, part, measured, test)
+        for rows, part, measured in _blocks_with_hits(store, replace(at, frames=frames))
+    ]
+    return np.concatenate(places)
+
+
+def _block_outliers(store: LocalStore, at: ScanPass, measured: Array, test: OutlierTest) -> Array:
+    """Return the outliers' flat indices into a block of packed frames. Each thread takes a part."""
+    parts = np.array_split(np.arange(len(measured)), store.engine.threads)
+    places = [np.zeros(0, np.intp)] * len(measured)
+
+    def work(index: int, thread: int) -> None:
+        fits = store.engine.intensities(at.part(parts[index]), thread)
+        for row, intensities in zip(parts[index], fits, strict=True):
+            fitted = np.sqrt(intensities)
+            excess = store.packing.amplitudes(measured[row]) - fitted
+            excess[np.isnan(excess)] = 0
+            found = test.places(excess.ravel(), fitted.ravel(), fitted.shape[-1])
+            places[row] = row * fitted.size + found
+
+    share(work, len(parts), store.engine.threads)
     return np.concatenate(places)

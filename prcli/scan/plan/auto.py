@@ -1,5 +1,6 @@
 """`auto` for a scan: search, fit one mode, add what the data support, and polish."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -67,17 +68,18 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     A given probe is held until there is a picture, or it would take up some of the sample's detail.
     Whole pixels cost half, and serve until there is a picture for the positions to follow.
     """
+    passes = 3 if fit.is_large else 6
     if PROBE not in fit.free:
-        fit = fit.descended(driver, 6).freeing(PROBE)
+        fit = fit.descended(driver, passes).freeing(PROBE)
     elif request.field is None:
-        rough = fit.at(fit.estimate.on_whole_pixels()).descended(driver, 3)
+        rough = fit.at(fit.estimate.on_whole_pixels()).descended(driver, math.ceil(passes / 2))
         fit = rough.at(replace(rough.estimate, positions=fit.estimate.positions))
     fit = without_hits(driver, fit, request.detector)
     wanted = {*request.calibration.tried, *request.calibration.asked}
     fit = fit.freeing(*wanted & {POSITIONS}, *{EXPOSURES} & {*request.calibration.asked})
     for _ in range(ROUNDS):
         before, fit = fit.residual, _tidied(fit)
-        fit = fit.at(without_lattice(fit.estimate)).descended(driver, 6)  # or its pattern grows
+        fit = fit.at(without_lattice(fit.estimate)).descended(driver, passes)
         if fit.residual > 0.8 * before:
             break
     fit = fit.converged(driver, ROUGH)
@@ -85,7 +87,7 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
         before_hits, fit = fit, without_hits(driver, fit, request.detector)
         if fit.residual > 0.97 * before_hits.residual:
             break
-        fit = fit.descended(driver, 6).converged(driver, ROUGH)
+        fit = fit.descended(driver, passes).converged(driver, ROUGH)
     return fit
 
 
@@ -135,7 +137,7 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
     else:  # so large an offset weighs all pixels alike, as Gaussian noise does
         offset = 10 * float(fit.problem.mean_frame.max())
     fit = replace(fit, problem=fit.problem.with_likelihood(offset))
-    fit = fit.converged(driver, _CLOSE * len(fit.estimate.probe))
+    fit = fit.converged(driver, (NEAR if fit.is_large else _CLOSE) * len(fit.estimate.probe))
     return replace(solution, fit=fit, noise=noise)
 
 

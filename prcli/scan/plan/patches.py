@@ -7,13 +7,11 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.fourier import smoothed
-from prcli.scan.plan.stages import NEAR, ROUGH, ScanFit
+from prcli.scan.plan.stages import NEAR, PATCH_FRAMES, ROUGH, ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import POSITIONS
 from prcli.solvers.driver import Driver
-
-_DECIDING = 300  # frames, which show as well as any number what the probe is like
 
 
 def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
@@ -39,12 +37,12 @@ def decided_on_patch(driver: Driver, fit: ScanFit, decide: Callable[[ScanFit], S
 
     `decide` returns a better fit, or the one that it was given.
     """
-    if len(fit.problem.frames) <= 2 * _DECIDING:
+    if not fit.is_large:
         return decide(fit)
     if driver.spent:
         return fit
     with driver.aside("choosing terms on a patch"):
-        part = cut_out(fit, patch_of(fit.problem, fit.estimate.positions, _DECIDING))
+        part = cut_out(fit, patch_of(fit.problem, fit.estimate.positions, PATCH_FRAMES))
         part = part.converged(driver, ROUGH)  # since fewer frames fit better by themselves
         chosen = decide(part)
     if chosen is part:

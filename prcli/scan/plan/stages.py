@@ -20,6 +20,7 @@ from prcli.solvers.task import LIMIT
 _ASTRAY = 1.5  # a ratio of residuals
 ROUNDS, _ROUND = 6, 40  # the most rounds of any loop, and the passes in a round of L-BFGS
 _HOPELESS = 0.15  # the unexplained variance after a whole round at which a fit is given up
+PATCH_FRAMES = 300  # so many frames show as well as any number what the probe is like
 ROUGH = 0.01  # the progress at which a fit is good enough to decide on
 NEAR = 1e-3  # the progress at which a fit ends, for each mode, since each makes a pass dearer
 
@@ -33,6 +34,15 @@ class ScanFit:
     free: tuple[str, ...] = ()
     residual: float = 1.0  # when its last stage ended
     stop: str = LIMIT
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the scan has so many frames that a patch of them is much cheaper to fit.
+
+        Such a scan also needs fewer passes: a batch of `descent` then has frames enough to give a
+        step without much noise.
+        """
+        return len(self.problem.frames) > 2 * PATCH_FRAMES
 
     @functools.cached_property
     def _sums(self) -> Array:
@@ -86,8 +96,12 @@ class ScanFit:
         fit = self.run(driver, BatchDescent, passes)
         return fit if fit.residual < _ASTRAY * self.residual else self
 
-    def polished(self, driver: Driver, passes: int, progress: float, patience: int = 3) -> Self:
-        """Go on while `patience` passes lower the misfit's root by the share `progress`."""
+    def polished(self, driver: Driver, passes: int, progress: float) -> Self:
+        """Run L-BFGS for as long as three passes lower the residual by the fraction `progress`.
+
+        A large scan converges more steadily, so two passes must do that.
+        """
+        patience = 2 if self.is_large else 3
         return self.run(driver, ScanLBFGS, passes, progress=progress, patience=patience)
 
     def converged(self, driver: Driver, progress: float) -> Self:
