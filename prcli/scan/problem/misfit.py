@@ -132,14 +132,18 @@ class Misfit:
 
         `photon` is the signal of one photon. If that is unknown, the answer is no.
         """
-        variance = float(squared(self._differences[self._bright]).mean())
-        return photon is not None and self.is_white and variance < _MOST_VARIANCE * photon
+        return photon is not None and self.is_white and self._is_as_small_as_noise(photon)
+
+    def _is_as_small_as_noise(self, photon: float) -> bool:
+        """Say whether the misfit's variance is no larger than that of Poisson noise."""
+        return float(squared(self._differences[self._bright]).mean()) < _MOST_VARIANCE * photon
 
     def noise(self, detector: Detector) -> Noise | None:
         """Return the noise model for a maximum-likelihood fit, or None to go on fitting amplitudes.
 
-        There is one if the user has named the kind of noise, or if the misfit looks like photon
-        noise alone.
+        There is one if the user has named the kind of noise, or if the misfit is as small as photon
+        noise. It need not be white for that: the square roots of the dark pixels' counts are
+        biased, which gives a fit to amplitudes a slight correlated misfit of its own.
         """
         photon = detector.photon
         if detector.model == "none":
@@ -147,11 +151,10 @@ class Misfit:
         # Where even bright pixels count a few photons, their roots' bias is most of the misfit.
         if photon and np.median(self.fitted[self._bright]) ** 2 < _BRIGHT_SNR * photon:
             return Noise(photon, 0.0, counting=True)
-        if detector.model == "auto" and not self.is_white:
-            return None
-        if photon and (detector.model == "poisson" or self.is_noise(photon)):
+        if photon and (detector.model == "poisson" or self._is_as_small_as_noise(photon)):
             return Noise(photon, 0.0, counting=True, explains=True)
-        if photon and detector.model == "auto":  # a larger gain would look the same as a fault
+        # If the frames are counts, a larger gain would look the same as a fault of the model.
+        if detector.model == "auto" and (photon or not self.is_white):
             return None
         known = np.isfinite(self.measured)
         pairs = Pairs(self.measured[known].astype(float) ** 2, self.fitted[known] ** 2)
