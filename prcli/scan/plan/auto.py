@@ -1,4 +1,4 @@
-"""`auto` for a scan: search, fit one mode, add what the data support, and polish."""
+"""The default plan for a scan: find the probe, fit it, add what the data support, and polish."""
 
 import math
 from collections.abc import Iterator
@@ -19,14 +19,14 @@ from prcli.scan.problem.misfit import LEAST_OFFSET, Misfit
 from prcli.scan.problem.unknowns import EXPOSURES, POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
 
-_CLOSE = 2e-4  # the same, where only noise is left
-_SLACK = 1.02  # a ratio of misfits that may come from a probe's tails, or from rounding
-_SAMPLE = 24  # frames
+_CLOSE = 2e-4  # the progress at which a small scan's maximum-likelihood fit ends, for each mode
+_SLACK = 1.02  # a change of gauge may raise the misfit by this factor, through the probe's tails
+_SAMPLE = 24  # the frames on which a change of gauge is tried
 _CURVED = 0.3  # the divergence from which a probe is clearly on one side of its focus
 
 
 def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
-    """Yield the best solution after each step, so that an interrupted run has one."""
+    """Reconstruct a scan, and yield the solution after each step, in case of an interruption."""
     start = _start(driver, request)
     yield start
     for step in (_first_fit, _with_terms, _with_modes):
@@ -39,6 +39,10 @@ def solve_scan(driver: Driver, request: ScanRequest) -> Iterator[ScanSolution]:
 
 
 def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
+    """Return the first estimate: the given field and probe, or a flat field and a found probe.
+
+    The search for the probe also decides how the stage's axes map onto the field's.
+    """
     problem, scan = request.problem, request.scan
     if request.field is not None and request.probe is not None:
         axes, positions = request.placement
@@ -63,10 +67,11 @@ def _start(driver: Driver, request: ScanRequest) -> ScanSolution:
 
 
 def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
-    """Fit the field, the probe and the positions, roughly.
+    """Fit the field, one mode of the probe and the positions roughly, leaving out cosmic hits.
 
-    A given probe is held until there is a picture, or it would take up some of the sample's detail.
-    Whole pixels cost half, and serve until there is a picture for the positions to follow.
+    A given probe is held fixed until the field shows the sample, or it would take up some of the
+    sample's detail. Otherwise the first passes round the positions to whole pixels, which halves
+    their cost.
     """
     passes = 3 if fit.is_large else 6
     if PROBE not in fit.free:
@@ -79,26 +84,31 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     fit = fit.freeing(*wanted & {POSITIONS}, *{EXPOSURES} & {*request.calibration.asked})
     for _ in range(ROUNDS):
         before, fit = fit.residual, _tidied(fit)
+        # On a raster, descent would make any periodic pattern in the field grow.
         fit = fit.at(without_lattice(fit.estimate)).descended(driver, passes)
         if fit.residual > 0.8 * before:
             break
     fit = fit.converged(driver, ROUGH)
     for _ in range(ROUNDS):  # a better fit shows fainter hits, and clears innocent pixels
         before_hits, fit = fit, without_hits(driver, fit, request.detector)
-        if fit.residual > 0.97 * before_hits.residual:
+        if not terms.improves(fit, before_hits, 0):
             break
         fit = fit.descended(driver, passes).converged(driver, ROUGH)
     return fit
 
 
 def _with_terms(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
-    """A probe that moved has lit pixels which were taken for hits, so those are judged again."""
+    """Add the calibration terms that the data support, and then look for cosmic hits again.
+
+    A probe that tilts or travels lights pixels that a fit without those terms took for hits.
+    """
     fit = calibrated(driver, request, fit)
     has_moved = {POINTING, TRAVEL} & {*fit.free}
     return without_hits(driver, fit, request.detector) if has_moved else fit
 
 
 def _with_modes(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
+    """Give the probe as many incoherent modes as were asked for, or as the data support."""
     if request.modes is None:
         return terms.with_supported_modes(driver, fit, request.detector.photon)
     if request.modes <= len(fit.estimate.probe):
@@ -107,9 +117,10 @@ def _with_modes(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
 
 
 def _with_given_positions(driver: Driver, scan: Scan, solution: ScanSolution) -> ScanSolution:
-    """Go back to the given positions if they fit, unless the turn is still to be refined.
+    """Return to the given positions, unless the fitted ones are clearly better.
 
-    The search finds a turn only to within its step, so the fitted positions correct it.
+    If the search found that the scan is rotated, it knows the angle only roughly. The fitted
+    positions are then kept, and the angle is refined from them.
     """
     axes, fit = solution.axes, solution.fit
     if axes.degrees and scan.rotation is None:
@@ -118,10 +129,10 @@ def _with_given_positions(driver: Driver, scan: Scan, solution: ScanSolution) ->
 
 
 def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> ScanSolution:
-    """End at the optimum: closely, and by the likelihood, if only noise is left.
+    """Converge the fit, by maximum likelihood if the misfit is no more than noise.
 
-    Otherwise the model's own errors outweigh what more passes gain, and the amplitudes' misfit
-    bears them better than Poisson's likelihood does.
+    Otherwise the model's own errors dominate. Least squares on the amplitudes tolerates those
+    better than Poisson's likelihood does, and it need not converge as closely.
     """
     fit = solution.fit
     noise = Misfit.of(fit.problem, fit.estimate).noise(request.detector)
@@ -142,7 +153,7 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
 
 
 def _tidied(fit: ScanFit) -> ScanFit:
-    """Centre the probe, and hand it the field's ramp."""
+    """Fix the gauge: centre the probe, and move the field's linear phase ramp into the probe."""
     if fit.problem.far_field:
         fit = _changed_if_unseen(fit, gauge.centred(fit.estimate))
     fit = _changed_if_unseen(fit, gauge.levelled(fit.estimate))
@@ -150,11 +161,16 @@ def _tidied(fit: ScanFit) -> ScanFit:
 
 
 def _with_pattern_chosen(request: ScanRequest, fit: ScanFit) -> ScanFit:
+    """Resolve the raster grid pathology: a periodic factor that field and probe can trade."""
     return fit.at(raster.choose_pattern(fit.estimate, request.probe).estimate)
 
 
 def _changed_if_unseen(fit: ScanFit, changed: ScanEstimate) -> ScanFit:
-    """Make a change that the frames should not show, unless a sample of them does."""
+    """Apply a change of gauge, unless it makes a sample of the frames fit worse.
+
+    In theory such a change leaves the frames as they are, but a probe whose tails reach the edge of
+    its window can break that.
+    """
     if changed is fit.estimate:
         return fit
     some = np.arange(0, len(fit.problem.frames), len(fit.problem.frames) // _SAMPLE + 1)
@@ -163,7 +179,12 @@ def _changed_if_unseen(fit: ScanFit, changed: ScanEstimate) -> ScanFit:
 
 
 def _settled(request: ScanRequest, solution: ScanSolution) -> ScanSolution:
-    """Choose between the twins: by the focus if that is known, else by the axes as given."""
+    """Put the final solution into a standard gauge, and choose between it and its twin.
+
+    The twin is the field and the probe, conjugated and rotated by 180 degrees, which fits far-field
+    frames equally well. --focus-distance decides between them if it is given. Otherwise the one is
+    taken whose axes are as the user gave them.
+    """
     fit, axes, notes = _tidied(solution.fit), solution.axes, solution.notes
     choice = raster.choose_pattern(fit.estimate, request.probe)
     fit = _changed_if_unseen(fit, choice.estimate)

@@ -1,4 +1,4 @@
-"""Adds the terms of the instrument to a scan's fit, one after another."""
+"""Adds the calibration terms to a scan's fit, one after another."""
 
 from prcli.scan.plan import motions, terms
 from prcli.scan.plan.solution import ScanRequest
@@ -14,7 +14,7 @@ def calibrated(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     tried, asked = request.calibration.tried, request.calibration.asked
     if fit.stop == TOLERANCE or driver.spent:
         return fit
-    # Any sooner, a stretch would stand in for the first probe's wrong defocus, and be slow to go.
+    # Freed any sooner, the scan's scale would make up for the first probe's wrong defocus.
     more = [STRETCH] if POSITIONS in fit.free else []
     if EXPOSURES in tried and terms.shows_exposures(fit):
         more.append(EXPOSURES)

@@ -15,7 +15,11 @@ from prcli.solvers.driver import Driver
 
 
 def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
-    """Return the frames about the place where they differ most, the nearest first."""
+    """Return the indices of a compact patch of `size` frames, ordered from its centre outwards.
+
+    The patch is the one whose frames differ most from the mean frame, since those show most of the
+    sample.
+    """
     centres = positions[:: len(positions) // 64 + 1]
     distances = [np.hypot(*(positions - centre).T) for centre in centres]
     patches = [np.argsort(each, kind="stable")[:size] for each in distances]
@@ -33,9 +37,9 @@ def cut_out(fit: ScanFit, chosen: Array) -> ScanFit:
 
 
 def decided_on_patch(driver: Driver, fit: ScanFit, decide: Callable[[ScanFit], ScanFit]) -> ScanFit:
-    """Make a choice about the probe or the background on a patch, and carry it to a large scan.
+    """Choose the probe's modes or the background on a patch, and apply that to the whole scan.
 
-    `decide` returns a better fit, or the one that it was given.
+    `decide` returns a better fit, or the one that it was given. A small scan is its own patch.
     """
     if not fit.is_large:
         return decide(fit)
@@ -53,7 +57,7 @@ def decided_on_patch(driver: Driver, fit: ScanFit, decide: Callable[[ScanFit], S
 
 
 def refitted(driver: Driver, fit: ScanFit) -> ScanFit:
-    """Fit the field afresh from its outline, so that it owes no detail to any other frames."""
+    """Fit the field again from a blurred copy, so that its detail comes from these frames alone."""
     start = ScanFit(fit.problem, replace(fit.estimate, field=outline(fit.estimate)))
     return (
         start.descended(driver, 3)
@@ -63,10 +67,11 @@ def refitted(driver: Driver, fit: ScanFit) -> ScanFit:
 
 
 def outline(estimate: ScanEstimate) -> Array:
-    """Smooth the field, keeping what is wider than the probe, which a fit takes longest to find.
+    """Return the field blurred to about the probe's width, as a start that has none of its detail.
 
-    Where the phase turns too quickly for that, it is smoothed less. Its mean would be meaningless
-    there, and a fit that starts from it ends with vortices.
+    This keeps the low spatial frequencies, which a fit takes longest to find. Where the phase turns
+    too quickly to have a meaningful mean, it is blurred less, or a fit that starts from it would
+    end with phase vortices.
     """
     field, light = estimate.field, estimate.illumination / estimate.typical_light
     sizes, phasors = abs(field), np.exp(1j * np.angle(field))

@@ -1,4 +1,4 @@
-"""Runs one stage of a scan's fit."""
+"""A scan's fit, and the stages of gradient descent and of L-BFGS that improve it."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -17,17 +17,21 @@ from prcli.scan.solvers.lbfgs import ScanLBFGS
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import LIMIT
 
-_ASTRAY = 1.5  # a ratio of residuals
+_DIVERGED = 1.5  # descent has diverged if it raises the residual by this factor
 ROUNDS, _ROUND = 6, 40  # the most rounds of any loop, and the passes in a round of L-BFGS
 _HOPELESS = 0.15  # the unexplained variance after a whole round at which a fit is given up
 PATCH_FRAMES = 300  # so many frames show as well as any number what the probe is like
-ROUGH = 0.01  # the progress at which a fit is good enough to decide on
-NEAR = 1e-3  # the progress at which a fit ends, for each mode, since each makes a pass dearer
+# Progress is the fraction by which a few passes lower the residual: see ScanFit.polished.
+ROUGH = 0.01  # below this progress, a fit is good enough to compare with another
+NEAR = 1e-3  # below this for each mode, the final fit ends, since each mode makes a pass dearer
 
 
 @dataclass(frozen=True, eq=False)
 class ScanFit:
-    """An estimate, what it is fitted to, and which of its parts besides the field are free."""
+    """An estimate, the problem that it is fitted to, and the names of its free unknowns.
+
+    The field is always free. Every method returns a new fit, and leaves this one as it is.
+    """
 
     problem: ScanProblem
     estimate: ScanEstimate
@@ -46,43 +50,57 @@ class ScanFit:
 
     @functools.cached_property
     def _sums(self) -> Array:
+        """Each frame's misfit of amplitudes and its slopes, in the columns of kernels.windows."""
         return self.problem.with_likelihood(0).sums(self.estimate)
 
     @property
     def misfits(self) -> Array:
-        """Those of each frame's amplitudes, for the estimate as it stands."""
+        """Each frame's sum of squared differences between fitted and measured amplitudes."""
         return self._sums[:, windows.MISFIT]
 
     @property
     def exposure_slopes(self) -> Array:
+        """Half the derivative of each frame's misfit by a factor on its fitted amplitudes."""
         return self._sums[:, windows.BY_EXPOSURE]
 
     def slopes(self) -> Array:
-        """Return each frame's sums (see kernels.windows), with the slopes by its pointing."""
+        """Make a pass with gradients, and return each frame's sums (see kernels.windows).
+
+        Unlike the sums of a pass without gradients, these include the slopes by the beam's
+        pointing.
+        """
         sweep = self.estimate.sweep(self.problem.engine, self.problem.frames)
         return self.problem.with_likelihood(0).sweep(sweep, np.zeros_like(sweep.field))
 
     def rescaled_misfits(self, factors: Array | None = None) -> Array:
-        """Return the misfits with these factors on the fitted amplitudes, or else the best ones."""
+        """Return each frame's misfit after its fitted amplitudes are multiplied by a factor.
+
+        By default, each frame gets its least-squares factor.
+        """
         slopes = self.exposure_slopes
         powers = np.maximum(self.problem.energies + 2 * slopes - self.misfits, 1e-30)
         changes = -slopes / powers if factors is None else factors - 1
         return np.asarray(np.maximum(self.misfits + changes * (2 * slopes + changes * powers), 0))
 
     def of_frames(self, chosen: Array) -> Self:
+        """Return the fit restricted to the chosen frames."""
         problem, estimate = self.problem.of_frames(chosen), self.estimate.of_frames(chosen)
         return replace(self, problem=problem, estimate=estimate)
 
     def at(self, estimate: ScanEstimate) -> Self:
+        """Return the fit with another estimate."""
         return replace(self, estimate=estimate)
 
     def freeing(self, *names: str) -> Self:
+        """Return the fit with these unknowns free too."""
         return replace(self, free=tuple(dict.fromkeys((*self.free, *names))))
 
     def holding(self, *names: str) -> Self:
+        """Return the fit with these unknowns held fixed."""
         return replace(self, free=tuple(name for name in self.free if name not in names))
 
     def run(self, driver: Driver, solver: type[ScanSolver], passes: int, **stopping: Any) -> Self:
+        """Run a solver from the estimate for at most so many passes, and return the new fit."""
         if driver.spent:
             return replace(self, stop=LIMIT)
         passes = int(min(passes, driver.passes_left))
@@ -92,9 +110,12 @@ class ScanFit:
         return replace(self, estimate=estimate, residual=fit.residual, stop=fit.stop)
 
     def descended(self, driver: Driver, passes: int) -> Self:
-        """Nothing checks these steps' lengths, so a stage that went astray is undone."""
+        """Run mini-batch gradient descent, and keep its result unless it has diverged.
+
+        Descent has no line search, so nothing else would catch steps that are too long.
+        """
         fit = self.run(driver, BatchDescent, passes)
-        return fit if fit.residual < _ASTRAY * self.residual else self
+        return fit if fit.residual < _DIVERGED * self.residual else self
 
     def polished(self, driver: Driver, passes: int, progress: float) -> Self:
         """Run L-BFGS for as long as three passes lower the residual by the fraction `progress`.
@@ -105,7 +126,11 @@ class ScanFit:
         return self.run(driver, ScanLBFGS, passes, progress=progress, patience=patience)
 
     def converged(self, driver: Driver, progress: float) -> Self:
-        """Polish in rounds, after each of which L-BFGS renews its scales and its windows."""
+        """Run L-BFGS until it makes less than this progress, or the fit proves hopeless.
+
+        It restarts after each round of passes, to renew its preconditioner and recentre its
+        windows.
+        """
         fit = self
         for _ in range(ROUNDS):
             fit = fit.polished(driver, _ROUND, progress)

@@ -28,12 +28,17 @@ FIELD = "field"
 
 
 class ScanSolver(Iteration[ScanProblem]):
-    """Holds all unknowns in the complex vector `point`, of which `now` names the parts."""
+    """A solver that holds all of a scan's unknowns in the complex vector `point`.
+
+    `now` has a view of each unknown's part of that vector, by name.
+    """
 
     carried: tuple[str, ...] = ("point", "corners")
 
     @dataclass(frozen=True, eq=False)
     class Options:
+        """The estimate to start from, the unknowns to fit, and the number of passes."""
+
         start: ScanEstimate
         free: tuple[str, ...] = ()  # besides the field
         passes: int = 1  # that are planned
@@ -57,7 +62,7 @@ class ScanSolver(Iteration[ScanProblem]):
         self.prepare(given_start=True)
 
     def parts(self, vector: Array) -> Parts:
-        """View the field, the spectra of the probe's modes, and the other unknowns' real values.
+        """Split a vector into views of the field, the probe's spectra and the other unknowns.
 
         Values for each frame follow the spectra, and those of the whole scan fill the vector from
         its end. Checkpoints hold the vector, so this layout is part of their format.
@@ -75,20 +80,24 @@ class ScanSolver(Iteration[ScanProblem]):
         return parts
 
     def _attributes(self, at: Parts) -> dict[str, Any]:
+        """Convert the calibration terms' parts of a vector to the attributes of a ScanEstimate."""
         return {each.name: each.attribute(at[each.name], self.corners) for each in self.unknowns}
 
     @property
     def estimate(self) -> ScanEstimate:
+        """The current unknowns, as a ScanEstimate."""
         attributes = self._attributes(self.now)
         attributes[POSITIONS] = attributes[POSITIONS].clip(0, self._last_position)
         return ScanEstimate(self.field, self.problem.engine.probes(self.now[PROBE]), **attributes)
 
     @property
     def scored(self) -> Array:
+        """The field as it is compared with --truth: NaN where the probe has not lit it."""
         return np.where(self.estimate.lit, self.field, np.nan)
 
     @property
     def _last_position(self) -> Array:
+        """The largest (row, column) at which a window still lies inside the field."""
         return np.asarray(np.subtract(self.field.shape, self.problem.shape))
 
     def recentre_windows(self) -> None:
@@ -100,9 +109,10 @@ class ScanSolver(Iteration[ScanProblem]):
     def add_gradient(
         self, at: Parts, gradient: Parts, chosen: Array | slice, pooled: bool = False
     ) -> Array:
-        """Add some frames' gradient, by the conjugates. Return those frames' sums.
+        """Add the chosen frames' gradient at `at` to `gradient`, and return each frame's sums.
 
-        `pooled` frames are all taken at their mean shift.
+        Gradients are Wirtinger derivatives by the conjugates. If `pooled`, all the frames use their
+        mean sub-pixel shift, so that the probe is shifted only once.
         """
         shifts, attributes = at[POSITIONS][chosen], self._attributes(at)
         pointing, travel = (at[name][chosen] if name in at else None for name in (POINTING, TRAVEL))
@@ -125,9 +135,11 @@ class ScanSolver(Iteration[ScanProblem]):
         return sums
 
     def exact_residual(self) -> float:
+        """Make a pass without gradients, and return the current estimate's residual."""
         return float(self.problem.residual(self.estimate))
 
     def finish(self) -> dict[str, Any]:
+        """Return the fitted probe and calibration terms, by name."""
         estimate = self.estimate
         names = (PROBE, *(each.name for each in self.unknowns))
         return {name: getattr(estimate, name) for name in names}
@@ -135,7 +147,10 @@ class ScanSolver(Iteration[ScanProblem]):
 
 @dataclass(frozen=True, eq=False)
 class ScanTask(AnyTask[ScanProblem]):
+    """One stage of a scan's fit, for the driver to run."""
+
     def fingerprint(self) -> str:
+        """Describe the stage, so that a resumed run can tell whether a recorded one is the same."""
         start, frames = self.options.start, self.problem.frames
         sizes = (len(frames), int(frames.sum()), *start.field.shape, len(start.probe))
         places = np.rint(start.positions[[0, -1]] / 4).astype(int).ravel()
@@ -143,7 +158,7 @@ class ScanTask(AnyTask[ScanProblem]):
 
 
 def estimate_of(fit: Fit, start: ScanEstimate) -> ScanEstimate:
-    """Return what a stage ended on. One that overflowed leaves its start."""
+    """Return the estimate that a stage ended on, or its start if the stage overflowed."""
     if PROBE not in fit.extras:
         return start
     names = fit.extras.keys() & {PROBE, *TERMS}

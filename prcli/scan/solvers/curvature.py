@@ -1,7 +1,8 @@
-"""Estimates of the misfit's curvature, by which gradients become steps of the right length.
+"""The preconditioner of a scan's fit: estimates of the misfit's curvature by each unknown.
 
-Changes of the probe that keep its own pattern as it is hardly show in the frames, so plain steps
-would take hundreds of passes over them.
+Dividing a gradient by the curvature gives a step of about the right length. That matters most for
+the probe. A change that leaves the probe's own diffraction pattern as it is hardly shows in the
+frames, so plain gradient steps would take hundreds of passes over it.
 """
 
 import functools
@@ -45,7 +46,10 @@ class Curvature:
         self._trends = np.linalg.qr(np.column_stack([np.ones(len(places)), places]))[0]
 
     def scale_probe(self, gradient: Array, spectra: Array, frames: int) -> None:
-        """Turn the gradient of so many frames, by the probe's spectra, into a step."""
+        """Turn the gradient by the probe's spectra into a step, in place.
+
+        `frames` is the number of frames that the gradient was summed over.
+        """
         if self._response is None:
             self._boost(gradient, spectra)
         else:
@@ -57,38 +61,53 @@ class Curvature:
         gradient *= 1 / (frames * self._transmission)
 
     def _boost(self, gradient: Array, waves: Array) -> None:
+        """Lengthen the part of a gradient that does not change the probe's diffraction pattern."""
         modes = len(waves)
         windows.boost_unseen(gradient.reshape(modes, -1), waves.reshape(modes, -1), self._boosts)
 
     def position_step(self, gradient: Array, stretch: bool) -> Array:
-        """Leave out a move of all frames together, which the probe can make in their place."""
+        """Turn the gradient by the positions into a step, in pixels.
+
+        The step has no common shift, which is the same as a shift of the probe. It has no stretch
+        or rotation either, unless `stretch` is true.
+        """
         if not stretch:
             return self._without_trends(self._without_trends(gradient) / self._slopes)
         step = (gradient - gradient.mean(axis=0)) / self._slopes
         return np.asarray(step - step.mean(axis=0))
 
     def exposure_step(self, gradient: Array) -> Array:
-        """Leave out the mean and any trend across the scan, which the field can mimic exactly."""
+        """Turn the gradient by the exposures into a step.
+
+        The step has no mean and no linear trend across the scan, which the field can mimic exactly.
+        """
         return self._without_trends(self._without_trends(gradient) / self.powers)
 
     @functools.cached_property
     def drifts(self) -> Drifts:
+        """The slow functions of time in which the beam's pointing is expanded."""
         return Drifts(self._times, self._estimate.positions)
 
     @property
     def by_tilt(self) -> float:
-        """A tilt turns each pixel's phase by its distance from the middle; half of that shows."""
+        """The curvature of a frame's misfit by the probe's tilt.
+
+        A tilt turns each pixel's phase in proportion to its distance from the middle, and half of
+        the wave's change shows in the amplitudes.
+        """
         return float(self.powers.mean()) * self._estimate.probe_width**2 / 12 / 2
 
     def pointing_step(self, gradient: Array) -> Array:
+        """Turn the gradient by the beam's pointing into a step that is smooth in time."""
         return self.drifts.projected(gradient) / self.by_tilt
 
     def travel_step(self, gradient: Array) -> Array:
-        """Lengthen or shorten the travel of all frames by one factor."""
+        """Turn the gradient by a fly scan's travel into a step that scales all frames' alike."""
         travel = self._estimate.travel
         assert travel is not None
         curvature = np.sum(self._slopes * travel**2) / (12 * self._estimate.instants)
         return np.asarray(travel * (np.vdot(travel, gradient) / (curvature + 1e-30)))
 
     def _without_trends(self, values: Array) -> Array:
+        """Subtract the least-squares plane over the scan positions from a value for each frame."""
         return np.asarray(values - self._trends @ (self._trends.T @ values))

@@ -12,21 +12,25 @@ from prcli.scan.problem.unknowns import POSITIONS, PROBE
 from prcli.scan.solvers.base import ScanSolver
 from prcli.scan.solvers.curvature import Curvature
 
-_BATCHES, _LEAST_FRAMES = 32, 5  # in a pass; in a batch
-# Steps are relative to those that the curvature's bound allows.
+_BATCHES, _LEAST_FRAMES = 32, 5  # the most batches in a pass, and the fewest frames in a batch
+# The steps' lengths are fractions of a Newton step with the estimated curvature.
 _FIELD_STEP, _FIELD_MOMENTUM = 0.35, 0.5
-_PROBE_STEP, _PROBE_MOMENTUM, _LONGEST_PROBE_STEP = 0.2, 0.85, 6
-_DIM = 0.3  # of a batch's typical illumination: darker pixels get no longer steps
+_PROBE_STEP, _PROBE_MOMENTUM = 0.2, 0.85
+_LONGEST_PROBE_STEP = 6  # the most that the preconditioner may lengthen a step of the probe
+_DIM = 0.3  # this much of a batch's typical illumination is added to all, to damp dark pixels
 _SHRINKING = 0.6  # the share of the passes in which the steps shrink
 
 
 class BatchDescent(ScanSolver):
+    """Mini-batch gradient descent with momentum, like the ptychographic engine mPIE."""
+
     name = "descent"
     patience = None
     moves_within_pass = True
     carried = (*ScanSolver.carried, "speed", "done")
 
     def prepare(self, given_start: bool) -> None:
+        """Allocate the velocity, the gradient and the illumination of a batch."""
         self.speed, self._vector = np.zeros_like(self.point), np.zeros_like(self.point)
         self.done = 0
         held = POSITIONS not in self.free and self.options.start.travel is None
@@ -35,6 +39,7 @@ class BatchDescent(ScanSolver):
         self._light = np.zeros(self.field.shape, self.field.real.dtype)
 
     def step(self) -> float:
+        """Make a pass. The field and the probe move after each batch, and all else at the end."""
         now, gradient, misfit = self.now, self._gradient, 0.0
         estimate = self.estimate
         curvature = Curvature(self.problem, estimate, _LONGEST_PROBE_STEP)
@@ -64,7 +69,11 @@ class BatchDescent(ScanSolver):
         return float(self.problem.relative(misfit))
 
     def _batches(self) -> list[Array]:
-        """Where positions are held, put frames of like shifts together, to share one probe."""
+        """Split the frames into random batches.
+
+        If the positions are held, frames with similar sub-pixel shifts go together, so that a batch
+        can share one shifted probe.
+        """
         order = self.rng.permutation(len(self.corners))
         if not self._pooled:
             return np.array_split(order, max(min(_BATCHES, len(order) // _LEAST_FRAMES), 1))
@@ -76,6 +85,7 @@ class BatchDescent(ScanSolver):
         return [batches[at] for at in self.rng.permutation(_BATCHES)]
 
     def _step_field(self, batch: Array, intensity: Array, rate: float) -> None:
+        """Move the field along a batch's gradient, divided by that batch's illumination."""
         light, start = self._light, self.options.start
         corners = start.windows_of(self.corners[batch], batch)
         windows.add_windows(intensity[None] / start.instants, corners, light)

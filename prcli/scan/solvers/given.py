@@ -1,4 +1,4 @@
-"""A scan's solvers for fields that prcli does not make: a given one, and a user's own method's."""
+"""A scan's solvers for --method none, and for a method that the user has written in Python."""
 
 import math
 
@@ -11,6 +11,8 @@ from prcli.solvers.task import AS_GIVEN
 
 
 class ScanUnsolved(ScanSolver):
+    """Leaves the given field as it is, so that it can be judged."""
+
     name = "none"
     passes = 1
     ending = AS_GIVEN
@@ -24,9 +26,15 @@ class ScanUnsolved(ScanSolver):
 
 
 def scan_solver_of(method: OwnMethod) -> type[ScanSolver]:
-    """Return a solver that runs the user's method. The probe holds the units, not the field."""
+    """Wrap the user's own method as a solver of scans.
+
+    The method gets the amplitudes in the user's units. Its field needs no scaling, because the
+    probe carries the units.
+    """
 
     class Own(ScanSolver):
+        """Takes one field from the user's method in each pass."""
+
         name = method.name
         patience = 100  # nothing is known of how steadily it goes
 

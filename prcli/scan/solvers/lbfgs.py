@@ -12,13 +12,17 @@ from prcli.scan.solvers.curvature import Curvature
 from prcli.scan.solvers.ripples import Ripples
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
-_LONGEST_PROBE_STEP = 4  # times a plain one
-_DIM = 0.005  # of the typical illumination: darker pixels get no longer steps
+_LONGEST_PROBE_STEP = 4  # the most that the preconditioner may lengthen a step of the probe
+_DIM = 0.005  # this much of the typical illumination is added to all, to damp dark pixels
 _RIPPLES = "ripples"
 
 
 class ScanLBFGS(ScanSolver):
-    """Its `point` ends with the ripples' grid. `field` is the point's field with the ripples."""
+    """Preconditioned L-BFGS, which evaluates the misfit and its gradient once a pass.
+
+    The field's phase also gets a coarse grid of corrections (see Ripples), which `point` ends with.
+    `field` is the point's field with those corrections applied.
+    """
 
     name = "lbfgs"
     passes = 300
@@ -30,6 +34,7 @@ class ScanLBFGS(ScanSolver):
     )
 
     def prepare(self, given_start: bool) -> None:
+        """Set up the preconditioner, the coarse grid of phases and the search's history."""
         problem, start = self.problem, self.options.start
         history = problem.room.history(self.field.size, len(start.probe), start.instants)
         self._curvature = Curvature(problem, start, _LONGEST_PROBE_STEP)
@@ -38,12 +43,13 @@ class ScanLBFGS(ScanSolver):
         self.now, self.field = self._parts(self.point), self.field.copy()
         self._weights = 1 / (start.illumination + _DIM * start.typical_light)
         self._spectra = self.now[PROBE].copy()
-        # Neighbours in turn find their part of the field in the cache.
+        # Visiting neighbouring frames in turn keeps their part of the field in the cache.
         rows, columns = start.corners.T
         self._order = np.lexsort((columns, rows // (problem.shape[0] // 2)))
         self.search, self.misfit = QuasiNewton(self.point, history, self._precondition), math.inf
 
     def step(self) -> float:
+        """Evaluate the trial point, move there if it is better, and return the residual."""
         search = self.search
         search.trial_gradient.fill(0)
         at, gradient = self._parts(search.trial), self._parts(search.trial_gradient)
@@ -57,22 +63,26 @@ class ScanLBFGS(ScanSolver):
         return float(self.problem.relative(self.misfit))
 
     def exact_residual(self) -> float:
-        """Return that of the last pass that moved the point, since it has stayed there."""
+        """Return the current point's residual, which the pass that accepted it has computed."""
         return self.problem.relative(self.misfit) if self.search.begun else super().exact_residual()
 
     def objective(self, residual: float) -> float:
+        """Return the root of the loss, by whose fall the driver measures progress."""
         return math.sqrt(max(self.search.loss, 0))
 
     @property
     def finished(self) -> bool:
+        """Whether the search can find no lower loss."""
         return self.search.settled
 
     def _parts(self, vector: Array) -> Parts:
+        """Split a vector into views of the unknowns, and of the coarse grid of phases."""
         shape = self._ripples.shape
         grid = vector[self._size :].view(vector.real.dtype)[: math.prod(shape)].reshape(shape)
         return self.parts(vector[: self._size]) | {_RIPPLES: grid}
 
     def _precondition(self, vector: Array) -> None:
+        """Multiply a gradient in place by the approximate inverse Hessian of the free unknowns."""
         gradient, curvature = self._parts(vector), self._curvature
         gradient[FIELD] *= self._weights
         gradient[_RIPPLES][...] = self._ripples.newton_step(gradient[_RIPPLES])
