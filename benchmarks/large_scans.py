@@ -18,6 +18,7 @@ import scipy.fft
 import prcli
 from benchmarks.dask_cluster import ONE_THREAD, started_cluster
 from benchmarks.measure import PRCLI, print_table, run, timed
+from benchmarks.release import release_command
 from prcli.pipeline.preparing import build, clean, read
 from prcli.pipeline.setup import Setup
 from prcli.scan.frames.team import Team
@@ -25,14 +26,17 @@ from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.unknowns import POSITIONS, PROBE
 from prcli.scan.solvers.descent import BatchDescent
 from prcli.scan.solvers.lbfgs import ScanLBFGS
+from prcli.scan.verdict.alignment import placed
 from prcli.settings import Settings
 from prcli.simulate.scan import aberrated_probe, on_a_film
 
-SIDE, STEP, PHOTONS = 256, 8, 10  # a frame's pixels, the raster's step, and photons a pixel
+SIDE, PHOTONS = 256, 10  # a frame's side in pixels, and its photons a pixel
+STEPS_A_FRAME = 32  # the raster's step is this fraction of a frame's side
 
 
-def write_scan(folder, lines, side=SIDE, step=STEP):
+def write_scan(folder, lines, side=SIDE):
     """Write a jittered raster of lines² frames, a line at a time, unless it is there already."""
+    step = side // STEPS_A_FRAME
     path = Path(folder, f"scan_{lines**2}_{side}_{step}.h5")
     if path.exists():
         return path
@@ -89,10 +93,26 @@ def memory(arguments):
     print_table(title, (*header, "verdict", "passes", "difference"), rows)
 
 
+def release(arguments):
+    """The whole command on 2,500 frames, against the last release."""
+    path, rows = write_scan(arguments.folder, 50), []
+    with h5py.File(path) as file:
+        truth = file["truth"][()]
+    for name, program in (("the release", release_command()), ("now", [PRCLI])):
+        _, *line = command(path, arguments.folder / "release.h5", "--threads", arguments.threads)
+        run(*program, *line, "--frames", "0:100", codes=(0, 3))  # compiles the loops
+        done = run(*program, *line)
+        result = prcli.load(done.json["output"])
+        error = placed(result.field, result.arrays["lit"] != 0, truth, twin=True).error
+        rows.append((name, f"{done.seconds:.1f}", done.json["verdict"], f"{error:.4f}"))
+    title = f"2,500 frames of {SIDE}² on {arguments.threads} thread(s)"
+    print_table(title, ("prcli", "s", "verdict", "error"), rows)
+
+
 def cluster(arguments):
     """One thread against two workers of one thread, and the same with one of them killed."""
     folder, rows = arguments.folder, []
-    path, local = write_scan(folder, arguments.lines), folder / "local.h5"
+    path, local = write_scan(folder, arguments.lines, arguments.side), folder / "local.h5"
     for name in arguments.runs or ("local", "workers", "killed"):
         line = command(path, folder / f"{name}.h5", "--threads", 1)
         if name == "local":
@@ -109,7 +129,7 @@ def cluster(arguments):
             (name, f"{done.seconds:.1f}", done.json["verdict"], done.json["iterations"], apart)
         )
     where = ", each in a network namespace" * arguments.namespaces
-    title = f"{arguments.lines**2:,} frames of {SIDE}² on two workers{where}"
+    title = f"{arguments.lines**2:,} frames of {arguments.side}² on two workers{where}"
     print_table(title, ("run", "s", "verdict", "passes", "difference from the local field"), rows)
 
 
@@ -168,13 +188,14 @@ def signals(arguments):
 
 
 def main():
-    parts = {part.__name__: part for part in (memory, cluster, traffic, signals)}
+    parts = {part.__name__: part for part in (memory, release, cluster, traffic, signals)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, help="by default, all")
     parser.add_argument("runs", nargs="*", help="only these rows of that part's table")
     parser.add_argument("--folder", type=Path, help="keep the scans (3.3 GB) and results here")
-    parser.add_argument("--threads", type=int, default=2, help="for the part `memory`")
+    parser.add_argument("--threads", type=int, default=2, help="for `memory` and `release`")
     parser.add_argument("--lines", type=int, default=70, help="of the raster, for the other parts")
+    parser.add_argument("--side", type=int, default=SIDE, help="of a frame, for the part `cluster`")
     parser.add_argument("--kill-after", type=float, default=45, help="seconds")
     parser.add_argument("--namespaces", action="store_true", help="this needs root and iproute2")
     arguments = parser.parse_args()
