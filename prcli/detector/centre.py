@@ -1,4 +1,4 @@
-"""Finding the beam centre of a far-field pattern."""
+"""Finds the beam centre of a far-field pattern, to the nearest pixel."""
 
 import itertools
 import math
@@ -8,15 +8,26 @@ from typing import Any
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.detector.faults.spots import about, hot_spots
-from prcli.detector.light import SPIKE, Light
+from prcli.detector.faults.spots import EXAMINED_PEAKS, about, hot_spots
+from prcli.detector.light import SPIKE, SYMMETRIC, Light
+from prcli.detector.scans.sample import SEARCHED_FRAMES
 from prcli.detector.window import Window
 from prcli.files.source import Source
 from prcli.files.views import mapped, taken
 
 MOST_PIXELS = 2**19  # larger patterns are searched coarsely first, then about what was found
-_MOST_SPIKES = 8
-_MOST_FRAMES = 16
+
+# The middle is kept if its asymmetry is within a factor of the least: this one for a raw frame,
+# and a larger one for a frame that may have been centred.
+_RAW_ALLOWANCE = 1.2
+# It is also kept if a centre nearby leaves more than this fraction of the pattern's odd part.
+_EXACT_SYMMETRY = 0.02
+# A pattern with more asymmetry than this is centred on its maximum, if that is near the centre of
+# symmetry and has a higher amplitude by this factor.
+_LOPSIDED, _HIGHER_PEAK = 0.02, 1.05
+_SPECKLE_MEAN_QUANTILE = 0.6  # about where the mean of speckle lies, which spikes cannot shift
+# Symmetry is judged only where this fraction of the light has a measured mirror image.
+_LEAST_MIRRORED = 0.02
 
 Pixel = tuple[int, ...]
 
@@ -41,7 +52,7 @@ def find_centre(pattern: Array, raw: bool = False) -> Pixel | None:
     least = max(asymmetry.min(), 1e-6)
     doubled = np.array(np.unravel_index(asymmetry.argmin(), pattern.shape))
     # The fewer the speckles, the more symmetric a pattern may be by chance.
-    is_symmetric = least < np.median(asymmetry) * np.clip(10 ** (-40 / light.speckles), 1e-4, 0.1)
+    is_symmetric = least < np.median(asymmetry) * min(10 ** (-40 / light.speckles), SYMMETRIC)
     if light.has_beam(is_symmetric):
         rough, width = light.centroid()
     elif is_symmetric and (doubled != 2 * (shape // 2) % shape).any() and doubled.any():
@@ -52,11 +63,12 @@ def find_centre(pattern: Array, raw: bool = False) -> Pixel | None:
     options = np.stack([doubled, doubled + shape]) / 2
     best = options[np.argmin(_distance(options, rough, shape), axis=0), range(len(shape))]
     usual = min((shape // 2, 0 * shape), key=lambda at: _distance(at, rough, shape).sum())
-    as_symmetric = asymmetry[_pixel(2 * usual % shape)] <= (1.2 if raw else 4) * least
+    allowance = _RAW_ALLOWANCE if raw else 4
+    as_symmetric = asymmetry[_pixel(2 * usual % shape)] <= allowance * least
     if not raw and _distance(usual, best, shape).max() <= 2:
         # A complex object is often more nearly symmetric a pixel away, but never exactly so.
         there, here = (_lopsidedness(amplitudes, measured, at) for at in (doubled, 2 * usual))
-        as_symmetric |= there > 0.02 * here
+        as_symmetric |= there > _EXACT_SYMMETRY * here
     in_beam = (_distance(usual, rough, shape) <= 1 + width).all()
     if (in_beam and as_symmetric) or _distance(usual, best, shape).max() < 1:
         return _pixel(usual)
@@ -64,14 +76,18 @@ def find_centre(pattern: Array, raw: bool = False) -> Pixel | None:
     nearest = max(map(_pixel, around), key=lambda pixel: amplitudes[pixel])
     # A strained crystal's Bragg peak is lopsided, and by custom its top is the centre.
     peak = np.array(np.unravel_index(amplitudes.argmax(), pattern.shape))
-    stands_out = amplitudes.max() > 1.05 * amplitudes[nearest] > 0
-    if least > 0.02 and stands_out and _distance(peak, best, shape).max() <= 2:
+    stands_out = amplitudes.max() > _HIGHER_PEAK * amplitudes[nearest] > 0
+    if least > _LOPSIDED and stands_out and _distance(peak, best, shape).max() <= 2:
         return _pixel(peak)
     return nearest
 
 
 def locate_centre(source: Source, ndim: int, raw: bool, coded: bool) -> Pixel | None:
-    """Find the centre in the last `ndim` axes of a source, averaged over the others."""
+    """Find the beam centre in the last `ndim` axes of a source, averaged over the others.
+
+    Frames that are `coded` by masks are first searched for the spike of the undiffracted beam. A
+    large pattern is searched in bins, and then at full resolution about the result.
+    """
     shape, corner, ones = source.shape[-ndim:], (0,) * ndim, (1,) * ndim
     if coded and (spike := _undiffracted_beam(source, Window(corner, shape, ones))):
         return spike
@@ -94,20 +110,20 @@ def locate_centre(source: Source, ndim: int, raw: bool, coded: bool) -> Pixel | 
 
 
 def _undiffracted_beam(source: Source, whole: Window) -> Pixel | None:
-    """Return the spike that masks which are not pure phase leave at zero frequency, if any.
+    """Return the pixel of the spike that amplitude masks leave at zero frequency, or None.
 
     Unlike a stuck pixel it changes with the mask, and the object's spectrum is a halo about it.
     """
     axis = source.ndim - len(whole.shape) - 1
-    count = min(source.shape[axis], _MOST_FRAMES)
+    count = min(source.shape[axis], SEARCHED_FRAMES)
     first = _averaged(taken(source, axis, range(1)), whole)
     mean = np.fmax(_without_spots(_averaged(taken(source, axis, range(count)), whole)), 0)
     shape, least = np.array(mean.shape), mean.min(where=mean > 0, initial=np.inf)
     spikes = []
-    for _ in range(_MOST_SPIKES):
+    for _ in range(EXAMINED_PEAKS):
         peak = _pixel(np.unravel_index(mean.argmax(), mean.shape))
         height, around = mean[peak], mean[about(peak, mean.shape, 10)]
-        speckle = max(float(np.quantile(around, 0.6)), count * least)
+        speckle = max(float(np.quantile(around, _SPECKLE_MEAN_QUANTILE)), count * least)
         near = mean[about(peak, mean.shape, 2)]
         core = (slice(1, 4),) * mean.ndim
         halo = (near[core].sum() - height) / (near[core].size - 1)
@@ -126,11 +142,12 @@ def _undiffracted_beam(source: Source, whole: Window) -> Pixel | None:
 
 
 def _without_spots(pattern: Array) -> Array:
+    """Return a pattern with NaN in its clusters of hot pixels. Only 2-D patterns are searched."""
     return np.where(hot_spots(pattern), np.nan, pattern) if pattern.ndim == 2 else pattern
 
 
 def _averaged(source: Source, window: Window) -> Array:
-    """Read a window of the last axes, averaged over the leading ones."""
+    """Read a window of the last axes, and average its measured pixels over the other axes."""
     leading = source.shape[: source.ndim - len(window.starts)]
     ones = (1,) * len(leading)
     total, count = np.zeros(window.shape), np.zeros(window.shape)
@@ -144,20 +161,28 @@ def _averaged(source: Source, window: Window) -> Array:
 
 
 def _asymmetry(amplitudes: Array, measured: Array) -> Array:
-    """For each s, compare a(x) with a(s - x) where both are measured: 0 if equal, 1 if disjoint."""
+    """Map how far a pattern is from centrosymmetric about each point s / 2, indexed by s.
+
+    The value is 1 minus the normalised correlation of the amplitudes a(x) and a(s - x), where both
+    are measured: 0 for perfect symmetry, and 1 if they do not overlap.
+    """
     shape, axes = amplitudes.shape, tuple(range(amplitudes.ndim))
     shared = np.fft.irfftn(np.fft.rfftn(amplitudes) ** 2, shape, axes)
     energy = np.fft.irfftn(np.fft.rfftn(amplitudes**2) * np.fft.rfftn(measured), shape, axes)
     # A bright pixel beside a beamstop equals itself, which shows no symmetry.
     own = np.zeros(shape)
     np.add.at(own, np.ix_(*(2 * np.arange(length) % length for length in shape)), amplitudes**2)
-    enough = energy - own > 0.02 * energy.max()
+    enough = energy - own > _LEAST_MIRRORED * energy.max()
     result: Array = 1 - np.divide(shared, energy, out=np.zeros(shape), where=enough)
     return result
 
 
 def _lopsidedness(amplitudes: Array, measured: Array, doubled: Array) -> float:
-    """Measure a(x) - a(s - x) by what neighbouring pixels share of it, which noise is not."""
+    """Return the energy of the odd part a(x) - a(s - x) of the amplitudes, without its noise.
+
+    Here s is `doubled`, twice the centre. Products of neighbouring pixels are summed instead of
+    squares, so that independent noise averages out.
+    """
     axes = tuple(range(amplitudes.ndim))
     opposite, seen = (np.roll(np.flip(each), doubled + 1, axes) for each in (amplitudes, measured))
     odd = (amplitudes - opposite) * (measured & seen)
@@ -165,9 +190,11 @@ def _lopsidedness(amplitudes: Array, measured: Array, doubled: Array) -> float:
 
 
 def _distance(one: Array, other: Array, shape: Array) -> Array:
+    """Return the distance between two positions along each axis of a periodic grid, in pixels."""
     result: Array = np.abs((one - other + shape / 2) % shape - shape / 2)
     return result
 
 
 def _pixel(position: Iterable[Any]) -> Pixel:
+    """Convert a position to a tuple of Python integers, dropping any fractions."""
     return tuple(int(at) for at in position)

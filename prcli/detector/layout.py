@@ -37,6 +37,7 @@ class Layout:
 
     @property
     def frame_axis(self) -> int:
+        """The axis that counts the frames once they are in order: 1 with colour, or else 0."""
         return int(self.colour)
 
 

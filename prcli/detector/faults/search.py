@@ -11,10 +11,9 @@ from prcli.detector.faults.patches import FEWEST_ZEROS, zero_patches
 from prcli.detector.faults.plateau import BrightestValues, is_like_saturation
 from prcli.detector.faults.spots import hot_spots
 from prcli.detector.layout import Expected
+from prcli.detector.scans.sample import SEARCHED_FRAMES
 from prcli.detector.window import Window
 from prcli.files.source import Source
-
-_MOST_FRAMES = 16  # that are read again
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ class FaultSearch:
         if not self._is_altered:
             return images
         peaks = np.nan_to_num(np.fmax.reduce(images.reshape(len(images), -1), axis=1))
-        return self._read_again(sorted(np.argsort(peaks)[-_MOST_FRAMES:].tolist()))
+        return self._read_again(sorted(np.argsort(peaks)[-SEARCHED_FRAMES:].tolist()))
 
     def _read_again(self, numbers: list[int]) -> Array:
         """Read some frames of the window again, masked but neither corrected nor binned."""

@@ -9,7 +9,10 @@ import numpy as np
 from prcli.arrays import Array, Shape
 from prcli.detector.scans.reader import FrameReader
 
-_VALUES, _LEAST_FRAMES = 1 << 22, 16
+# The searches for the beam and for faults need this many frames of a stack. They read no more than
+# that for themselves, and the sample of a scan has no fewer.
+SEARCHED_FRAMES = 16
+_VALUES = 1 << 22  # pixels in a sample, if that gives enough frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,5 +49,5 @@ class Sample:
 
 def sample_shape(shape: Shape) -> Shape:
     """Return the largest shape that the sample of a scan of this shape may have."""
-    frames = max(_VALUES // math.prod(shape[1:]), _LEAST_FRAMES)
+    frames = max(_VALUES // math.prod(shape[1:]), SEARCHED_FRAMES)
     return (min(frames, shape[0]), *shape[1:])
