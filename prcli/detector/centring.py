@@ -80,7 +80,15 @@ def place_window(
         placed = replace(placed, remainder=_remainder(exact, pixel, spans, bins))
     if in_corner:
         return replace(placed, origin="corner")
-    return replace(placed, window=window.about(pixel), origin="center")
+    window = window.about(pixel, periodic=_is_near_corner(pixel, frame))
+    return replace(placed, window=window, origin="center")
+
+
+def _is_near_corner(pixel: Pixel, frame: Shape) -> bool:
+    """Say whether the beam is so near the corner that the frames must be in the FFT's order."""
+    return all(
+        min(at, n - at) <= min(_BEAM_REACH, n // 8) for at, n in zip(pixel, frame, strict=True)
+    )
 
 
 def _centre(

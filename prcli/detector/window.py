@@ -24,11 +24,15 @@ class Window:
         """The shape of the window after binning."""
         return tuple(length // size for length, size in zip(self.lengths, self.bins, strict=True))
 
-    def about(self, centre: tuple[int, ...]) -> "Window":
-        """Return the window moved so that pixel `centre` lands on index n // 2 of its last axes."""
+    def about(self, centre: tuple[int, ...], periodic: bool = False) -> "Window":
+        """Return the window moved so that pixel `centre` lands on index n // 2 of its last axes.
+
+        It wraps around the detector's edges if it is `periodic`, as it always is about the corner.
+        """
         leading = len(self.starts) - len(centre)
         starts = (at - n // 2 for at, n in zip(centre, self.lengths[leading:], strict=True))
-        return replace(self, starts=(*self.starts[:leading], *starts), periodic=not any(centre))
+        periodic = periodic or not any(centre)
+        return replace(self, starts=(*self.starts[:leading], *starts), periodic=periodic)
 
     def image(self, index: tuple[int | np.intp, ...]) -> "Window":
         """Return the unbinned window of one frame, which has this index along the leading axes."""
@@ -66,7 +70,7 @@ class Window:
     def _on_detector(self, axis: int, length: int) -> tuple[slice, range | list[int]]:
         """Return the bins of one axis that lie wholly on the detector, and their pixel indices."""
         start, size, count = self.starts[axis], self.bins[axis], self.shape[axis]
-        if self.periodic and start < 0:
+        if self.periodic and not 0 <= start <= length - count * size:
             return slice(0, count), [(start + step) % length for step in range(count * size)]
         first = max(0, -(start // size))
         last = max(first, min(count, (length - start) // size))

@@ -72,6 +72,14 @@ def test_a_large_pattern_is_searched_in_two_steps(centre, rng, tmp_path, monkeyp
     assert read.origin == "center"
 
 
+@pytest.mark.parametrize("centre", [(0, 1), (63, 0), (2, 79)])
+def test_a_beam_beside_the_corner_keeps_the_light_beyond_the_edges(centre, rng, tmp_path):
+    stored = pattern(rng, (64, 81), centre)
+    read = load(save_npy(tmp_path / "a.npy", stored), Expected("pattern"), crop=21)
+    centred = np.roll(stored, np.subtract(10, centre), (0, 1))
+    np.testing.assert_array_equal(read.intensities, centred[:21, :21])
+
+
 def test_no_beam_is_found_in_speckle(rng):
     def tiny():
         return abs(np.fft.fft2(normal(rng, 3, 3) * np.tri(3), (9, 11))) ** 2
