@@ -6,7 +6,9 @@ from scipy.special import i0e, i1e
 import prcli
 from prcli.problem.constraints import Constraints
 from prcli.problem.problem import Problem
+from prcli.solvers.driver import Driver
 from prcli.solvers.ep.solver import ExpectationPropagation
+from prcli.solvers.task import Task
 
 
 def plain_pass(masks, amplitudes, messages, gammas, prior_gamma, noise, damping, real):
@@ -67,3 +69,26 @@ def test_four_masks_take_few_passes_and_a_good_start_fewer(rng):
     warm = prcli.reconstruct(intensities, prcli.CodedDiffraction(masks), "ep", init=start)
     assert max(error(cold.field, field), error(warm.field, field)) < 1e-5
     assert warm.iterations < cold.iterations <= 25
+
+
+def one_stage(operator, intensities, constraints=None, **settings):
+    """Run ep alone in single precision, and return its fit with the field in the user's units."""
+    problem = Problem.of(operator.prepared(np.complex64, 1), intensities, constraints)
+    fit = Driver(**settings).run(Task(ExpectationPropagation, problem))
+    return fit, fit.field * problem.field_unit
+
+
+def test_a_tolerance_below_rounding_does_not_make_it_diverge(rng):
+    masks, field, intensities = coded(rng, 8, (24, 28), "phase")
+    found = one_stage(prcli.CodedDiffraction(masks), intensities, tolerance=1e-12)[1]
+    assert error(found, field) < 1e-5
+
+
+def test_one_search_often_finds_a_sparse_field_from_fewer_measurements_than_pixels(rng):
+    """About 55% do, and 20% without the damping and the confident start that sparsity gets."""
+    found = 0
+    for seed in range(32):
+        matrix, field = normal(rng, 70, 128), normal(rng, 128) * (np.arange(128) < 8)
+        data, sparse = abs(matrix @ field) ** 2, Constraints(sparsity=8)
+        found += error(one_stage(prcli.Matrix(matrix), data, sparse, seed=seed)[1], field) < 1e-3
+    assert found >= 10

@@ -23,19 +23,34 @@ from prcli.solvers.options import setting
 from prcli.solvers.starts import gaussian_field
 from prcli.solvers.task import Fit
 
-_LEAST_SHARE = 1e-3  # of a precision, that a cavity or a message keeps
-_MEAN_HINT = 0.6  # of the noise in a start, on every other pixel
-_NO_BETTER_THAN_RANDOM = 0.55  # a residual
-_FOUND = 0.3  # an error; a search that stalls on its way does so above a half
-_FLOOR = 30  # roundings: a residual that rises below this can only feed on rounding, and diverge
+# A cavity or a message keeps at least this fraction of the precision that it is subtracted from.
+_LEAST_SHARE = 1e-3
+_DAMPING = 0.8  # the weight of a new message, unless three or more random masks allow a full step
+_MEAN_HINT = 0.6  # the mean that is added to a random start, in its standard deviations
+_NO_BETTER_THAN_RANDOM = 0.55  # a field with a larger residual says nothing about the solution
+# The solution counts as found once the posterior puts its relative error below this. A search that
+# stalls on the way does so above a half.
+_FOUND_ERROR = 0.3
+# The relative change of the residual in a pass that counts as none. The limit is tighter before the
+# solution is found, since the search may yet leave a plateau.
+_STEADY_ONCE_FOUND = 5e-3
+_STEADY_WHILE_SEARCHING = 3e-4
+# Within this many times the machine epsilon, a rising residual ends the run. The messages would
+# otherwise take rounding errors for information, and diverge.
+_ROUNDING_FLOOR = 30
 
-# From few measurements, an honest belief in a sparse field fades to zero and stays there. So the
-# search is bold: it trusts its start, and takes no misfit for noise until the field nearly fits.
-_SPARSE_DAMPING, _SPARSE_LEAST_SHARE, _SPARSE_TRUST, _SPARSE_FOUND = 0.55, 0.02, 3.0, 0.35
-
-# From one frame, a regularised search diverges unless it is slow and its early messages keep some
-# weight. That ends at a precision of _UNSURE over the waves' power, or noise would pass for news.
-_REGULARISED_DAMPING, _REGULARISED_LEAST_SHARE, _UNSURE = 0.45, 0.05, 10.0
+# The damping with a sparsity prior, whose search fades to zero if it is any slower, and with a
+# regulariser, whose search from a single frame diverges if it is any faster.
+_SPARSE_DAMPING = 0.55
+_REGULARISED_DAMPING = 0.45
+# From few measurements, an unbiased posterior for a sparse field fades to zero and stays there. So
+# the start is given this precision, in units of the inverse power of the waves.
+_SPARSE_START_PRECISION = 3.0
+# With either prior, a message keeps this larger fraction of the cavity's precision while the search
+# goes on. The cavity counts only up to the second number, in the same units, since later on such a
+# floor would make noise pass for information.
+_SEARCH_LEAST_SHARE = 0.05
+_SEARCH_PRECISION = 10.0
 
 
 class ExpectationPropagation(Solver):
@@ -89,17 +104,16 @@ class ExpectationPropagation(Solver):
         self.belief = _belief(self.operator, constraints.real)
         self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
         self._grouped = replace(problem, data=self.belief.grouped(problem.data))
-        steady = len(self.belief.gammas) > 2 and not self.operator.redundancy
-        steady = steady and not constraints.nonnegative  # whose message overshoots if undamped
-        usual = _SPARSE_DAMPING if self._sparse else 1.0 if steady else 0.8
+        stable = len(self.belief.gammas) > 2 and not self.operator.redundancy
+        stable = stable and not constraints.nonnegative  # whose message overshoots if undamped
+        usual = _SPARSE_DAMPING if self._sparse else 1.0 if stable else _DAMPING
         usual = _REGULARISED_DAMPING if problem.regulariser else usual
         self._damping = self.options.damping or usual
-        self.lag = 3.0 if steady and self.operator.frames > 3 else 1.0
         pixels, self._density = self.operator.sampling
         self._size = pixels / len(self.belief.gammas)
         self._wave_power = self._density * problem.energy / problem.count
         eps = float(np.finfo(self.operator.dtype).eps)
-        self._rounding, self._floor = self._wave_power * eps**2, _FLOOR * eps
+        self._rounding, self._floor = self._wave_power * eps**2, _ROUNDING_FLOOR * eps
         self.noise, self.last_residual, self.steady_passes = 0.0, math.inf, 0
         self.carried = ("field", "noise", "last_residual", "steady_passes")
         self.carried += tuple(f"belief.{name}" for name in self.belief.carried)
@@ -109,7 +123,7 @@ class ExpectationPropagation(Solver):
         if residual < _NO_BETTER_THAN_RANDOM:
             gamma = 1 / (8 * residual**2 * self._wave_power + self._rounding)
         elif self._sparse:
-            gamma = _SPARSE_TRUST / self._wave_power
+            gamma = _SPARSE_START_PRECISION / self._wave_power
         else:
             gamma = _LEAST_SHARE / self._wave_power
             self.field *= 10  # a large start with a low precision breaks the symmetry about zero
@@ -135,19 +149,19 @@ class ExpectationPropagation(Solver):
             misfit += frame_misfit
             unexplained += frame_misfit - expected
         self.belief.store_mean(self.field)
-        prior_gamma = self.belief.prior_gamma
         if self.prior_message is not None:
             self._revise_prior(self.prior_message)
         residual = self.problem.relative(misfit)
-        if self._sparse and residual > _SPARSE_FOUND:
-            self.noise = 0.0
+        if self._sparse and residual > _NO_BETTER_THAN_RANDOM:
+            self.noise = 0.0  # to explain the misfit as noise would let the field fade to zero
         elif self.options.learn_noise:
             noise = max(unexplained / self.problem.count, 0)
             self.noise = min((noise + self.noise) / 2, 2 * noise)  # or it may oscillate
 
-        steady = abs(residual - self.last_residual) < (5e-3 if self.found else 3e-4) * residual
-        if self.problem.regulariser:  # under heavy noise the residual hides what the prior gains
-            steady = steady and abs(self.belief.prior_gamma / prior_gamma - 1) < 0.02
+        # The cavities' residual is about one pass behind that of the field.
+        self.lag = self.last_residual / residual if 0 < residual < self.last_residual < 1 else 1.0
+        tolerance = _STEADY_ONCE_FOUND if self.found else _STEADY_WHILE_SEARCHING
+        steady = abs(residual - self.last_residual) < tolerance * residual
         steady = steady or self.last_residual < residual < self._floor
         self.last_residual, self.steady_passes = residual, self.steady_passes + 1 if steady else 0
         return residual
@@ -183,7 +197,7 @@ class ExpectationPropagation(Solver):
         guess_variance = belief.share / cavity
         regulariser = self.problem.regulariser or SpikeAndSlab()
         clean, variance = regulariser.denoise(self.problem, guess, guess_variance, belief.real)
-        variance = max(variance / belief.share, 1e-4 / cavity)
+        variance = max(variance / belief.share, _LEAST_SHARE / cavity)
         keep, weight, gamma = self._revision(cavity, variance, old_gamma)
         revised = self.field + keep * (message - self.field) + weight * (clean - guess)
         belief.revise_prior(message, revised, gamma)
@@ -199,9 +213,10 @@ class ExpectationPropagation(Solver):
         prior have been combined with it. `Belief.revise` says how the coefficients are applied.
         """
         taken = self._damping
-        least = (_SPARSE_LEAST_SHARE if self._sparse else _LEAST_SHARE) * cavity
-        if self.problem.regulariser:
-            least = max(least, _REGULARISED_LEAST_SHARE * min(cavity, _UNSURE / self._wave_power))
+        least = _LEAST_SHARE * cavity
+        if self._sparse or self.problem.regulariser:
+            searching = min(cavity, _SEARCH_PRECISION / self._wave_power)
+            least = max(least, _SEARCH_LEAST_SHARE * searching)
         gamma = max(1 / max(variance, 1e-30) - cavity, least)
         if self._sparse:  # precisions vary widely, so weight the two means by them
             damped = taken * gamma + (1 - taken) * old_gamma
@@ -221,7 +236,7 @@ class ExpectationPropagation(Solver):
         problem = self.problem
         if problem.regulariser or self._sparse or not problem.is_generic:
             return False
-        return self.belief.field_variance() < _FOUND**2 * problem.field_power
+        return self.belief.field_variance() < _FOUND_ERROR**2 * problem.field_power
 
     @property
     def finished(self) -> bool:
