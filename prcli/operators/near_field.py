@@ -14,9 +14,6 @@ from prcli.operators.abilities import Propagating, Shiftable
 from prcli.operators.filters import FilterBank
 from prcli.operators.free_space import FreeSpace, checked_distances, ripple
 
-# The curvature per frame from which a frequency of the phase needs no longer step. It is one half
-# on average where the contrast transfer function oscillates.
-_AMPLE_CURVATURE = 0.4
 # A floor on the squared contrast transfer function at its zeros, where a longer step would leave
 # the linear range.
 _LEAST_TRANSFER = 0.02
@@ -180,8 +177,8 @@ class NearField(FilterBank, Propagating, Shiftable):
             curvature += _DETAIL_WEIGHT * _change_when_displaced(
                 frame, [abs(distance) * at for at in slopes]
             )
-        boosts = self.frames / curvature.clip(1e-9) - 1 / _AMPLE_CURVATURE
-        return np.asarray(boosts.clip(0) * (space.aperture & (lag.imag == 0)))
+        boosts = self.frames / curvature.clip(1e-9)
+        return np.asarray(boosts * (space.aperture & (lag.imag == 0)))
 
     def precondition(self, field: Array, real: bool = False) -> None:
         """Divide a gradient in place by the scalar that AᴴA equals for propagating waves.
