@@ -9,6 +9,7 @@ from prcli.arrays import Array, Shape, aligned, squared
 
 _NEWTON_STEPS = 12  # the most iterations in locating a correlation peak to a fraction of a pixel
 _SMALLEST_STEP = 1e-9  # in pixels; a shorter Newton step ends the search
+_LONGEST_STEP = 0.3  # in pixels; a longer Newton step may jump over a peak that is one pixel wide
 _DERIVATIVE_ORDERS = np.arange(3)[:, None]  # the value, slope and curvature for Newton's method
 
 
@@ -150,7 +151,7 @@ def _peak(product: Array) -> tuple[float, Array]:
         height, step = float(abs(derivatives.flat[0]) ** 2), _newton_step(derivatives)
         if height < best[0] * (1 - 1e-6):
             break
-        best, place = (height, place), place + step.clip(-0.3, 0.3)
+        best, place = (height, place), place + step.clip(-_LONGEST_STEP, _LONGEST_STEP)
         if abs(step).max() < max(_SMALLEST_STEP, 100 * np.finfo(product.dtype).eps):
             break
     return best
