@@ -93,10 +93,6 @@ class Dense(Rows):
     def balanced(self) -> tuple[Operator, Array]:
         """Return a copy whose rows all have the same norm, and the factor applied to each row."""
 
-    @abstractmethod
-    def solve_for_step(self, step: Array, real: bool, times: int) -> None:
-        """Apply `solve_gram`, or roughly so if that is cheaper for about `times` steps in all."""
-
 
 class Spectral(Divisible):
     """An operator whose AᴴA is not diagonal, but which gives its eigenvalues and solves with it."""
@@ -180,9 +176,8 @@ class Propagating(ABC):
         """Return a preconditioner for the phase: the extra step length at each spatial frequency.
 
         Slowly varying phase changes near-field intensities very little, so gradient steps correct
-        it slowly. Each value is about the inverse of the loss's curvature at that frequency, or
-        zero where the curvature is large. They are in DFT order. At least one distance must be
-        nonzero.
+        it slowly. Each value is about the inverse of the loss's curvature at that frequency,
+        and they are in DFT order. At least one distance must be nonzero.
         """
 
     @abstractmethod

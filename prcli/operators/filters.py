@@ -12,8 +12,6 @@ from prcli.kernels.transpose import gather_columns, transpose_into
 from prcli.operators.base import Traits, as_complex
 from prcli.operators.frames import FrameOperator, copy_from, copy_into
 
-_TRANSPOSE_STRIP = 32  # columns that are transposed together, so that they stay in cache
-
 
 class FilterBank(FrameOperator):
     """A bank of linear filters: frame l holds IDFT(responses[l] * DFT(x)).
@@ -101,8 +99,6 @@ class FilterBank(FrameOperator):
 def _transpose(target: Array, field: Array) -> None:
     """Copy the transposed field into a flat array, by a compiled loop if it is contiguous 2-D."""
     if field.ndim == 2 and field.dtype == target.dtype and field.flags.carray:
-        transposed = target.reshape(field.shape[::-1])
-        for first in range(0, len(transposed), _TRANSPOSE_STRIP):
-            gather_columns(field, first, transposed[first : first + _TRANSPOSE_STRIP])
+        gather_columns(field, 0, target.reshape(field.shape[::-1]))
     else:
         transpose_into(target, field)

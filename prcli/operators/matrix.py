@@ -19,11 +19,8 @@ from prcli.operators.redundancy import ALIKE
 
 _MOST_FACTORISED = 400  # up to this many rows or columns, AᴴA is always diagonalised: it is quick
 _TILE_BYTES = 1 << 22  # a block of rows this large is still in cache when its adjoint is applied
-_THREADED = 1 << 20  # entries from which BLAS threads save time
+THREADED_ENTRIES = 1 << 20  # the size of matrix from which BLAS threads save time
 _COLUMN_TRIPLES = 8  # random triples of columns that `redundancy` tests for structure
-_SAMPLE_ROWS = 256  # rows on which it does so
-_ROUGH, _ROUGH_PASSES = 0.01, 8  # the accuracy of a step by conjugate gradients, and its cost
-_COLUMNS_A_PASS = 12  # inverting AᴴA takes about as long as one pass for each 12 columns
 
 
 class Matrix(Dense, Masked, Spectral):
@@ -103,7 +100,7 @@ class Matrix(Dense, Masked, Spectral):
 
     @property
     def gains_from_blas_threads(self) -> bool:
-        return self.matrix.size > _THREADED
+        return self.matrix.size > THREADED_ENTRIES
 
     def dense(self) -> Array:
         return self.matrix
@@ -235,15 +232,6 @@ class Matrix(Dense, Masked, Spectral):
             step += unseen - spectrum.apply(np.ones_like(spectrum.values), unseen)
         return step.reshape(self.field_shape)
 
-    def solve_for_step(self, step: Array, real: bool, times: int) -> None:
-        dearer = times * _ROUGH_PASSES > self.field_size / _COLUMNS_A_PASS
-        if dearer or not self._is_well_conditioned:
-            return self.solve_gram(step, real)
-        if real:
-            step.imag = 0
-        step[...] = gram.conjugate_gradients(lambda x: self._gram_times(x, real), step, _ROUGH)
-        return None
-
     def precondition(self, field: Array, real: bool = False) -> None:
         """Divide a gradient in place by AᴴA, or only by its diagonal if A is large and random."""
         if not self._is_well_conditioned:
@@ -262,8 +250,9 @@ class Matrix(Dense, Masked, Spectral):
 
     @functools.cached_property
     def weights(self) -> Array:
-        """The diagonal of AᴴA."""
-        return _squared_column_norms(self.matrix)
+        """The diagonal of AᴴA: each column's squared norm, found without copying the matrix."""
+        parts = self.matrix.view(real_type(self.dtype))
+        return np.asarray(np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1))
 
     @functools.cached_property
     def _inverse_diagonal(self) -> Array:
@@ -310,18 +299,13 @@ class Matrix(Dense, Masked, Spectral):
         lit = np.flatnonzero(self.weights)
         if len(lit) < 3:
             return 1.0
-        some = self.matrix
-        if len(some) > _SAMPLE_ROWS:
-            some = some[np.sort(rng.choice(len(some), _SAMPLE_ROWS, replace=False))]
         triples = np.array([rng.choice(lit, 3, replace=False) for _ in range(_COLUMN_TRIPLES)])
-        first, second, third = (some[:, columns].T for columns in triples.T)
+        first, second, third = (self.matrix[:, columns].T for columns in triples.T)
         products = first.conj() * second * third.conj()
         sizes = np.linalg.norm(products, axis=1, keepdims=True)
         if not sizes.all():
             return 1.0
-        columns = squared((products / sizes) @ some) / np.maximum(
-            _squared_column_norms(some), 1e-30
-        )
+        columns = squared((products / sizes) @ self.matrix) / np.maximum(self.weights, 1e-30)
 
         # A few dozen columns are enough to tell whether two rows are alike.
         rows = self.matrix.take(lit[:: math.ceil(len(lit) / 64)], axis=1)
@@ -333,9 +317,3 @@ class Matrix(Dense, Masked, Spectral):
     def twins(self, field: Array) -> Iterator[Array]:
         """Yield the complex conjugate, which has the same data if the matrix is real."""
         yield field.conj()
-
-
-def _squared_column_norms(matrix: Array) -> Array:
-    """Return the squared norm of each column, without copying the matrix."""
-    parts = matrix.view(real_type(matrix.dtype))
-    return np.asarray(np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1))

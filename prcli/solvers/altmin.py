@@ -2,11 +2,8 @@
 
 from prcli.arrays import Array
 from prcli.kernels.detector import amplitude_gradient
-from prcli.operators.abilities import Dense
 from prcli.problem.problem import Problem
 from prcli.solvers.base import Solver
-
-_LIKELY_STEPS = 100
 
 
 class AltMin(Solver):
@@ -24,16 +21,16 @@ class AltMin(Solver):
 
     def step(self) -> float:
         """Make one iteration of error reduction, and return the residual before it."""
-        return self.problem.relative(alternate(self.problem, self.field, self._step, _LIKELY_STEPS))
+        return self.problem.relative(alternate(self.problem, self.field, self._step))
 
 
-def alternate(problem: Problem, field: Array, step: Array, times: int) -> float:
-    """Make one of about `times` steps, in place. Return the misfit before it."""
+def alternate(problem: Problem, field: Array, step: Array) -> float:
+    """Make one step of alternating minimisation in place, and return the squared misfit before it.
+
+    `step` is a work array of the field's shape.
+    """
     sums = problem.operator.sweep(field, problem.data, amplitude_gradient, step)
-    if isinstance(problem.operator, Dense):
-        problem.operator.solve_for_step(step, problem.constraints.real, times)
-    else:
-        problem.operator.solve_gram(step, problem.constraints.real)
+    problem.operator.solve_gram(step, problem.constraints.real)
     field -= step
     problem.constraints.project(field)
     return float(sums[:, 0].sum())

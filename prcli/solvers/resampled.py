@@ -20,7 +20,6 @@ from prcli.solvers.options import setting
 from prcli.solvers.starts import spectral_start
 
 _MEASUREMENTS_PER_UNKNOWN = 6  # the size of each set, unless the user gives their number
-_LIKELY_STEPS = 40
 
 
 class ResampledAltMin(Solver):
@@ -60,8 +59,7 @@ class ResampledAltMin(Solver):
     def step(self) -> float:
         """Make one altmin step on each set, and return the residual over those sets."""
         sets, self.first_set = self._sets[self.first_set :], 0
-        times = _LIKELY_STEPS // len(self._sets) + 1
-        misfit = sum(alternate(each, self.field, self._step, times) for each in sets)
+        misfit = sum(alternate(each, self.field, self._step) for each in sets)
         return float(np.sqrt(misfit / (sum(each.energy for each in sets) or 1)))
 
 
@@ -117,7 +115,7 @@ class SparseAltMin(Solver):
         """Return the sum over i of abs(A[i, j]) * amplitude[i], in the prior's basis."""
         amplitudes, shape = self.problem.amplitudes.reshape(-1), self.operator.field_shape
         scores = np.zeros(shape)
-        for places in row_tiles(self.problem, np.flatnonzero(amplitudes)):
+        for places in row_tiles(np.flatnonzero(amplitudes)):
             rows, chosen = rows_of(self.operator).rows(places)
             for row, amplitude in zip(rows[chosen], amplitudes[places], strict=True):
                 scores += amplitude * abs(self.constraints.coefficients(row.conj().reshape(shape)))

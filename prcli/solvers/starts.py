@@ -126,7 +126,7 @@ def fitted_to_data(problem: Problem, field: Array) -> Array:
     field *= math.sqrt(problem.field_power * field.size) / (float(np.linalg.norm(field)) or 1)
     misfit, radial = problem.misfits(field).sum(axis=0)
     energy = problem.energy + 2 * radial - misfit
-    return field * math.sqrt(problem.energy / energy) if energy > 1e-4 * problem.energy else field
+    return field * math.sqrt(problem.energy / energy) if energy > 0 else field
 
 
 STARTS = {"spectral": spectral_start, "random": random_start}

@@ -49,17 +49,13 @@ def test_a_sweep_over_tiles_is_the_plain_gradient(rng, monkeypatch):
     assert sums[0, 0] == pytest.approx(np.sum(abs(excess) ** 2))
 
 
-def test_averages_and_conjugate_gradients_stand_in_for_the_factorisation(unfactorised, rng):
+def test_averages_and_an_inverse_stand_in_for_the_factorisation(unfactorised, rng):
     matrix = normal(rng, 500, 110)
     matrix[:, 7] = 0
     check_least_squares(matrix, normal(rng, 500))
     operator, inverse = Matrix(matrix), np.linalg.pinv(matrix.conj().T @ matrix)
     assert operator.unlit(real=False) == 1
     np.testing.assert_allclose(operator.inverse_weights(False), np.diag(inverse).real, 0.1, 1e-12)
-    step = operator.adjoint(normal(rng, 500))
-    exact = inverse @ step
-    operator.solve_for_step(step, real=False, times=1)
-    assert 1e-6 < error(step, exact) < 0.03
 
 
 @pytest.mark.parametrize(

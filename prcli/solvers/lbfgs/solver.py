@@ -118,7 +118,7 @@ class LBFGS(Solver):
         """Pass the trial point's loss to the line search, and say whether it was accepted."""
         # The preconditioner suits the amplitude loss; another one is steeper by about this ratio.
         misfit, loss = float(sums[:, 0].sum()), float(sums[:, 1].sum())
-        better = self.search.report(self.point, loss, first_step=min(misfit / (loss or 1), 1e6))
+        better = self.search.report(self.point, loss, first_step=misfit / (loss or 1))
         self.best_misfit = misfit if better else self.best_misfit
         return better
 

@@ -13,6 +13,7 @@ from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.memory import require_memory
 from prcli.operators.abilities import rows_of
+from prcli.operators.matrix import THREADED_ENTRIES
 from prcli.problem.problem import Problem
 from prcli.solvers.altmin import alternate
 from prcli.solvers.base import Solver
@@ -20,8 +21,9 @@ from prcli.solvers.options import setting
 
 _OPERATIONS_PER_SECOND = 4e10  # a nominal core's speed, so that no decision depends on the machine
 _LONG_SECONDS = 300  # a run that is estimated to take longer than this gets a warning
-_THREADED = 1 << 20  # entries of the operator's matrix, from which more threads gain time
-_REFINED_CHANGE = 1e-6  # the relative change of the residual at which refinement by altmin ends
+REFINED_CHANGE = 1e-6  # the relative change of the residual at which refinement by altmin ends
+# ADMM's penalty ρ is changed if its primal and dual residuals differ by more than this factor.
+ADMM_IMBALANCE = 4
 
 
 class Cost(NamedTuple):
@@ -96,7 +98,7 @@ class Lifted(Solver):
     def step(self) -> float:
         """Call `advance`, with several BLAS threads only if the matrices are large."""
         operator = self.operator
-        large = operator.data_size * operator.field_size >= _THREADED
+        large = operator.data_size * operator.field_size > THREADED_ENTRIES
         with _blas_controller().limit(limits=operator.threads if large else 1, user_api="blas"):
             return self.advance()
 
@@ -158,18 +160,16 @@ class Refined(Lifted):
         residual = self.problem.residual
         return others[0] if others and residual(others[0]) < residual(plain) / 3 else plain
 
-    def alternate(self, field: Array, times: int) -> float:
-        """Make one of about `times` steps of altmin in place, and return the residual."""
-        return self.problem.relative(
-            alternate(self.problem, field, self.problem.new_field(), times)
-        )
+    def alternate(self, field: Array) -> float:
+        """Make one step of altmin in place, and return the residual."""
+        return self.problem.relative(alternate(self.problem, field, self.problem.new_field()))
 
     def advance(self) -> float:
         """Make one iteration of the relaxation or, once that is solved, of altmin."""
         if not self.relaxed:
             return self.adopt(self.relax())
-        before, self.residual = self.residual, self.alternate(self.field, self.options.refine)
-        self.settled = abs(before - self.residual) < _REFINED_CHANGE * self.residual
+        before, self.residual = self.residual, self.alternate(self.field)
+        self.settled = abs(before - self.residual) < REFINED_CHANGE * self.residual
         self.refinements += 1
         return self.residual
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.problem.problem import Problem
-from prcli.solvers.lifted.base import Cost, Lifted
+from prcli.solvers.lifted.base import ADMM_IMBALANCE, Cost, Lifted
 from prcli.solvers.lifted.coherence import coherence_facts
 from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.lifting import Lifting, dagger, hermitian, positive_factor, rank_one_ratio
@@ -17,8 +17,7 @@ from prcli.solvers.options import setting
 
 _USUAL_ITERATIONS = 500  # a typical run's, for the estimate of its time
 _OVER_RELAXATION = 1.5  # ADMM's usual value, which saves a third of the iterations
-_REVIEW = 10  # how often ρ is reviewed
-_IMBALANCE = 4  # the ratio of residuals that doubles it
+_REVIEW_INTERVAL = 10  # iterations between chances for ρ to double
 # A rise of ρ by this factor shows that no semidefinite matrix fits the noisy data.
 _INFEASIBLE_RISE = 1e5
 # Eigenvalues of the constraints' Gram matrix below this fraction count as 0.
@@ -145,7 +144,7 @@ class CPRL(Lifted):
         These are the paper's equations 15 and 16, except that ρ never falls, which would oscillate.
         """
         self.iterations += 1
-        if self.iterations % _REVIEW == 0 and primal > _IMBALANCE * dual:
+        if self.iterations % _REVIEW_INTERVAL == 0 and primal > ADMM_IMBALANCE * dual:
             self.penalty *= 2
             self.duals /= 2
         infeasible = self.penalty > _INFEASIBLE_RISE * self._first_penalty

@@ -22,7 +22,7 @@ _NEGLIGIBLE_EIGENVALUE = 1e-14  # eigenvectors below this fraction of the larges
 # The spectral shortcut divides by no less than this times the mean intensity.
 _INTENSITY_FLOOR = 1e-2
 _MOST_SWEEPS = 500  # the limit for block coordinate descent
-_CONVERGED_FALL = 1e-3  # it ends once a sweep lowers the objective by less than this fraction
+_CONVERGED_FALL = 1e-3  # the relative fall of its objective in a sweep at which it ends
 
 
 class Cut(ABC):

@@ -7,6 +7,9 @@ import numpy as np
 from prcli.arrays import Array
 
 _REAL_TOLERANCE = 1e-6  # a matrix counts as real if its imaginary part is relatively this small
+# A lifted matrix counts as rank one below this ratio of its two largest eigenvalues. Its leading
+# eigenvector is then close enough for altmin to finish sooner than the relaxation would.
+RANK_ONE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

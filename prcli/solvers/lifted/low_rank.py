@@ -13,14 +13,12 @@ from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 from prcli.solvers.lifted.base import Cost, sees_real_part
 from prcli.solvers.lifted.cuts import Cut
 from prcli.solvers.lifted.equal_phases import EqualPhases
-from prcli.solvers.lifted.lifting import rank_one_ratio
+from prcli.solvers.lifted.lifting import RANK_ONE, rank_one_ratio
 from prcli.solvers.starts import gaussian_field
 
 _HISTORY = 5  # past steps that L-BFGS keeps
 _MOST_ITERATIONS = 1500  # the limit, after which the refinement takes over
 _USUAL_ITERATIONS = 400  # a typical run's, for the estimate of its time
-_RANK_ONE = 1e-3  # a ratio of eigenvalues from which altmin is the faster way to the end
-_BESIDE_START = 0.1  # the other fields' share of the amplitude, where the user gives a start
 
 
 class LowRankCut(Cut):
@@ -42,7 +40,6 @@ class LowRankCut(Cut):
         fields = np.array([gaussian_field(problem, rng) for _ in range(options.rank)])
         fields /= math.sqrt(options.rank)
         if start is not None:
-            fields *= _BESIDE_START
             fields[0] = start
             self.constraints.turn(fields[0])
         if sees_real_part(problem):
@@ -74,7 +71,7 @@ class LowRankCut(Cut):
         self.iterations += 1
         rows = self.point.reshape(-1, self.operator.field_size)
         values, vectors = np.linalg.eigh(rows.conj() @ rows.T)
-        tight = self.iterations > _HISTORY and rank_one_ratio(values) < _RANK_ONE
+        tight = self.iterations > _HISTORY and rank_one_ratio(values) < RANK_ONE
         self.done = tight or self.search.settled or self.iterations >= _MOST_ITERATIONS
         return np.asarray(vectors[:, -1] @ rows).reshape(self.operator.field_shape)
 

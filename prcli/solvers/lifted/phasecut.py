@@ -153,13 +153,13 @@ class PhaseCut(Refined):
         """Return the least-squares field for the measured amplitudes and this field's phases."""
         self.constraints.turn(field)
         field = field.astype(self.operator.dtype)
-        self.alternate(field, self.options.samples)
+        self.alternate(field)
         return field
 
-    def alternate(self, field: Array, times: int) -> float:
+    def alternate(self, field: Array) -> float:
         """Make one step of altmin in place, honouring equal phases, and return the residual."""
         if not self._equal:
-            return super().alternate(field, times)
+            return super().alternate(field)
         self._equal.alternate(field)
         return self.problem.residual(field)
 

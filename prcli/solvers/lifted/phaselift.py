@@ -10,10 +10,9 @@ from prcli.problem.problem import Problem
 from prcli.solvers.lifted.base import Cost, Refined
 from prcli.solvers.lifted.dense import DenseModel, LiftedSize
 from prcli.solvers.lifted.interior import IntensityLoss, InteriorPoint
-from prcli.solvers.lifted.lifting import dagger, rank_one_ratio
+from prcli.solvers.lifted.lifting import RANK_ONE, dagger, rank_one_ratio
 from prcli.solvers.options import setting
 
-_RANK_ONE = 1e-4  # a ratio of eigenvalues below which reweighting has nothing left to do
 _REWEIGHTING_ETA = 0.05  # η of the reweighting, as a fraction of the largest eigenvalue
 
 
@@ -62,7 +61,7 @@ class PhaseLift(Refined):
         if self.program.done:
             values = squared(factor).sum(axis=0)
             last = self.options.form != "reweighted" or self.rounds >= self.options.rounds
-            self.relaxed = last or rank_one_ratio(values) < _RANK_ONE
+            self.relaxed = last or rank_one_ratio(values) < RANK_ONE
             if not self.relaxed:
                 self._reweight(factor, values[-1])
         return self.leading(np.array([self.model.field(column) for column in factor.T[-2:]]))

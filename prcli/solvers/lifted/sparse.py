@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prcli.arrays import Array, squared
+from prcli.solvers.lifted.base import REFINED_CHANGE
 from prcli.solvers.lifted.dense import DenseModel
 
-_MOST_PASSES, _MOST_EXCHANGES = 300, 10
 _ROUNDING_MISFIT = 1e-13  # the relative squared misfit that single-precision data leave
 
 
@@ -73,7 +73,7 @@ def _pursue(model: DenseModel, estimate: Array, size: int) -> tuple[Array, Array
     """
     rows, best = model.lifting.rows, (np.zeros(0, int), estimate[:0], math.inf)
     powers = np.maximum(squared(rows).sum(axis=0), 1e-30)
-    for _ in range(_MOST_EXCHANGES):
+    while True:
         support = np.argsort(-squared(estimate) * powers, kind="stable")[:size]
         if set(support) == set(best[0]):
             break
@@ -92,9 +92,9 @@ def _fit_on(model: DenseModel, support: Array, values: Array) -> tuple[Array, fl
     """Run altmin on the columns in `support`, and return their coefficients and squared misfit."""
     columns = model.lifting.rows[:, support]
     inverse, misfit = np.linalg.pinv(columns), math.inf
-    for _ in range(_MOST_PASSES):
+    while True:
         before, (waves, misfit) = misfit, model.with_measured_amplitudes(columns @ values)
-        if misfit >= (1 - 1e-5) * before:
+        if not misfit < (1 - REFINED_CHANGE) * before:
             break
         values = inverse @ waves
     return values, misfit

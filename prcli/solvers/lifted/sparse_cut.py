@@ -14,15 +14,15 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.problem.problem import Problem
-from prcli.solvers.lifted.base import Cost
+from prcli.solvers.lifted.base import ADMM_IMBALANCE, Cost
 from prcli.solvers.lifted.cuts import DenseCut
 from prcli.solvers.lifted.dense import LiftedSize
 from prcli.solvers.lifted.lifting import dagger, positive_factor
 
-_STEPS_A_PASS, _MOST_PASSES = 25, 200
+_STEPS_PER_PASS = 25  # iterations between changes of ρ; with fewer, ADMM converges more slowly
+_MOST_PASSES = 200  # the limit, after which the refinement takes over
 # ADMM ends once its relative primal and dual residuals are below this.
 _CONVERGED_RESIDUAL = 1e-5
-_UNBALANCED = 3  # a ratio of those residuals, from which the step size is changed
 
 
 class SparseCut(DenseCut):
@@ -41,7 +41,7 @@ class SparseCut(DenseCut):
     def cost(problem: Problem, options: Any) -> Cost:
         size = LiftedSize.of_phases(problem, in_basis=True)
         order = max(size.rows * (1 + size.real), size.columns)
-        steps = _STEPS_A_PASS * _MOST_PASSES / 4
+        steps = _STEPS_PER_PASS * _MOST_PASSES / 4
         return Cost(16 * size.item * order**2, steps * 25 * size.product * order**3)
 
     def begin(self) -> None:
@@ -71,11 +71,11 @@ class SparseCut(DenseCut):
 
     def step(self) -> Array:
         """Make a few ADMM iterations, rebalance the penalty ρ, and return the leading field."""
-        for _ in range(_STEPS_A_PASS):
+        for _ in range(_STEPS_PER_PASS):
             violation, change = self._iterate()
         self.passes += 1
         self.done = max(violation, change) < _CONVERGED_RESIDUAL or self.passes >= _MOST_PASSES
-        if max(violation, change) > _UNBALANCED * min(violation, change):
+        if max(violation, change) > ADMM_IMBALANCE * min(violation, change):
             factor = 2.0 if violation > change else 0.5
             self.rho *= factor
             self.duals /= factor
