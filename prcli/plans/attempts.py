@@ -9,7 +9,8 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.operators.abilities import Dense, Divisible, Propagating, padding
-from prcli.plans.solution import EXACT
+from prcli.plans.convergence import COMPARABLE, FINE, ROUGH
+from prcli.plans.solution import CLOSE, CREDIBLE, EXACT
 from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
 from prcli.solvers.ep.solver import ExpectationPropagation
@@ -21,13 +22,13 @@ from prcli.solvers.wavelet_search import WaveletSearch
 Start = Array | str | None
 Attempt = Callable[[Driver, Problem, Start], Fit]
 
-_WORK = 2e6  # measurements, times attempts, that a hard problem is worth
-_CHEAP_ROW = 200  # entries of a matrix's row that cost as much as one pixel of a frame
-_EVEN = 0.6  # the evenness below which a matrix's rows are balanced
-_NEARLY_THERE = 0.3  # of the data's variation; a false minimum leaves twice as much
-_LITTLE_NOISE = 0.02  # a residual; below it, ep's own is within 1% of the least
-_NUDGE = 0.1  # of a field's size
-_MOST_FOR_MODES = 1 << 17  # measurements, of which the search makes thousands of passes
+_RESTART_BUDGET = 2e6  # measurements times passes, for all attempts at a hard problem together
+_ENTRIES_PER_PIXEL = 200  # so many entries of a matrix cost as much as one pixel of a frame
+_EVEN_ROWS = 0.6  # a matrix whose row norms have a lower participation ratio is balanced first
+_RETRY_DAMPING = 0.7  # steadies ep on a second try, in case its own choice oscillated
+_IMAGINARY_START = 0.1  # the relative size of the imaginary part with which a complex fit begins
+_COMPLEX_GAIN = 0.2  # a complex fit wins if it leaves this fraction of the real one's variance
+_MOST_FOR_WAVELET_SEARCH = 1 << 17  # measurements; that search needs thousands of passes
 
 
 def attempts(problem: Problem) -> Iterator[Attempt]:
@@ -46,19 +47,17 @@ def attempts(problem: Problem) -> Iterator[Attempt]:
 def _suitable_attempts(problem: Problem) -> list[Attempt]:
     """List the attempts that suit this operator and these constraints, in the order to try them."""
 
-    def damped(*dampings: float) -> list[Attempt]:
-        return [functools.partial(_run_ep, damping=damping) for damping in dampings]
-
+    damped_ep = functools.partial(_run_ep, damping=_RETRY_DAMPING)
     if not isinstance(problem.operator, Divisible):  # several shots at once, which ep cannot fit
         return [_descend]
     if problem.constraints.sparsity:
-        return damped(0.0, 0.0, 0.45, 0.65)
+        return [_run_ep]
     if descent(problem) is SmoothPhase:  # a defocus stack, whose frames are not speckle
-        return [_descend, _descend, *damped(0.0, 0.7)]
-    if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_MODES:
-        return [_search_wavelets, _search_wavelets, _search_wavelets, *damped(0.0)]
-    usual = [*damped(0.0, 0.7), _descend, *damped(0.85)]
-    uneven = isinstance(problem.operator, Dense) and problem.operator.evenness < _EVEN
+        return [_descend, _descend, _run_ep, damped_ep]
+    if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_WAVELET_SEARCH:
+        return [_search_wavelets, _search_wavelets, _search_wavelets, _run_ep]
+    usual = [_run_ep, damped_ep, _descend, damped_ep]
+    uneven = isinstance(problem.operator, Dense) and problem.operator.evenness < _EVEN_ROWS
     return [_balance_rows, *usual] if uneven else usual
 
 
@@ -68,8 +67,8 @@ def attempts_allowed(problem: Problem) -> int:
     Small problems get more, since they fail by chance more often and cost little to try again.
     """
     operator, most = problem.operator, 30 if problem.constraints.sparsity else 12
-    cost = max(operator.field_size / _CHEAP_ROW, 1) if isinstance(operator, Dense) else 1
-    return int(min(max(_WORK / (50 * cost * operator.data_size), 3), most))
+    cost = max(operator.field_size / _ENTRIES_PER_PIXEL, 1) if isinstance(operator, Dense) else 1
+    return int(min(max(_RESTART_BUDGET / (50 * cost * operator.data_size), 3), most))
 
 
 def _has_smooth_filters(problem: Problem) -> bool:
@@ -97,7 +96,7 @@ def _with_real_prior(problem: Problem) -> Problem:
     return replace(problem, constraints=replace(problem.constraints, real=True))
 
 
-def _run_ep(driver: Driver, problem: Problem, start: Start, damping: float) -> Fit:
+def _run_ep(driver: Driver, problem: Problem, start: Start, damping: float = 0.0) -> Fit:
     """Run expectation propagation (ep), and then refine its fit by L-BFGS unless that is needless.
 
     `damping` is the fraction of each new message that ep takes; 0 lets it choose.
@@ -106,21 +105,23 @@ def _run_ep(driver: Driver, problem: Problem, start: Start, damping: float) -> F
     fit = driver.run(Task(ExpectationPropagation, problem, start, options))
     if fit.stop == TOLERANCE:
         return fit
-    if not problem.is_ample or problem.unexplained(fit.residual) > _NEARLY_THERE:
+    if not problem.is_ample or problem.unexplained(fit.residual) > CREDIBLE:
         return _descend(driver, problem, fit)
-    if fit.stop == STALL and EXACT < fit.residual < _LITTLE_NOISE:
+    if fit.stop == STALL and EXACT < fit.residual < CLOSE:  # ep is within 1% of the optimum
         return fit
-    return driver.run(Task(descent(problem), problem, fit, progress=0.005, patience=2))
+    return driver.run(Task(descent(problem), problem, fit, progress=COMPARABLE, patience=2))
 
 
 def _descend(driver: Driver, problem: Problem, start: Start | Fit) -> Fit:
     """Minimise the amplitude misfit by L-BFGS, closely enough to compare the fit with others."""
-    task = Task(descent(problem), problem, start, progress=0.02 if problem.is_generic else 0.005)
+    task = Task(
+        descent(problem), problem, start, progress=ROUGH if problem.is_generic else COMPARABLE
+    )
     if problem.is_ample:  # convergence slows steadily, so a few passes show its rate
-        task = replace(task, progress=0.003, patience=3)
+        task = replace(task, progress=COMPARABLE, patience=3)
     elif padding(problem.operator) and not problem.is_generic:
         # A rough fit gives the spectrum that the prior on the margin needs.
-        task = replace(task, start=driver.run(replace(task, progress=0.02)))
+        task = replace(task, start=driver.run(replace(task, progress=ROUGH)))
     return driver.run(task)
 
 
@@ -132,7 +133,7 @@ def _balance_rows(driver: Driver, problem: Problem, start: Start) -> Fit:
     assert isinstance(problem.operator, Dense)
     operator, factors = problem.operator.balanced()
     data = np.where(problem.measured, problem.data.clip(0) * factors, problem.data)
-    fit = _run_ep(driver, replace(problem, operator=operator, data=data), start, 0.0)
+    fit = _run_ep(driver, replace(problem, operator=operator, data=data), start)
     return _descend(driver, problem, replace(fit, residual=problem.residual(fit.field)))
 
 
@@ -140,7 +141,7 @@ def _search_wavelets(driver: Driver, problem: Problem, start: Start) -> Fit:
     """Run the search that escapes the false minima of wavelets, then refine its fit by L-BFGS."""
     if isinstance(start, np.ndarray):  # the search would discard a good start
         return _descend(driver, problem, start)
-    fit = driver.run(Task(WaveletSearch, problem, start, progress=0.05))
+    fit = driver.run(Task(WaveletSearch, problem, start, progress=ROUGH))
     return _descend(driver, problem, fit)
 
 
@@ -156,7 +157,7 @@ def _as_real(attempt: Attempt, driver: Driver, problem: Problem, start: Start) -
     if fit.stop == TOLERANCE or driver.spent or not problem.is_determined:
         return fit
     freed = complex_fit(driver, problem, fit.field)
-    better = problem.unexplained(freed.residual) < 0.2 * real.unexplained(fit.residual)
+    better = problem.unexplained(freed.residual) < _COMPLEX_GAIN * real.unexplained(fit.residual)
     return freed if better else fit
 
 
@@ -165,5 +166,5 @@ def complex_fit(driver: Driver, problem: Problem, real_field: Array) -> Fit:
 
     At a real field the gradient has no imaginary part, so a descent would never leave it.
     """
-    nudge = _NUDGE * gaussian_field(problem, driver.rng()).real
-    return driver.run(Task(descent(problem), problem, real_field + 1j * nudge, progress=0.002))
+    nudge = _IMAGINARY_START * gaussian_field(problem, driver.rng()).real
+    return driver.run(Task(descent(problem), problem, real_field + 1j * nudge, progress=FINE))

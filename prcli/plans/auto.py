@@ -8,14 +8,16 @@ from prcli.plans.calibration.estimate import is_large
 from prcli.plans.calibration.plan import calibrated
 from prcli.plans.calibration.selection import FAR_OFF
 from prcli.plans.polish import polished, without_faults
-from prcli.plans.solution import CLOSE, EXACT, Solution
+from prcli.plans.solution import CLOSE, EXACT, IMPROVED, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import TOLERANCE, Fit
 
-_SPARSE_AGREEMENT = 0.15  # a residual
+# A sparse search has few false minima and often meets one twice, so two sparse fits that agree
+# end the restarts only below this residual.
+_SPARSE_AGREEMENT = 0.15
 
 
 def solve_automatically(
@@ -49,7 +51,7 @@ def solve_automatically(
         best, other = sorted((solution.fit, fit), key=lambda candidate: candidate.residual)
         noise = None if best is fit else solution.noise
         solution = replace(solution, fit=best, others=(*solution.others, other), noise=noise)
-        if best.residual < 0.97 * other.residual and best is fit:
+        if best.residual < IMPROVED * other.residual and best is fit:
             solution = without_faults(driver, given, solution, detector)
     if solution.noise is not None:  # the likelihood has been maximised already
         return solution
@@ -87,12 +89,8 @@ def _needs_no_restart(solution: Solution, detector: Detector) -> bool:
     problem, fit = solution.problem, solution.fit
     if fit.stop == TOLERANCE or fit.residual < EXACT:
         return True
-    # A sparse search has few false minima, and often meets one of them twice.
-    distance = solution.distance
-    agreement_counts = not problem.constraints.sparsity or fit.residual < _SPARSE_AGREEMENT
-    if agreement_counts and any(
-        distance(each.field, fit.field) < fit.residual for each in solution.others
-    ):
+    agreed = any(solution.distance(f.field, fit.field) < fit.residual for f in solution.others)
+    if agreed and (not problem.constraints.sparsity or fit.residual < _SPARSE_AGREEMENT):
         return True
     ample = problem.is_generic and problem.spare > 100 and not problem.is_lopsided
     if fit.residual < CLOSE and ample:

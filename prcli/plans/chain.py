@@ -18,6 +18,8 @@ from prcli.solvers.registry import OwnMethod, parse_chain
 from prcli.solvers.task import NON_FINITE, TOLERANCE, Fit, Task
 from prcli.solvers.unsolved import Unsolved
 
+_ROUNDING = 1e-5  # a relative distance between two fields that is only rounding error
+
 
 def chain_tasks(
     problem: Problem,
@@ -77,7 +79,7 @@ def _with_sparsity_found(problem: Problem, fit: Fit) -> Problem:
         fit.field.copy(),
     )
     constraints.project(sparse)
-    unchanged = distance(sparse, fit.field) < 1e-5  # a later method may have made it dense
+    unchanged = distance(sparse, fit.field) < _ROUNDING  # a later method may have made it dense
     return replace(problem, constraints=constraints) if unchanged else problem
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.arrays import Array
-from prcli.plans.solution import Solution
+from prcli.plans.solution import IMPROVED, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.outliers import ROUNDING, hot_pixels
 from prcli.problem.prediction import corrected, in_order
@@ -18,22 +18,26 @@ from prcli.solvers.task import TOLERANCE, Fit
 # Fits a corrected problem, given the fit before the correction. None rejects the correction.
 Refit = Callable[[Problem, Fit], Fit | None]
 
-_ROUNDS = 5
+# The most times that a fit alternates with what is estimated from it: faults, or the noise.
+MOST_ROUNDS = 5
 
 
 def mended_in_rounds(
-    driver: Driver, solution: Solution, mend: Callable[[Solution], Solution], gain: float = 0.0
+    driver: Driver,
+    solution: Solution,
+    mend: Callable[[Solution], Solution],
+    while_improving: bool = False,
 ) -> Solution:
     """Apply `mend`, which corrects a fault and refits, repeatedly: a better fit shows more faults.
 
-    Stop once nothing changes or, if `gain` is given, the residual falls by less than that fraction.
+    Stop once nothing changes or, with `while_improving`, the residual no longer falls clearly.
     """
-    for _ in range(_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         if solution.fit.stop == TOLERANCE or driver.spent:
             break
         before, solution = solution, mend(solution)
         if solution is before or (
-            gain and solution.fit.residual > (1 - gain) * before.fit.residual
+            while_improving and solution.fit.residual > IMPROVED * before.fit.residual
         ):
             break
     return solution

@@ -19,11 +19,14 @@ from prcli.solvers.driver import Driver
 from prcli.solvers.shrinkage import Shrinkage
 from prcli.solvers.task import Task
 
-_FIRST, _LEAST = 0.8, 0.05  # of the amplitudes' deviation: the prior's strength
-_LAST = 1.5  # of the noise's
+# The prior's strength is the standard deviation of the detail that it removes.
+_FIRST_STRENGTH = 0.8  # in the first pass, over the standard deviation of the amplitudes
+_LAST_STRENGTH = 1.5  # in the last pass, over that of the noise
+_LEAST_STRENGTH = 0.05  # over that of the amplitudes, so that data without noise lose the twin too
 _WORK, _STEPS = 5e7, (50, 300)  # measurements times passes; the fewest and most passes
-_MEDIAN_IN_DEVIATIONS = 0.674
-_REACH, _TRIALS = 1.4, 35  # the factor by which the distance may be off, and the first grid
+_MEDIAN_IN_DEVIATIONS = 0.674  # the median absolute value of a standard normal variable
+_FOCUS_RANGE = 1.4  # autofocus searches up to this factor on either side of the stated distance
+_FOCUS_TRIALS = 35  # distances on its grid, which are 2% apart
 
 
 def is_unmasked(problem: Problem) -> bool:
@@ -43,10 +46,10 @@ def without_twin(
     problem = corrected(given, held, None)
     operator = problem.operator
     contrast = math.sqrt(max(problem.scatter.sum(), 0) / problem.count)
-    last = max(_LAST * _noise_deviation(problem), _LEAST * contrast) / math.sqrt(
+    last = max(_LAST_STRENGTH * _noise_deviation(problem), _LEAST_STRENGTH * contrast) / math.sqrt(
         operator.mean_weight
     )
-    first = max(_FIRST * contrast / math.sqrt(operator.mean_weight), last)
+    first = max(_FIRST_STRENGTH * contrast / math.sqrt(operator.mean_weight), last)
     steps = int(max(min(np.clip(_WORK / problem.count, *_STEPS), driver.passes_left), 2))
     if start is None:
         start = operator.even_start(problem.data)
@@ -94,17 +97,18 @@ def _sharpest_distance(problem: Problem, stated: float) -> float:
     spectrum = fftn(problem.operator.even_start(problem.data))
     lag = cast(Propagating, problem.operator).space.phase_lag().real.astype(problem.data.dtype)
 
-    def cost(distance: float) -> float:
-        """Return the total variation of the field, back-propagated over this distance."""
-        phase: Array = lag * (stated - float(distance))
+    def cost(factor: float) -> float:
+        """Return the field's total variation, back-propagated over `factor` times `stated`."""
+        phase: Array = lag * (stated * (1 - float(factor)))
         return roughness(ifftn(spectrum * (np.cos(phase) + 1j * np.sin(phase)), overwrite_x=True))
 
-    grid = np.sort(stated * np.geomspace(1 / _REACH, _REACH, _TRIALS))
-    best = int(np.argmin([cost(distance) for distance in grid]))
-    if best in (0, _TRIALS - 1):
+    grid = np.geomspace(1 / _FOCUS_RANGE, _FOCUS_RANGE, _FOCUS_TRIALS)
+    best = int(np.argmin([cost(factor) for factor in grid]))
+    if best in (0, _FOCUS_TRIALS - 1):
+        low, high = sorted(1000 * stated * grid[[0, -1]])
         raise InputError(
-            f"No distance from {1000 * grid[0]:.4g} to {1000 * grid[-1]:.4g} mm brings edges into"
-            " focus. Give a nearer guess as --distances, or leave out --calibrate distances."
+            f"No distance from {low:.4g} to {high:.4g} mm brings edges into focus."
+            " Give a nearer guess as --distances, or leave out --calibrate distances."
         )
-    bounds, options = (grid[best - 1], grid[best + 1]), {"xatol": 2e-4 * abs(stated)}
-    return float(minimize_scalar(cost, bounds=bounds, method="bounded", options=options).x)
+    bounds = grid[best - 1], grid[best + 1]
+    return stated * float(minimize_scalar(cost, bounds=bounds, method="bounded").x)

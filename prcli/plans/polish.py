@@ -4,8 +4,15 @@ import functools
 from dataclasses import replace
 
 from prcli.plans.attempts import attempts
-from prcli.plans.faults import exposures_differ, mended_in_rounds, with_term, without_hot_pixels
-from prcli.plans.solution import EXACT, Solution
+from prcli.plans.convergence import FINAL, FINE
+from prcli.plans.faults import (
+    MOST_ROUNDS,
+    exposures_differ,
+    mended_in_rounds,
+    with_term,
+    without_hot_pixels,
+)
+from prcli.plans.solution import CLOSE, EXACT, Solution
 from prcli.problem.noise import Detector, Noise
 from prcli.problem.problem import Problem
 from prcli.problem.terms.exposures import Exposures
@@ -13,9 +20,6 @@ from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.smooth_phase import descent
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import TOLERANCE, Fit, Task
-
-_ROUNDS = 5
-_RUINED = 0.02  # a rise of the residual, due to hot pixels, after which a fit may be anywhere
 
 
 def without_faults(
@@ -31,13 +35,13 @@ def without_faults(
             solution = _with_exposures(driver, given, solution)
         return solution
 
-    return mended_in_rounds(driver, solution, mend, gain=0.03)
+    return mended_in_rounds(driver, solution, mend, while_improving=True)
 
 
 def _refit(driver: Driver, problem: Problem, before: Fit) -> Fit:
     """Refit once hot pixels are left out, and also restart if they may have spoilt the field."""
     fit = driver.run(Task(LBFGS, problem, before.field, limit=100))
-    if fit.stop != TOLERANCE and _RUINED < fit.residual < before.residual / 2:
+    if fit.stop != TOLERANCE and CLOSE < fit.residual < before.residual / 2:
         fresh = next(attempts(problem))(driver, problem, None)
         return min(fit, fresh, key=lambda candidate: candidate.residual)
     return fit
@@ -63,7 +67,7 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
     if fit.stop == TOLERANCE or fit.residual < EXACT:
         return solution
     used = None
-    for _ in range(_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         noise = detector.noise(problem, problem.operator.moduli(fit.field))
         options = likelihood(problem, noise, detector)
         if (
@@ -73,10 +77,10 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
         ):
             break
         # A field that is far off creeps on for hundreds of passes, and gains nothing by it.
-        progress = 2e-4 if noise.explains or noise.structured else 2e-3
+        progress = FINAL if noise.explains or noise.structured else FINE
         task = Task(descent(problem), problem, fit, options, 500, progress=progress)
         if problem.is_ample:  # what such progress leaves is under 1% of the noise's variance
-            task = replace(task, progress=1e-3, patience=2 if noise.quiet else 3)
+            task = replace(task, progress=FINE, patience=2 if noise.quiet else 3)
         fit = driver.run(task)
         used = options
     return replace(solution, fit=fit, noise=None if driver.spent else noise)

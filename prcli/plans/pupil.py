@@ -7,6 +7,8 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.plans.calibration.estimate import CalibratedField
+from prcli.plans.convergence import FINAL, FINE
+from prcli.plans.solution import IMPROVED
 from prcli.problem.prediction import corrected
 from prcli.problem.problem import Problem
 from prcli.problem.terms.background import Background
@@ -14,11 +16,11 @@ from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Fit, Task
 
-_POINT = 5.0  # the brightest pixel over the median, from which frames are mostly background
-_COVERED = 0.9  # of the darker pixels, that lie below the level of an uneven background
-_BETTER = 0.9  # a ratio of residuals
-_ROUNDS = 2
-_APART, _PATCHY = 2, 0.08  # pixels, and a correlation
+_POINT_CONTRAST = 5.0  # frames show a point if the brightest pixel is this many times the median
+_COVERED = 0.9  # an uneven background's level is set at this quantile of the darker pixels
+_ROUNDS = 2  # of raising that level and refitting the field
+_APART = 2  # pixels, at which distance noise is independent
+_UNEVEN_CORRELATION = 0.08  # beyond chance, between such pixels, that shows an uneven background
 
 
 def with_background(driver: Driver, problem: Problem) -> Problem:
@@ -35,15 +37,14 @@ def with_background(driver: Driver, problem: Problem) -> Problem:
         return problem
     amplitudes = problem.amplitudes[problem.measured]
     level = float(np.median(amplitudes)) ** 2
-    if amplitudes.max() ** 2 < _POINT * level:
+    if amplitudes.max() ** 2 < _POINT_CONTRAST * level:
         return problem
     with driver.aside("fitting the background"):
-        first = CalibratedField(
-            _fit_at_level(driver, problem, level, None).field, (_background(problem, level),)
-        )
-        joint, fit = first.refitted(driver, problem, LBFGS.Options(), 1e-4)
+        field = _fit_at_level(driver, problem, level, None).field
+        first = CalibratedField(field, (_background(problem, level),))
+        joint, fit = first.refitted(driver, problem, LBFGS.Options(), FINAL)
         # Beads in an even beam look the same, but their background is part of the field.
-        if fit.residual > _BETTER * _fit_at_level(driver, problem, 0, None).residual:
+        if fit.residual > IMPROVED * _fit_at_level(driver, problem, 0, None).residual:
             return problem
         level, field = float(joint.terms[0].values[0]), joint.field
         uneven = _is_uneven(problem, field)
@@ -54,10 +55,8 @@ def with_background(driver: Driver, problem: Problem) -> Problem:
     # Other terms would be biased by a level that is too high.
     tried = tuple(name for name in wishes.tried if name == "exposures" or not uneven)
     asked = tuple(name for name in wishes.asked if name != "background")
-    held = {
-        **wishes.held,
-        "background": replace(_background(problem, level), variant=uneven).report(),
-    }
+    background = replace(_background(problem, level), variant=uneven)
+    held = {**wishes.held, "background": background.report()}
     return replace(problem, calibration=wishes._replace(tried=tried, asked=asked, held=held))
 
 
@@ -78,7 +77,7 @@ def _is_uneven(problem: Problem, field: Array) -> bool:
     excess -= excess[darker].mean()
     pairs = darker[:, _APART:] & darker[:, :-_APART]
     products = (excess[:, _APART:] * excess[:, :-_APART])[pairs]
-    limit = _PATCHY + 4 / math.sqrt(max(products.size, 1))
+    limit = _UNEVEN_CORRELATION + 4 / math.sqrt(max(products.size, 1))
     return bool(products.sum() > limit * products.size * np.mean(excess[darker] ** 2))
 
 
@@ -90,4 +89,4 @@ def _background(problem: Problem, level: float) -> Background:
 def _fit_at_level(driver: Driver, problem: Problem, level: float, start: Array | None) -> Fit:
     """Fit the field to the data from which this background level has been subtracted."""
     clean = corrected(problem, [_background(problem, level)], None)
-    return driver.run(Task(LBFGS, clean, start, limit=200, progress=1e-3, patience=6))
+    return driver.run(Task(LBFGS, clean, start, limit=200, progress=FINE, patience=6))

@@ -11,8 +11,9 @@ from prcli.errors import InputError
 from prcli.operators.abilities import is_hologram
 from prcli.plans.attempts import Start, attempts_allowed
 from prcli.plans.auto import solve_automatically
+from prcli.plans.convergence import COMPARABLE
 from prcli.plans.faults import Refit, mended_in_rounds, with_term, without_hot_pixels
-from prcli.plans.solution import EXACT, Solution
+from prcli.plans.solution import EXACT, IMPROVED, Solution
 from prcli.problem.noise import Detector, Pairs
 from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
@@ -22,13 +23,11 @@ from prcli.solvers.ep.solver import ExpectationPropagation, predicted_residual
 from prcli.solvers.shrinkage import Shrinkage
 from prcli.solvers.task import NON_FINITE, Fit, Task
 
-_DAMPINGS = (0.0, 0.35, 0.6)
-_PROGRESS = 0.003
-_FOUND = 0.15  # the share of the amplitudes' variation that a search which failed never gets below
-_SAME = 0.1  # a distance
-_ASTRAY, _POLISHING_STEPS = 2.0, 40  # times the residual of the noise; and passes
-_MENDED = 0.9  # the ratio of predicted residuals that confirms a fault
-_UNEQUAL = 0.01  # of an exposure
+_FOUND = 0.15  # a search that failed leaves more than this fraction of the variance unpredicted
+_SAME_FIELD = 0.1  # the relative distance within which two starts have found the same field
+_ASTRAY = 2.0  # ep has lost the fit if its residual is this many times that of the noise
+_DENOISING_PASSES = 40  # of wavelet shrinkage, from a fit that was made without the prior
+_LEAST_EXPOSURE_ERROR = 0.01  # exposures that are off by a smaller fraction are not worth a refit
 
 
 def _solve_with_few_masks(
@@ -42,7 +41,7 @@ def _solve_with_few_masks(
     def refit(mended: Problem, before: Fit) -> Fit | None:
         """Solve the corrected problem afresh; return None unless it predicts clearly better."""
         fit = _best_of_restarts(driver, mended, detector, None, 1)
-        return fit if predicted_residual(fit) <= _MENDED * predicted_residual(before) else None
+        return fit if predicted_residual(fit) <= IMPROVED * predicted_residual(before) else None
 
     held = held_terms(given)
     problem = corrected(given, held, None)
@@ -103,8 +102,7 @@ def smooth_fit(
     driver: Driver, problem: Problem, detector: Detector, start: Start = None, attempt: int = 0
 ) -> Fit:
     """Run expectation propagation once with the smoothness prior, and return its fit."""
-    options = ExpectationPropagation.Options(damping=_DAMPINGS[attempt % len(_DAMPINGS)])
-    fit = driver.run(Task(ExpectationPropagation, problem, start, options, progress=_PROGRESS))
+    fit = driver.run(Task(ExpectationPropagation, problem, start, progress=COMPARABLE))
     if not detector.photon:
         return fit
     field = fit.field * _low_count_correction(problem, fit.field)
@@ -123,7 +121,7 @@ def _refined_with_prior(driver: Driver, problem: Problem, detector: Detector, pl
         if fit.residual < _ASTRAY * noise or driver.spent:
             return fit
     deviation = noise * math.sqrt(problem.energy / problem.count / problem.operator.mean_weight)
-    options = Shrinkage.Options(deviation, deviation, _POLISHING_STEPS)
+    options = Shrinkage.Options(deviation, deviation, _DENOISING_PASSES)
     return driver.run(Task(Shrinkage, problem, plain.field, options))
 
 
@@ -156,7 +154,7 @@ def _needs_no_restart(problem: Problem, fits: list[Fit]) -> bool:
     best, *others = fits
     if problem.variation_left(predicted_residual(best)) < _FOUND:
         return True
-    return any(distance(other.field, best.field) < _SAME for other in others)
+    return any(distance(other.field, best.field) < _SAME_FIELD for other in others)
 
 
 def _with_exposures(given: Problem, solution: Solution, refit: Refit) -> Solution:
@@ -168,7 +166,7 @@ def _with_exposures(given: Problem, solution: Solution, refit: Refit) -> Solutio
     if not (fitted > 0).all() or not energies.all():
         return solution
     ratios = problem.energies / fitted
-    if abs(ratios / ratios.mean() - 1).max() < _UNEQUAL:
+    if abs(ratios / ratios.mean() - 1).max() < _LEAST_EXPOSURE_ERROR:
         return solution
     terms = with_term(solution.terms, Exposures.restored(kept, {"factors": energies / fitted}))
     problem = corrected(kept, terms, None)

@@ -14,7 +14,12 @@ from prcli.problem.terms.base import Term
 from prcli.solvers.task import Fit
 
 EXACT = 1e-4  # a residual below which there is no noise worth modelling
-CLOSE = 0.01  # no false minimum of a random problem with measurements to spare fits this well
+# With random measurements to spare, no false minimum or wrong convention has a residual this low.
+CLOSE = 0.01
+# The unexplained variance below which a fit has found the field; a false minimum leaves about 0.6.
+CREDIBLE = 0.35
+# A correction or a restart has clearly helped if it lowers the residual to this fraction.
+IMPROVED = 0.9
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,9 @@ from prcli.kernels.haar import HaarShrinkage
 from prcli.problem.problem import Problem
 from prcli.problem.regularisers import Regulariser
 
-_LEVELS = 3
-_CAUTION = 1.5  # times the noise: the local power below which a detail is dropped
-_PROBE = 0.1  # of the noise's deviation
-_LEAST_KEPT, _MOST_KEPT = 1e-3, 0.95  # shares of the noise, between which messages stay finite
+_LEVELS = 3  # of the wavelet transform, so details of up to 8 pixels are shrunk
+_THRESHOLD = 1.5  # details whose local power is below this many noise variances are dropped
+_PERTURBATION = 0.1  # the step that measures the divergence, in standard deviations of the noise
 
 
 class Smoothness(Regulariser):
@@ -37,7 +36,7 @@ class Smoothness(Regulariser):
         response to a small random perturbation (Monte Carlo SURE; Ramani, Blu and Unser, 2008).
         """
         noise = variance / 2 if problem.constraints.real and not real else variance
-        nudge = _PROBE * math.sqrt(variance) * self._signs
+        nudge = _PERTURBATION * math.sqrt(variance) * self._signs
         if real:
             nudge.imag = 0
         field, nudged, ramp = guess.copy(), guess + nudge, self._ramp_for(guess)
@@ -48,7 +47,7 @@ class Smoothness(Regulariser):
         support = problem.constraints.support
         if problem.operator.confined and support is not None:
             divergence /= support.mean()
-        return field, variance * min(max(float(divergence), _LEAST_KEPT), _MOST_KEPT)
+        return field, variance * max(float(divergence), 0)
 
     def clean(self, problem: Problem, field: Array, variance: float) -> None:
         self._clean(problem, field, variance, self._ramp_for(field))
@@ -58,7 +57,7 @@ class Smoothness(Regulariser):
         problem.constraints.confine(field)
         if ramp is not None:
             field *= ramp
-        self._shrinkage.apply(field, _CAUTION * variance)
+        self._shrinkage.apply(field, _THRESHOLD * variance)
         if ramp is not None:
             field *= ramp.conj()
         problem.constraints.clip(field)  # without sparsity, which is discontinuous

@@ -11,16 +11,22 @@ from prcli.fourier import tilted
 from prcli.operators.abilities import Imaged
 from prcli.operators.base import Operator
 from prcli.operators.camera import Camera
+from prcli.plans.solution import CREDIBLE
 from prcli.problem.constraints import Constraints
 from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
 from prcli.problem.smoothness import Smoothness
 from prcli.problem.terms.registry import Calibration
 from prcli.solvers.driver import Driver
-from prcli.stack.trial_fits import best_by_trial_fits
+from prcli.stack.trial_fits import MUCH_BETTER, best_by_trial_fits
 
-_OF_A_WRONG_POWER = 0.01  # less than it leaves unexplained of ample speckle, whatever the terms
-_PEAKED = 0.25  # a participation of the intensities; speckle has 0.5
+# A wrong power of ample speckle leaves more variance unexplained than this, whatever the terms.
+_LEAST_FOR_WRONG_POWER = 0.01
+_PEAKED = 0.25  # intensities with a lower participation ratio are mostly one peak; speckle has 0.5
+# A field is told from its mirror image by the power of its mean, which is 1 for white noise.
+_CHANCE_POWER = 12  # white noise exceeds this power once in 160,000 times
+_CLEAR_RATIO = 3  # the ratio of the two powers that decides between equally likely conventions
+_RATIO_FOR_TWO_MISTAKES = 30  # the same, for a convention that implies two mistakes at once
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,11 @@ def _as_modelled(stored: Array, convention: Convention) -> Array:
     if convention.origin == origin.CENTER:
         return np.fft.ifftshift(frames, tuple(range(1, frames.ndim)))
     return frames
+
+
+def _has_larger_mean(power: float, other: float, ratio: float) -> bool:
+    """Say whether the power of a field's mean is beyond chance, and `ratio` times another's."""
+    return power > max(_CHANCE_POWER, ratio * other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,16 +213,16 @@ class Measurement:
             abs(each.sum()) ** 2 / np.vdot(field, field).real for each in (field, mirrored)
         )
 
-        # Beyond chance, and more so where the mirror image would be two faults instead of one.
-        one_fault = real or turn == "none"
-        if other > max(12, (3 if one_fault else 30) * own):
+        # The mirror image of a flip is two mistakes, a flip and a conjugation, so it is rarer.
+        two_mistakes = not real and turn != "none"
+        if _has_larger_mean(other, own, _RATIO_FOR_TWO_MISTAKES if two_mistakes else _CLEAR_RATIO):
             return mirror, None
-        if own > max(12, 3 * other) or not one_fault or convention.turn == "none":
+        if convention.turn == "none" or _has_larger_mean(own, other, _CLEAR_RATIO):
             return convention, None
-        return (
-            convention,
-            f"--orientation {mirror.orientation} fits as well, with the conjugate field",
-        )
+        if two_mistakes and not _has_larger_mean(other, own, 1):
+            return convention, None
+        doubt = f"--orientation {mirror.orientation} fits as well, with the conjugate field"
+        return convention, doubt
 
     def better_orientation(
         self, driver: Driver, convention: Convention, residual: float
@@ -243,18 +254,17 @@ class Measurement:
         """
         given = self.problem(convention)
         reached = given.unexplained(residual)
-        if given.is_ample and reached < _OF_A_WRONG_POWER:
+        if given.is_ample and reached < _LEAST_FOR_WRONG_POWER:
             return None
         del given
         conventions = [replace(convention, power=power) for power in (1.0, 2.0, 0.5)]
-        winner = best_by_trial_fits(driver, conventions, self.trial_problem, lead=0.45, most=0.18)
+        winner = best_by_trial_fits(driver, conventions, self.trial_problem, MUCH_BETTER, CREDIBLE)
         if winner is None or winner[0].power == 1:
             return None
-        if self.problem(winner[0]).unexplained(winner[1].residual) > 0.45 * reached:
+        if self.problem(winner[0]).unexplained(winner[1].residual) > MUCH_BETTER * reached:
             return None  # it beats a few passes on the given convention, but not the whole run
         # The square of a peaked pattern is little but its peak, which is easy to fit.
         peaked = participation(self.problem(winner[0]).amplitudes ** 2) < _PEAKED
-        flattered = (peaked or self.operator.redundancy == 1) and winner[
-            1
-        ].residual > 0.5 * residual
-        return None if flattered else winner[0].power
+        if (peaked or self.operator.redundancy == 1) and winner[1].residual > 0.5 * residual:
+            return None
+        return winner[0].power

@@ -16,11 +16,10 @@ from prcli.solvers.task import expect_fit
 from prcli.stack.conventions import Convention
 from prcli.stack.misread_masks import other_masks
 from prcli.stack.outcome import Outcome
-from prcli.stack.trial_fits import best_by_trial_fits, best_despite_faults
+from prcli.stack.trial_fits import MUCH_BETTER, best_by_trial_fits, best_despite_faults
 
-_POOR = 0.1  # the unexplained share of the data from which the masks are doubted
-_CLEARLY_BETTER = 0.5  # of that share: what another convention may leave
-# By the power of the data that fits, and by whether --amplitudes was given.
+_POOR_FIT = 0.1  # the unexplained variance above which other readings of the masks are tried
+# The advice, by the power of the data that fits and by whether --amplitudes was given.
 _POWERS = {
     (2.0, False): "the data look like amplitudes: add --amplitudes",
     (2.0, True): "the data look like roots of amplitudes: square them",
@@ -40,7 +39,7 @@ def diagnosed(driver: Driver, outcome: Outcome, judgement: Judgement, residual: 
     request, measured = outcome.request, outcome.measurement
     convention, failed = outcome.convention, judgement.verdict == FAILED
     stated = max(judgement.stated_residual or residual, residual)
-    poor = judgement.verdict != RECOVERED and outcome.given.unexplained(stated) > _POOR
+    poor = judgement.verdict != RECOVERED and outcome.given.unexplained(stated) > _POOR_FIT
     expect_fit(driver.memory, outcome.given.operator, outcome.given.operator.dtype, DIAGNOSIS)
     with driver.aside("looking for a fault"):
         remedy = _better_masks(driver, outcome, stated) if poor else ""
@@ -75,13 +74,11 @@ def _better_masks(driver: Driver, outcome: Outcome, residual: float) -> str:
     if not (others := dict(other_masks(given, outcome.request.settings.model))):
         return ""
     problems = {"": lambda: given} | others
-    winner = best_by_trial_fits(
-        driver, list(problems), lambda name: problems[name](), _CLEARLY_BETTER
-    )
+    winner = best_by_trial_fits(driver, list(problems), lambda name: problems[name](), MUCH_BETTER)
     if winner is None:
         return ""
     left = problems[winner[0]]().unexplained(winner[1].residual)
-    return winner[0] if left <= _CLEARLY_BETTER * reached else ""
+    return winner[0] if left <= MUCH_BETTER * reached else ""
 
 
 def _better_reading_with_terms(driver: Driver, outcome: Outcome, residual: float) -> str:
@@ -96,7 +93,7 @@ def _better_reading_with_terms(driver: Driver, outcome: Outcome, residual: float
     for each in measured.alternatives(convention, turning=True):
         if each.orientation != convention.orientation:
             others[each] = functools.partial(measured.problem, each)
-    most = _CLEARLY_BETTER * given.unexplained(residual)
+    most = MUCH_BETTER * given.unexplained(residual)
     if not (winner := best_despite_faults(driver, given, others, outcome.detector, most)):
         return ""
     found, fit = winner

@@ -21,6 +21,7 @@ Alternative = tuple[str, Callable[[], Problem]]
 # The usual numbers of units to a turn, and what they are.
 _LEVELS = {1: "turns", 2 * math.pi: "radians", 256: "grey levels", 360: "degrees"}
 _LEVELS |= dict.fromkeys((1024, 4096, 65536), "grey levels")
+_SPAN_SLACK = 0.98  # a turn may be this fraction of the values' range, which rounding can stretch
 
 
 def other_masks(problem: Problem, model: ModelSettings) -> Iterator[Alternative]:
@@ -55,7 +56,8 @@ def _other_units(problem: Problem, operator: Masked, model: ModelSettings) -> It
     else:
         return
     span = float(np.ptp(values))
-    for levels in [each for each in _LEVELS if each > 0.98 * span and each != model.levels][:2]:
+    possible = [each for each in _LEVELS if each > _SPAN_SLACK * span and each != model.levels]
+    for levels in possible[:2]:
         option = "--phase-masks" if levels == 2 * math.pi else f"--phase-levels {levels}"
         if model.levels:
             option += f" instead of {'--phase-masks' if model.phase_masks else f'{model.levels:g}'}"

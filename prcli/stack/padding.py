@@ -19,9 +19,9 @@ from prcli.stack.building import with_padding
 from prcli.stack.job import StackJob
 from prcli.stack.outcome import Outcome
 from prcli.stack.recipe import PLAIN
+from prcli.stack.trial_fits import BETTER
 
-_BETTER = 0.7  # a ratio of unexplained variances that tells two models apart
-_ROUND = 8  # pixels, of which the padding is a multiple so that its FFT is fast
+_MULTIPLE = 8  # the padding is a multiple of this many pixels, so that its FFT is fast
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,7 @@ class PaddingJob(StackJob):
         operator = cast(Propagating, self.request.operator)
         spread = operator.space.spread(float(abs(operator.distances).max())).max()
         reach = min(spread, min(operator.space.shape) / 2)
-        pixels = max(math.ceil(reach / _ROUND), 1) * _ROUND
+        pixels = max(math.ceil(reach / _MULTIPLE), 1) * _MULTIPLE
         note = f"The sample or its light crosses the frame's edge: padded by {pixels} pixels."
         request = with_padding(self.request, pixels)
         return StackJob(replace(request, notes=(*request.notes, note)), self.recipe)
@@ -140,4 +140,4 @@ def _is_better(solution: Solution, other: Solution) -> bool:
     The variance allows for the number of unknowns, which padding raises.
     """
     own, others = (each.problem.unexplained(each.fit.residual) for each in (solution, other))
-    return solution.problem.is_determined and own < _BETTER * others
+    return solution.problem.is_determined and own < BETTER * others

@@ -13,6 +13,7 @@ from prcli.job import FittedTerm, NoiseLevel, Presented
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.operators.abilities import Imaged, Propagating, visible
 from prcli.operators.base import Operator
+from prcli.plans.solution import EXACT
 from prcli.problem.problem import Problem
 from prcli.quality.alignment import with_fixed_phase
 from prcli.quality.checks import Judgement
@@ -21,10 +22,10 @@ from prcli.stack.outcome import Outcome
 from prcli.stack.pixel_sizes import pixel_aspect
 from prcli.stack.request import Request
 
-_STRONG_TILT, _ALIGNED = 1.5, 0.5  # turns across the field, and how alike neighbours must be
-_FEW = 1e-3  # of the field's values
-_SHOWN_PIXELS = 1 << 16  # of each frame that is kept, with its fit, for the report
-_SHOWN_MEASUREMENTS = 1 << 20  # a large frame is shown alone
+_STRONG_TILT = 1.5  # turns of phase across the field, from which a note mentions the tilt
+_ALIGNED = 0.5  # the correlation of neighbouring pixels above which a field's tilt is measurable
+_SHOWN_PIXELS = 1 << 16  # the most that are stored of each frame for the report
+_SHOWN_MEASUREMENTS = 1 << 20  # frames with more than this in all are not computed just for show
 
 
 def presented(outcome: Outcome, judgement: Judgement) -> Presented:
@@ -46,7 +47,7 @@ def presented(outcome: Outcome, judgement: Judgement) -> Presented:
     if fits and isinstance(operator, Imaged) and operator.frames > 1:
         notes += _tilt_notes(field)
     barely_lit = solution.damping.count if solution.damping else 0
-    if barely_lit > _FEW * field.size and judgement.verdict == RECOVERED:
+    if barely_lit and judgement.verdict == RECOVERED:
         judgement = judgement.with_clause(", where it is well lit")
 
     field = with_fixed_phase(visible(operator, field), given.constraints.real)
@@ -121,7 +122,7 @@ def _noise(outcome: Outcome, judgement: Judgement) -> NoiseLevel:
     """Return the noise level to report, in the data's units. A failed fit cannot give one."""
     given, noise, unit = outcome.given, judgement.noise, outcome.given.unit**2
     if noise is None or judgement.verdict == FAILED:
-        return NoiseLevel(None if noise or outcome.solution.fit.residual > 1e-3 else "none")
+        return NoiseLevel(None if noise or outcome.solution.fit.residual > EXACT else "none")
     return NoiseLevel.of(noise, given.energy / given.count, unit)
 
 

@@ -18,7 +18,7 @@ from prcli.settings import Settings
 from prcli.solvers.task import expect_fit
 from prcli.stack.conventions import Measurement
 
-_SMALL = 1 << 22  # entries of the operator as a matrix
+_SMALL = 1 << 22  # operators with up to this many matrix entries default to double precision
 
 
 @dataclass(frozen=True, eq=False)

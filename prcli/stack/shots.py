@@ -23,8 +23,9 @@ from prcli.solvers.task import STALL, Fit
 from prcli.stack.outcome import Outcome
 from prcli.stack.request import Request
 
-_SAMPLE, _SAMPLE_MEASUREMENTS = 8, 4096  # the fewest shots that find the terms, and their data
-_FALSE_MINIMUM = 1.5  # a residual, over the median shot's
+_SAMPLE_SHOTS = 8  # the terms are fitted to at least this many shots
+_SAMPLE_MEASUREMENTS = 4096  # and to enough shots to have this many measurements
+_FALSE_MINIMUM = 1.5  # a shot with this many times the median residual is in a false minimum
 
 
 def is_empty(request: Request) -> bool:
@@ -37,7 +38,7 @@ def with_shared_terms(
 ) -> list[Request]:
     """Fit calibration terms to a sample of the shots, and return requests that hold them fixed."""
     wishes, usable = requests[0].calibration, [each for each in requests if not is_empty(each)]
-    count = min(max(_SAMPLE, _SAMPLE_MEASUREMENTS // usable[0].intensities.size), len(usable))
+    count = min(max(_SAMPLE_SHOTS, _SAMPLE_MEASUREMENTS // usable[0].intensities.size), len(usable))
     sample = [usable[at] for at in np.linspace(0, len(usable) - 1, count, dtype=int)]
     plain = Calibration(held=wishes.held, suspected={})
     settings = replace(

@@ -11,7 +11,7 @@ from prcli.quality.smooth_verdict import OF_POOR_DATA
 from prcli.solvers.driver import Driver
 from prcli.stack.outcome import Outcome
 
-_FEWEST = 500  # measurements
+_FEWEST = 500  # with fewer measurements the field is no image, and a trial would only cost time
 
 
 def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -> Judgement:

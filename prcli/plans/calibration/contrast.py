@@ -13,8 +13,8 @@ from prcli.arrays import Array, participation
 from prcli.plans.calibration.estimate import last_frames
 from prcli.problem.problem import Problem
 
-_SHIFT = 5  # pixels: more than most masks' cells, and less than a field's large features
-_CHANCE = 1.2  # four standard deviations, times the root of the number of speckles
+_SHIFT = 5  # pixels by which the field is moved: more than a mask's cell, less than its features
+_CHANCE = 1.2  # over the square root of the number of speckles, this is 4 standard deviations
 _OF_SPECKLE = 1 / 2  # the participation ratio of exponentially distributed intensities
 
 

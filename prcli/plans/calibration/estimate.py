@@ -13,7 +13,8 @@ from prcli.solvers.lbfgs.smooth_phase import descent
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Fit, Task
 
-_LARGE, _ENOUGH = 1 << 21, 1 << 19  # measurements: of a large problem, and for a few values
+_LARGE = 1 << 21  # measurements, from which a problem counts as large
+_ENOUGH = 1 << 19  # measurements that suffice to test for a term of a few parameters
 
 
 def is_large(problem: Problem) -> bool:

@@ -23,12 +23,13 @@ from prcli.problem.terms.rotation import Rotation
 from prcli.problem.terms.scale import Scale
 from prcli.problem.terms.shifts import Shifts
 
-_REACH = 0.1  # the largest relative error of a distance or a scale, and turn in radians
-_FIRST_RADIUS = 24  # speckles: the middle that is searched first
-_STEP = 0.8  # speckles, at the edge of what is searched
-_MOST_PIXELS, _MOST_DISTANCES = 6000, 81
-_CLEAR, _LEAD = 6.0, 1.5  # standard deviations: of a real likeness, and of one above the stated
-_LOST = 0.1  # of the likeness: a stated geometry that has lost less is within a gradient's reach
+_SEARCH_RANGE = 0.1  # the largest relative error of a distance or scale, and rotation in radians
+_FIRST_RADIUS = 24  # in speckles, of the detector's middle, which is searched first
+_GRID_STEP = 0.8  # speckles by which one step of the grid moves the outermost pixels in use
+_MOST_PIXELS = 6000  # of each frame that enter a correlation, to bound the time
+_MOST_DISTANCES = 81  # on the grid of distances, to bound the time
+_SIGNIFICANT = 6.0  # standard deviations, which no chance peak on such a grid reaches
+_FAR = 0.1  # a stated geometry that lacks this fraction of the peak is beyond a gradient's reach
 
 
 def far_geometry(problem: Problem, names: set[str]) -> list[Term]:
@@ -61,6 +62,11 @@ def _correlation_score(measured: Array, predicted: Array) -> float:
     return float(products.sum(dtype=float)) / max(float(np.linalg.norm(products)), 1e-30)
 
 
+def _is_far(peak: float, stated: float) -> bool:
+    """Say whether a correlation peak is significant, and clearly above the stated geometry's."""
+    return peak > _SIGNIFICANT and stated < (1 - _FAR) * peak
+
+
 def _search_shifts(problem: Problem) -> list[Term]:
     """Find each frame's shift by cross-correlation with the speckles of a uniform field.
 
@@ -74,10 +80,10 @@ def _search_shifts(problem: Problem) -> list[Term]:
         product = np.fft.rfftn(centred) * np.fft.rfftn(even).conj()
         product /= np.sqrt(abs(product) + 1e-30)
         match = np.fft.irfftn(product, frame.shape, range(frame.ndim))
-        if match.max() < _CLEAR * match.std():
+        if match.max() < _SIGNIFICANT * match.std():
             return []
         # A curved beam gives a broad peak, within which the highest point is a matter of chance.
-        is_elsewhere = not places or match.max() - match[places[0]] > _CLEAR * match.std()
+        is_elsewhere = not places or match.max() - match[places[0]] > _SIGNIFICANT * match.std()
         places.append(np.unravel_index(match.argmax(), match.shape) if is_elsewhere else places[0])
     shape = np.array(operator.data_shape[1:])
     pixels = (np.subtract(places, places[0]) + shape // 2) % shape - shape // 2
@@ -92,14 +98,14 @@ def _search_distances(problem: Problem) -> list[Term]:
     few = last_frames(problem, 1 << 16, 2)
     if not Distances.size(few) or not Distances.size(problem):
         return []
-    reach = _REACH / Distances.unit(few)
+    reach = _SEARCH_RANGE / Distances.unit(few)
     values = np.linspace(-reach, reach, min(2 * math.ceil(reach / 2) + 1, _MOST_DISTANCES))
     scores = []
     for value in values:
         moved = Distances(few, np.array([value])).moved(few.operator)
         predicted = _uniform_field_moduli(replace(few, operator=moved))
         scores.append(_correlation_score(few.data[few.measured], predicted[few.measured]))
-    if max(scores) < max(_CLEAR, scores[len(scores) // 2] + _LEAD):
+    if not _is_far(max(scores), stated=scores[len(scores) // 2]):
         return []
     best = values[np.argmax(scores)] * Distances.unit(few) / Distances.unit(problem)
     return [Distances(problem, np.full(Distances.size(problem), best))]
@@ -115,13 +121,12 @@ def _search_camera(problem: Problem) -> tuple[float, float, float]:
     predicted = operator.natural(_uniform_field_moduli(problem))
     results = []
     for variant in Rotation.variants(problem):
-        lead, score, place = _widening_search(
+        stated, score, place = _widening_search(
             problem, operator.nominal_camera(bool(variant)), predicted
         )
-        results.append((score, lead, *place, variant))
-    score, lead, turn, stretch, variant = max(results)
-    far = score > _CLEAR and lead > max(_LEAD, _LOST * score)
-    return (turn, stretch, variant) if far else (0.0, 0.0, variant)
+        results.append((score, stated, *place, variant))
+    score, stated, turn, stretch, variant = max(results)
+    return (turn, stretch, variant) if _is_far(score, stated) else (0.0, 0.0, variant)
 
 
 def _widening_search(
@@ -130,8 +135,8 @@ def _widening_search(
     """Find the rotation and scale at which the frames correlate best with `predicted`.
 
     The grid search begins with the middle of the detector, where the peak is widest, and is refined
-    on ever more of it. Return the gain in correlation over the stated geometry, the correlation,
-    and (rotation, logarithm of the scale).
+    on ever more of it. Return the correlation at the stated geometry, the best correlation, and its
+    (rotation, logarithm of the scale).
     """
     operator = cast(Imaged, problem.operator)
     rows, columns = camera.offsets()
@@ -147,18 +152,22 @@ def _widening_search(
         )
         return _correlation_score(values, predicted[:, at[0], at[1]][kept])
 
-    best, radius, steps = (0.0, 0.0), float(_FIRST_RADIUS), round(_REACH * _FIRST_RADIUS / _STEP)
+    best, radius, steps = (
+        (0.0, 0.0),
+        float(_FIRST_RADIUS),
+        round(_SEARCH_RANGE * _FIRST_RADIUS / _GRID_STEP),
+    )
     while True:
         near = np.flatnonzero(np.maximum(abs(rows), abs(columns)) <= radius * speckle)
         chosen = np.unravel_index(near[:: len(near) // _MOST_PIXELS + 1], camera.shape)
         kept = measured[:, chosen[0], chosen[1]]
         values, grid = (
             frames[:, chosen[0], chosen[1]][kept],
-            np.arange(-steps, steps + 1) * _STEP / radius,
+            np.arange(-steps, steps + 1) * _GRID_STEP / radius,
         )
         if not values.size:
             return 0.0, 0.0, (0.0, 0.0)
         best = max(itertools.product(best[0] + grid, best[1] + grid), key=score)
         if radius * speckle > max(camera.shape):
-            return score(best) - score((0.0, 0.0)), score(best), best
+            return score((0.0, 0.0)), score(best), best
         radius, steps = 2 * radius, 2

@@ -5,16 +5,17 @@ from dataclasses import replace
 from prcli.footprints import CALIBRATION
 from prcli.plans.calibration.contrast import lost_contrast
 from prcli.plans.calibration.estimate import CalibratedField
-from prcli.plans.calibration.selection import CREDIBLE, Selection
+from prcli.plans.calibration.selection import Selection
+from prcli.plans.convergence import FINAL
 from prcli.plans.polish import likelihood, without_faults
-from prcli.plans.solution import EXACT, Solution
+from prcli.plans.solution import CREDIBLE, EXACT, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
 from prcli.problem.terms.registry import TERMS, Calibration
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import expect_fit
 
-LEAST_SPARE = 150  # measurements, below which no held-out pixels can confirm a term
+LEAST_SPARE = 150  # with fewer spare measurements, too few can be held out to confirm a term
 
 
 def calibrated(
@@ -73,7 +74,7 @@ def _jointly_fitted(
     if driver.spent:
         return solution
     loss = likelihood(problem, estimate.noise(problem, detector), detector)
-    estimate, fit = estimate.refitted(driver, problem, loss, 1e-4)
+    estimate, fit = estimate.refitted(driver, problem, loss, FINAL)
     solution = solution.with_terms(given, estimate.terms, fit)
     if solution.fit.residual < EXACT or driver.spent:
         return replace(solution, noise=None)

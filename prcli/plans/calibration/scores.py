@@ -18,8 +18,9 @@ from prcli.problem.terms.camera import CameraTerm
 from prcli.problem.terms.shifts import Shifts
 from prcli.solvers.lbfgs.solver import LBFGS, loss_loop
 
-OVERFIT = 0.005  # of the misfit: any fit to noise seems to gain this much from a blur or an offset
-_NUDGE = 0.01
+OVERFIT = 0.005  # the fraction of the misfit that a blur or an offset removes even from pure noise
+_NUDGE = 0.01  # the step of a term's values for a finite difference
+_OUTLIER_QUANTILE = 0.99  # values far above this quantile are clipped
 
 
 class Scores:
@@ -107,11 +108,11 @@ def _nudged(term: Term, direction: Array) -> Term:
 
 
 def _winsorised(values: Array) -> Array:
-    """Clip outliers to 3 times the 99th percentile of the absolute values.
+    """Clip outliers to 3 times a high quantile of the absolute values.
 
     Otherwise the few bright pixels of a zero order would outweigh all the others.
     """
     sample = abs(values.ravel()[:: (values.size >> 16) | 1])
-    rank = int(0.99 * (len(sample) - 1))
+    rank = int(_OUTLIER_QUANTILE * (len(sample) - 1))
     limit = 3 * float(np.partition(sample, rank)[rank])
     return values.clip(-limit, limit)

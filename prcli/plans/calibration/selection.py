@@ -15,8 +15,9 @@ from prcli.plans.attempts import attempts
 from prcli.plans.calibration.estimate import CalibratedField, is_large
 from prcli.plans.calibration.geometry_search import far_geometry
 from prcli.plans.calibration.scores import OVERFIT, Scores
+from prcli.plans.convergence import COMPARABLE, FINE
 from prcli.plans.polish import likelihood
-from prcli.plans.solution import Solution
+from prcli.plans.solution import CREDIBLE, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.prediction import corrected, in_order
 from prcli.problem.problem import Problem
@@ -26,13 +27,14 @@ from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import Fit
 
-_HELD_OUT, _MOST_HELD_OUT = 0.08, 40_000  # a share of the pixels, and their number
-_PROMISING = 16.0  # a score, beyond its mean under chance; that of one value is a squared deviation
-_ALIKE = 0.25  # of the best score: other variants above this are fitted too
+_HELD_OUT = 0.08  # the fraction of the pixels that are held out, unless a limit below is less
+_MOST_HELD_OUT = 40_000  # pixels, which are enough to confirm any term that matters
+_MOST_OF_SPARE = 0.25  # of the spare measurements, so that the rest still determine the field
+_PROMISING = 16.0  # the score from which a term is fitted: 4 standard deviations, squared
+_RIVAL_VARIANT = 0.25  # a variant with this fraction of the best one's score is fitted too
 _CONFIRMED = 2.5  # standard deviations by which held-out pixels must be predicted better
 _MINOR = 0.5  # a term that lowers the loss by less than this share may stand in for a later one
-CREDIBLE = 0.35  # the unexplained share of the data above which a fit is no evidence of any term
-FAR_OFF = 0.03  # the unexplained share of the data from which the geometry is searched for
+FAR_OFF = 0.03  # the unexplained variance above which a large error of geometry is searched for
 
 
 class Selection:
@@ -56,7 +58,9 @@ class Selection:
     def _held_out(self) -> tuple[Array, ...]:
         """The indices of the held-out pixels, which are drawn only once a term is to be tried."""
         kept = self._kept
-        share = min(_HELD_OUT, _MOST_HELD_OUT / kept.count, 0.25 * kept.spare / kept.count)
+        share = min(
+            _HELD_OUT, _MOST_HELD_OUT / kept.count, _MOST_OF_SPARE * kept.spare / kept.count
+        )
         return np.nonzero(held_out_pixels(kept, share, self._rng))
 
     @functools.cached_property
@@ -87,7 +91,7 @@ class Selection:
             first = max(starts, key=scores.__getitem__)
             tried = tried - {first.name}
             # A field that has absorbed part of the fault may favour the wrong variant.
-            alike = [each for each in starts if scores[each] > _ALIKE * scores[first]]
+            alike = [each for each in starts if scores[each] > _RIVAL_VARIANT * scores[first]]
             # A geometry makes every later pass many times slower, so it must gain enough.
             choices = [[each] for each in alike if each.name == first.name]
             self._try(choices, must_gain=isinstance(first, GeometricTerm))
@@ -135,7 +139,7 @@ class Selection:
         new: list[Term] = []
         for term in sorted(scores, key=scores.__getitem__, reverse=True):
             others = (scores[each] for each in scores if each.name == term.name and each != term)
-            is_clear = all(score <= _ALIKE * scores[term] for score in others)
+            is_clear = all(score <= _RIVAL_VARIANT * scores[term] for score in others)
             is_cheap = term.removable and not isinstance(term, GeometricTerm)
             if is_clear and is_cheap and all(map(term.goes_with, new)):
                 new.append(term)
@@ -177,7 +181,7 @@ class Selection:
         The field starts from `field`, or else from the best one so far.
         """
         start = CalibratedField(self._best.field if field is None else field, in_order(terms))
-        progress = 5e-3 if is_large(self._training) else 1e-3
+        progress = COMPARABLE if is_large(self._training) else FINE
         return start.refitted(self._driver, self._training, self._loss, progress)
 
     def _try(

@@ -10,8 +10,8 @@ from prcli.problem.noise import Noise
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 
-_DARKEST = 1e-3  # the share of its light that a pixel keeps under a level below zero
-_SAME_ORDER = 5  # a ratio of two numbers of pixels that should be about equal
+_DARKEST = 1e-3  # a negative level leaves a pixel this fraction of its light, to keep a gradient
+_COUNT_RATIO = 5  # how far the two counts of pixels in `is_physical` may differ
 
 
 class Background(Effect):
@@ -56,7 +56,7 @@ class Background(Effect):
         """
         roots, level = self.problem.data[self.problem.measured], float(self.values[0])
         just_above = np.count_nonzero((roots > 0) & (roots**2 < -level))
-        return bool(just_above <= _SAME_ORDER * np.count_nonzero(roots <= 0))
+        return bool(just_above <= _COUNT_RATIO * np.count_nonzero(roots <= 0))
 
     def noise_left(self, noise: Noise) -> Noise:
         """Add the background's photon noise, which subtraction leaves, to the read noise."""

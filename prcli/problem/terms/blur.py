@@ -9,7 +9,7 @@ from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 from prcli.problem.terms.gaussian import blurred, deviation, weight_of, width_text
 
-_LOST = 0.1  # the contrast below which a frequency of the frames no longer counts
+_LEAST_TRANSFER = 0.1  # a spatial frequency that the blur damps below this counts as lost
 
 
 class Blur(Effect):
@@ -48,7 +48,7 @@ class Blur(Effect):
         point = np.zeros((1, *[32] * (len(self.problem.operator.data_shape) - 1)))
         point.flat[0] = 1
         transfer = abs(np.fft.fftn(blurred(point, float(self.values[0]), "wrap")[0]))
-        return float(np.mean(transfer > _LOST))
+        return float(np.mean(transfer > _LEAST_TRANSFER))
 
     def report(self) -> Report:
         return {"pixels": deviation(float(self.values[0]))}

@@ -10,7 +10,7 @@ from prcli.operators.base import Operator
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import GeometricTerm, Report
 
-_MOST_SEPARATE = 8
+_MOST_SEPARATE = 8  # distances that are fitted one by one; each costs a propagation in every pass
 
 
 class Distances(GeometricTerm):

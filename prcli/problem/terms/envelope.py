@@ -13,7 +13,7 @@ from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 
 _DEGREE = 4  # fits the logarithm of a sinc² to 0.2% over the whole central order
-_STEEPEST = 15  # of the logarithm, so that a wild step of the fit cannot overflow
+_LARGEST_LOG_GAIN = 15  # a bound, so that a wild step of the fit cannot overflow
 
 
 class Envelope(Effect):
@@ -66,7 +66,7 @@ class Envelope(Effect):
         for line in lines:
             logarithm = np.tensordot(logarithm, line, (0, 1))
         gains = self.problem.operator.arrange(logarithm[None], dtype)[0]
-        np.exp(gains.clip(-_STEEPEST, _STEEPEST, out=gains), out=gains)
+        np.exp(gains.clip(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN, out=gains), out=gains)
         gains *= float(np.sum(self._light / gains, dtype=float))
         return np.asarray(gains)
 

@@ -9,7 +9,7 @@ from prcli.arrays import Array
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Pullback, Report, Stage
 
-_FAINTEST = -30  # the logarithm of a factor, against the largest
+_FAINTEST = -30  # a floor on the logarithm of an exposure over the largest one
 
 
 @dataclass(frozen=True, eq=False)

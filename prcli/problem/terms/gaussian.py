@@ -8,7 +8,10 @@ from prcli.arrays import Array
 from prcli.kernels.blur import filtered
 from prcli.problem.terms.base import Pullback
 
-_WIDEST = 0.97  # a deviation of four pixels
+_WIDEST = 0.97  # the largest weight, which is a standard deviation of four pixels
+_SHARPEST = -0.3  # the most negative weight; further down, the kernel's sum nears zero
+_TRUNCATION = 3.5  # standard deviations, at which the kernel is cut off
+_NARROWEST_SHOWN = 0.3  # pixels; a Gaussian this narrow gives its neighbours under 0.4%
 
 
 def blurred(frames: Array, weight: float, mode: str) -> tuple[Array, Pullback]:
@@ -17,8 +20,8 @@ def blurred(frames: Array, weight: float, mode: str) -> tuple[Array, Pullback]:
     A pixel k away gets the relative weight `weight**(k * k)`, so a negative `weight` sharpens.
     `mode` is "wrap" or "reflect", for the edges.
     """
-    weight = min(max(weight, -0.3), _WIDEST)
-    reach = max(math.ceil(3.5 * deviation(abs(weight))), 1)
+    weight = min(max(weight, _SHARPEST), _WIDEST)
+    reach = max(math.ceil(_TRUNCATION * deviation(abs(weight))), 1)
     powers = np.arange(-reach, reach + 1) ** 2
     taps, rates = weight**powers, powers * weight ** np.maximum(powers - 1, 0)
     taps, rates = taps / taps.sum(), (rates - taps * rates.sum() / taps.sum()) / taps.sum()
@@ -55,4 +58,6 @@ def width_text(weight: float) -> str:
     A Gaussian far narrower than a pixel reaches no neighbour, so its exact width means nothing.
     """
     width = deviation(weight)
-    return "under 0.3 pixel" if abs(width) < 0.3 else f"{width:.2f} pixel"
+    if abs(width) < _NARROWEST_SHOWN:
+        return f"under {_NARROWEST_SHOWN} pixel"
+    return f"{width:.2f} pixel"

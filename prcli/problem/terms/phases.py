@@ -9,7 +9,7 @@ from prcli.operators.abilities import Masked
 from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Effect, Stage
 
-_ROUNDING = 1e-5  # of a turn
+_ROUNDING = 1e-5  # turns; keeps rounding from wrapping the first level round to the last
 
 
 def has_modulator(problem: Problem) -> bool:

@@ -12,8 +12,10 @@ from prcli.problem.problem import Problem
 from prcli.problem.terms.base import Pullback, Report
 from prcli.problem.terms.phases import PhaseEffect, has_modulator
 
-_DEGREE = 7
-_STEPS, _REPORTED = 1 << 16, 33  # levels of the table that is looked up, and of the one reported
+_DEGREE = 7  # of the polynomial from level to phase
+_STEPS = 1 << 16  # levels that the look-up table tells apart, as for a 16-bit modulator
+_REPORTED = 33  # points of the response curve in the result
+_LEAST_SHOWN_BOW = 0.01  # turns; a smaller nonlinearity is not mentioned
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,5 +94,5 @@ class Response(PhaseEffect):
         report = self.report()
         line = np.linspace(report["phases"][0], report["phases"][-1], _REPORTED)
         bow = abs(report["phases"] - line).max()
-        curved = f", nonlinear by up to {bow:.2f} of a turn" if bow >= 0.01 else ""
+        curved = f", nonlinear by up to {bow:.2f} of a turn" if bow >= _LEAST_SHOWN_BOW else ""
         return f"phase depth {report['depth']:.2f} of a turn{curved}"
