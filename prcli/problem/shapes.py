@@ -74,7 +74,7 @@ def mirrored(pattern: Array, centre: Iterable[float] = ()) -> Array:
     """
     pattern = np.roll(np.flip(pattern), 1, tuple(range(pattern.ndim)))
     for axis, place in enumerate(centre):
-        if math.isclose(2 * place, round(2 * place), abs_tol=1e-3):
+        if 2 * place == round(2 * place):
             pattern = np.roll(pattern, round(2 * place), axis)
             continue
         steps = math.floor(2 * place) + np.arange(-2, 4)

@@ -12,8 +12,6 @@ LARGEST_OBJECT_FRACTION = 0.28
 # An object has a sharp edge if at least this fraction of its power spectrum lies further from the
 # spectrum's centroid than this many standard deviations.
 LEAST_TAIL_FRACTION, TAIL_RADIUS = 0.0025, 4.5
-# A start whose score is within this factor of the best one's fits as well.
-AS_GOOD_SCORE = 1.03
 # Where the misfit is systematic, the starts may differ by no more than this relative distance.
 LARGEST_SPREAD_IF_SYSTEMATIC = 0.05
 # A shape is settled if this many independent starts show it, and this fraction of the good ones,

@@ -13,6 +13,7 @@ import numpy as np
 from prcli.arrays import Array, distance, squared
 from prcli.fourier import registered
 from prcli.plans.pattern.auto import PatternSolution, is_systematic, solve_pattern
+from prcli.plans.pattern.polish import AS_GOOD
 from prcli.plans.pattern.search import ROUND_PASSES, SAME_SHAPE
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector, Noise
@@ -174,7 +175,7 @@ def _agreement_checks(solution: PatternSolution) -> Iterator[Check]:
     Their agreement counts only if the object has a sharp edge, which is checked last.
     """
     search = solution.search
-    as_good = max(limits.AS_GOOD_SCORE * search.starts[0].score, EXACT)
+    as_good = max(AS_GOOD * search.starts[0].score, EXACT)
     apart = max((start.apart for start in search.starts if start.score < as_good), default=0)
     reason = f"A field that differs by {percent(apart)} fits as well."
     yield at_most("rival", apart, search.same_field, reason)
@@ -249,7 +250,7 @@ def _shared_error(driver: Driver, pattern: Pattern, field: Array) -> float:
     problem = with_amplitudes(
         problem, moduli + misfits_with_random_signs(problem, moduli, driver.rng())
     )
-    refit = driver.run(Task(LBFGS, problem, field - hidden / 2, limit=200, progress=0.001))
+    refit = driver.run(Task(LBFGS, problem, field - hidden / 2, limit=200))
     return distance(registered(refit.field, field), field)
 
 

@@ -71,7 +71,8 @@ def test_an_object_without_an_edge_is_uncertain():
     assert result.verdict == "uncertain"
 
 
-def test_a_named_method_that_stops_short_fails(rng):
+def test_a_named_method_that_stops_short_fails(rng, monkeypatch):
+    monkeypatch.setattr("prcli.quality.pattern_verdict._CHECKING_WORK", 3e7)  # two rounds
     result, error = solved(particle("cluster", SHAPE, rng), method="er:3")
     assert error > 0.3
     assert result.verdict == "failed"

@@ -12,7 +12,7 @@ from prcli.footprints import PATTERN_FIT, PATTERN_SEARCH, Footprint
 from prcli.memory import require_memory
 from prcli.plans.pattern.binning import BinnedCopy
 from prcli.plans.pattern.polish import briefly_fitted, is_as_good, refined, tightened
-from prcli.plans.pattern.search import ScoredStart, StartSearch
+from prcli.plans.pattern.search import CLOSE_AGREEMENT, ScoredStart, StartSearch
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.pattern import Pattern
@@ -20,7 +20,6 @@ from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import Fit
 
-_CLOSE_ENOUGH = 0.1  # starts with this relative spread or less agree well enough to end the search
 _MOST_ROUNDS = 6  # of four starts each, unless --starts asks for more
 _LARGE = 1 << 18  # from this many pixels a round takes many seconds, so fewer rounds are run
 
@@ -134,7 +133,7 @@ def _agree_only_in_shape(search: StartSearch, fit: Fit) -> bool:
     Each start then fits the model's faults in its own way, so their mean is nearer the truth than
     any converged fit is.
     """
-    several = len(search.of_one_shape) > 2 and search.spread > _CLOSE_ENOUGH
+    several = len(search.of_one_shape) > 2 and search.spread > CLOSE_AGREEMENT
     return several and is_systematic(search.pattern, fit)
 
 
@@ -157,7 +156,7 @@ def _has_converged(search: StartSearch) -> bool:
     The spread that is accepted grows with each round after the second, since further rounds are
     ever less likely to lower it.
     """
-    near = _CLOSE_ENOUGH * (1 + max(search.rounds - 2, 0) / 3)
+    near = CLOSE_AGREEMENT * (1 + max(search.rounds - 2, 0) / 3)
     if search.rounds > 1 and search.pattern.amplitudes.size >= _LARGE:
         near = max(near, search.same_field)
     return search.is_confirmed and search.agreeing[1] in search.good and search.spread <= near

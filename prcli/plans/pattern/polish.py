@@ -12,25 +12,25 @@ from prcli.solvers.projections.methods import ErrorReduction
 from prcli.solvers.projections.shrinkwrap import ShrinkwrapOptions
 from prcli.solvers.task import STALL, TOLERANCE, Fit, Task
 
-_ROUNDS = 8
+AS_GOOD = 1.03  # a fit whose expected residual is within this factor of another's is as good
+_WORTH_REPEATING = 0.9  # a refit is repeated if it lowers the residual to this fraction
+_LEAST_PROGRESS = 0.02  # a refit stops once its misfit no longer falls by this fraction
 _BRIEF_PASSES = 12  # of L-BFGS, in a fit that is stopped early on purpose
-_ROUGH = 0.07  # a residual
-_TIGHT_THRESHOLDS = (0.03, 0.08)
-_REDRAW = ShrinkwrapOptions(shrinkwrap="background", contrast=3.5, halo=0.6, blur=0.3, every=2)
+_EDGE_THRESHOLD = 0.08  # of the peak: high enough to cut into an object's edge
+# A nearly right field needs almost no blur. The large `halo` keeps faint artefacts of the misfit
+# out of the support, where they would grow.
+_REDRAW = ShrinkwrapOptions(shrinkwrap="background", halo=0.6, blur=0.3, every=2)
 
 
 def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
     """Redraw the support and refit on it in turns, until the residual falls by less than 10%."""
     before = math.inf
     start: Array | Fit = field
-    # A rough fit has specks all round it, which a wider blur leaves out.
-    redraw = replace(_REDRAW, blur=1.0) if problem.residual(field) > _ROUGH else _REDRAW
-    for _ in range(_ROUNDS):
-        fit = _refitted(driver, problem, start, redraw)
-        if fit.stop == TOLERANCE or fit.residual > 0.9 * before:
-            break
+    while True:
+        fit = _refitted(driver, problem, start, _REDRAW)
+        if fit.stop == TOLERANCE or fit.residual >= _WORTH_REPEATING * before:
+            return fit
         start, before = fit, fit.residual
-    return fit
 
 
 def tightened(driver: Driver, problem: Problem, fit: Fit) -> Fit:
@@ -39,15 +39,11 @@ def tightened(driver: Driver, problem: Problem, fit: Fit) -> Fit:
     A support that is one pixel too loose also holds slightly defocused copies of the object, which
     all have the same pattern. Cutting into the edge leaves only the sharpest of them.
     """
-    for threshold in _TIGHT_THRESHOLDS:
-        if driver.spent:
-            break
-        options = replace(_REDRAW, shrinkwrap="threshold", threshold=threshold)
-        tight = refined(driver, problem, _refitted(driver, problem, fit.field, options).field)
-        if tight.stop != TOLERANCE and not is_as_good(problem, tight, fit):
-            break
-        fit = tight
-    return fit
+    if driver.spent:
+        return fit
+    options = replace(_REDRAW, shrinkwrap="threshold", threshold=_EDGE_THRESHOLD)
+    tight = refined(driver, problem, _refitted(driver, problem, fit.field, options).field)
+    return tight if tight.stop == TOLERANCE or is_as_good(problem, tight, fit) else fit
 
 
 def briefly_fitted(driver: Driver, problem: Problem, field: Array, rounds: int = 3) -> Fit:
@@ -66,7 +62,7 @@ def briefly_fitted(driver: Driver, problem: Problem, field: Array, rounds: int =
 
 def is_as_good(problem: Problem, fit: Fit, other: Fit) -> bool:
     """Say whether `fit` matches the data about as well as `other`, allowing for support size."""
-    return expected_residual(problem, fit) <= 1.02 * expected_residual(problem, other)
+    return expected_residual(problem, fit) <= AS_GOOD * expected_residual(problem, other)
 
 
 def _refitted(
@@ -78,5 +74,5 @@ def _refitted(
 ) -> Fit:
     """Update the support once by shrinkwrap, then fit on it with up to `limit` L-BFGS passes."""
     drawn = driver.run(Task(ErrorReduction, problem, start, redraw, redraw.every))
-    fit = driver.run(after(Task(LBFGS, problem, limit=limit, progress=0.02), drawn))
+    fit = driver.run(after(Task(LBFGS, problem, limit=limit, progress=_LEAST_PROGRESS), drawn))
     return replace(fit, extras=drawn.extras)

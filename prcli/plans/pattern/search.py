@@ -9,7 +9,7 @@ import numpy as np
 from prcli.arrays import Array, distance
 from prcli.fourier import registered
 from prcli.plans.pattern.chains import expected_residual
-from prcli.plans.pattern.rules import FIRST_ROUND, Rule, rules_of_round
+from prcli.plans.pattern.rules import FIRST_ROUND, StartRule, later_round
 from prcli.problem.pattern import Pattern
 from prcli.problem.problem import Problem
 from prcli.problem.shapes import core_of, filled, overlap, shrunk
@@ -17,17 +17,24 @@ from prcli.solvers.driver import Driver
 from prcli.solvers.projections.methods import RelaxedReflections
 from prcli.solvers.task import Fit, Task
 
-_SAME_FIELD, _CLOSE = 0.25, 0.12  # how near the best a start agrees: if it is good, and if not
-ROUND_PASSES = 1200  # in the first round; later ones are up to twice as long
+ROUND_PASSES = 1200  # of all the first round's starts together; later rounds get up to twice that
 
-_SETTLING = 60
-_GOOD, _CLOSE_FIT = 1.25, 3e-3  # a ratio of scores, and a score that makes any start good
-_COMPACTNESS = 0.6  # the power of a field's area in its score
-SAME_SHAPE = 0.75  # an overlap
-_NEARLY_BEST = 1.1
-_KEPT, _IDENTICAL = 8, 0.02
+# Relative distances between the fields of two starts.
+_SAME_FIELD = 0.25  # within this, a start with a good score confirms the best one
+CLOSE_AGREEMENT = 0.1  # within this any start does, and more rounds have little to gain
+_IDENTICAL = 0.02  # so close that one confirming start is enough
+SAME_SHAPE = 0.75  # the intersection over union from which two shapes count as one
+
+_GOOD_SCORE_RATIO = 1.25  # a start is good if its score is within this factor of the best,
+_ALWAYS_GOOD_SCORE = 3e-3  # or is below this, as on noiseless data, where ratios mean nothing
+_LEADING_SCORE_RATIO = 1.1  # a start within this factor of the best score may be ranked first
+_AREA_EXPONENT = 0.6  # a start's score grows with this power of its support's area
+_STARTS_KEPT = 8  # only the best starts stay in memory
 _FEW_PIXELS = 1 << 16  # below this, Python's lock leaves a second thread nothing to gain
+
+# Each start ends with damped RAAR, on a support that takes in all that is above the background.
 _SETTLE = RelaxedReflections.Options(beta=0.7, shrinkwrap="background", blur=0.5, every=10)
+_SETTLING_PASSES = 60  # with more, that support goes on growing to fit the detector's faults
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +64,8 @@ class StartSearch:
         self.pattern = Pattern(
             replace(problem, constraints=replace(problem.constraints, sparsity=None))
         )
-        self._held = self.pattern.held_out(driver.rng()) & self._can_spare_pixels(problem)
+        can_spare_pixels = problem.constraints.support is None or problem.is_determined
+        self._held = self.pattern.held_out(driver.rng()) & can_spare_pixels
         self._problem = self.pattern.problem.without(self.pattern.arranged(self._held))
         # A few threads run one start each. Many threads do better to share each start's FFTs.
         operator, threads = problem.operator, problem.operator.threads
@@ -71,15 +79,10 @@ class StartSearch:
         self.starts: list[ScoredStart] = []
         self.rounds = self.tried = 0
 
-    @staticmethod
-    def _can_spare_pixels(problem: Problem) -> bool:
-        """Say whether the measurements outnumber the unknowns by enough to hold some out."""
-        return problem.constraints.support is None or problem.spare > 0.2 * problem.count
-
     @property
     def good(self) -> list[ScoredStart]:
         """The starts whose scores are about as low as the best one's."""
-        most = max(_GOOD * self.starts[0].score, _CLOSE_FIT)
+        most = max(_GOOD_SCORE_RATIO * self.starts[0].score, _ALWAYS_GOOD_SCORE)
         return [start for start in self.starts if start.score <= most]
 
     @property
@@ -97,7 +100,9 @@ class StartSearch:
         A start with a poor score must come closer to count.
         """
         good = self.good
-        return [s for s in self.starts if s.apart <= (self.same_field if s in good else _CLOSE)]
+        return [
+            s for s in self.starts if s.apart <= (self.same_field if s in good else CLOSE_AGREEMENT)
+        ]
 
     @property
     def of_one_shape(self) -> list[ScoredStart]:
@@ -122,7 +127,8 @@ class StartSearch:
         """
         best, *others = self.starts
         scores = np.array([start.score for start in others])
-        weights = np.exp((scores.min() - scores) / (_GOOD - 1) / max(best.score, _CLOSE_FIT))
+        scale = (_GOOD_SCORE_RATIO - 1) * max(best.score, _ALWAYS_GOOD_SCORE)
+        weights = np.exp((scores.min() - scores) / scale)
         return math.sqrt(np.average([start.apart**2 for start in others], weights=weights))
 
     def run_round(self, given: Array | None = None) -> None:
@@ -132,10 +138,10 @@ class StartSearch:
         back the faint parts which the search cut off. A `given` field replaces the last random
         start.
         """
-        rules = rules_of_round(self.rounds)
+        rules = later_round(self.rounds, self.driver.rng()) if self.rounds else FIRST_ROUND
         total = min(ROUND_PASSES * min(1 + self.rounds / 2, 2), 0.9 * self.driver.passes_left)
         passes = int(total / len(rules))
-        settling = min(_SETTLING, passes // 5)
+        settling = min(_SETTLING_PASSES, passes // 5)
         tasks = [self._task(rule, place, passes - settling) for place, rule in enumerate(rules)]
         if given is not None:
             tasks[-1] = replace(tasks[-1], start=given)
@@ -150,17 +156,17 @@ class StartSearch:
         self._rank(list(map(self._scored, fits, tasks, rules)))
         self.rounds, self.tried = self.rounds + 1, self.tried + len(rules)
 
-    def _task(self, rule: Rule, place: int, passes: int) -> Task:
+    def _task(self, rule: StartRule, place: int, passes: int) -> Task:
         """Build the search stage of the round's start number `place`, with its first field.
 
         Where the user gave a support, every second start keeps it fixed and the others shrink it.
         """
         pattern, bound = self.pattern, self._problem.constraints.support
-        core = None if rule.reach and rule.threshold else core_of(self.starts[0].field)
-        if core is not None and rule.reach is None:
+        core = None if rule.width and rule.threshold else core_of(self.starts[0].field)
+        if core is not None and rule.width is None:
             support = filled(core)
         else:
-            support = shrunk(pattern.first_support, rule.reach or 1) if bound is None else bound
+            support = shrunk(pattern.first_support, rule.width or 1) if bound is None else bound
         start = rule.fill(pattern, support, self.driver.rng())
         constraints = rule.constraints(self._problem.constraints, pattern.is_centrosymmetric)
         problem = replace(self._problem, operator=self._operators[place], constraints=constraints)
@@ -168,7 +174,7 @@ class StartSearch:
         options = rule.options(passes, 1.0 if core is None else float(core.mean()), fixed)
         return Task(rule.solver, problem, start, options, max(passes, 1))
 
-    def _scored(self, fit: Fit, task: Task, rule: Rule) -> ScoredStart:
+    def _scored(self, fit: Fit, task: Task, rule: StartRule) -> ScoredStart:
         """Score a start by its expected residual on new data, with a penalty for its area.
 
         That residual is the geometric mean of two estimates, each of which is noisy alone: one
@@ -182,8 +188,8 @@ class StartSearch:
             misfit = self.pattern.misfit(fit.field)[self._held]
             held_out = problem.relative(float(np.mean(misfit**2)) * problem.count)
         both, area = math.sqrt(expected * held_out), max(np.count_nonzero(fit.field), 1)
-        score = both * (area / self._usual_area) ** _COMPACTNESS
-        real, own_support = problem.constraints.real, rule.reach is not None
+        score = both * (area / self._usual_area) ** _AREA_EXPONENT
+        real, own_support = problem.constraints.real, rule.width is not None
         return ScoredStart(fit, both, float(score), held_out, real, own_support, fit.field)
 
     def _rank(self, new: Sequence[ScoredStart]) -> None:
@@ -192,10 +198,10 @@ class StartSearch:
         The best score comes first, unless no start agrees with it and several agree with one that
         scores nearly as well.
         """
-        ranked = sorted([*self.starts, *new], key=lambda start: start.score)[:_KEPT]
+        ranked = sorted([*self.starts, *new], key=lambda start: start.score)[:_STARTS_KEPT]
         rankings: list[list[ScoredStart]] = []
         for leader in ranked[:3]:
-            if leader.score > _NEARLY_BEST * ranked[0].score:
+            if leader.score > _LEADING_SCORE_RATIO * ranked[0].score:
                 break
             others = [_aligned_with(start, leader) for start in ranked if start is not leader]
             self.starts = [_aligned_with(leader, leader), *others]

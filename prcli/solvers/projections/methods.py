@@ -18,7 +18,8 @@ from prcli.solvers.projections.iterates import PatternIterate, WaveIterate
 from prcli.solvers.projections.shrinkwrap import Shrinkwrap, ShrinkwrapOptions
 from prcli.solvers.projections.starts import flat
 
-_REACH = 0.65  # of the autocorrelation, which is twice as wide as the object
+# A first support's width, as a fraction of the autocorrelation's. The object's own is a half.
+WIDE_SUPPORT = 0.6
 _LARGEST_INHERITED = 0.45  # a start that fills more of the array is too wide to serve as a support
 
 
@@ -58,7 +59,7 @@ class Projections(Solver):
         if not self.operator.traits.needs_support or self.constraints.support is not None:
             return super().own_start()
         pattern = Pattern(self.problem)
-        return flat(pattern, shrunk(pattern.first_support, _REACH), self.rng)
+        return flat(pattern, shrunk(pattern.first_support, WIDE_SUPPORT), self.rng)
 
     def prepare(self, given_start: bool) -> None:
         """Set up the iterate: in object space for a single pattern, else at the detector."""

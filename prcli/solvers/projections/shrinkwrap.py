@@ -8,8 +8,7 @@ from prcli.arrays import Array
 from prcli.solvers.base import Solver
 from prcli.solvers.options import setting
 
-_FIRST_BLUR = 3.0  # the Gaussian's first standard deviation, in pixels, as in the paper
-_WORST_MODEL = 0.12  # a residual; a larger one means that the support must still grow
+FIRST_BLUR = 3.0  # the Gaussian's first standard deviation, in pixels, as in the paper
 _BACKGROUND_SAMPLES = 1 << 12  # so many pixels give the median well enough, and quickly
 _LEAST_CONTRAST = 1.1  # over the background; a lower level would let the support fill the array
 
@@ -61,7 +60,7 @@ class Shrinkwrap:
         if bound is not None:
             first = bound if self._rule == "off" else first & bound
         self.support = first.copy()
-        self._first_blur = options.first_blur or max(0 if inherited else _FIRST_BLUR, options.blur)
+        self._first_blur = options.first_blur or max(0 if inherited else FIRST_BLUR, options.blur)
         self._first_area = float(first.mean())
 
     def is_due(self, passes: int) -> bool:
@@ -89,7 +88,7 @@ class Shrinkwrap:
             level = float(np.partition(strength, place, axis=None)[place])
         elif self._rule == "background":
             # Where the model is inexact, a faint halo about the object would absorb the misfit.
-            halo = options.halo * min(residual, _WORST_MODEL) * peak
+            halo = options.halo * residual * peak
             level = min(max(options.contrast * background, halo), options.threshold * peak)
         else:
             level = options.threshold * peak

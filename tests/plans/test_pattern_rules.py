@@ -1,0 +1,78 @@
+"""The rules that prepare a single pattern, vary its starts and refine its field."""
+
+import numpy as np
+
+from prcli import SinglePattern
+from prcli.arrays import distance
+from prcli.fourier import registered
+from prcli.plans.pattern.polish import refined, tightened
+from prcli.plans.pattern.rules import later_round
+from prcli.problem.pattern import Pattern
+from prcli.problem.problem import Problem
+from prcli.solvers.driver import Driver
+from prcli.solvers.projections.shrinkwrap import Shrinkwrap, ShrinkwrapOptions
+from prcli.solvers.projections.starts import curved, flat, speckled
+
+RADII = np.hypot(*(np.indices((64, 64)) - 32))
+
+
+def pattern_of(field):
+    intensities = abs(np.fft.fftn(field, norm="ortho")) ** 2
+    return Pattern(Problem.of(SinglePattern(field.shape).prepared(complex, 1), intensities[None]))
+
+
+def test_later_rounds_never_repeat_a_support_and_each_has_a_tight_one(rng):
+    rounds = [later_round(number, rng) for number in range(1, 6)]
+    widths = [rule.width for rules in rounds for rule in rules if rule.width]
+    assert len(set(widths)) == len(widths)
+    for rules in rounds:
+        assert {rule.fill for rule in rules} == {flat, speckled, curved}
+        assert sum(rule.width < 0.5 for rule in rules if rule.width) == 1
+
+
+def test_an_autocorrelation_that_fills_most_of_the_array_is_not_taken_for_background():
+    assert pattern_of(RADII < 15).first_support[RADII < 26].all()
+
+
+def test_the_faint_ringing_of_a_clean_autocorrelation_is_left_out():
+    assert not pattern_of(RADII < 6).first_support[RADII > 20].any()
+
+
+def test_the_brightest_pixels_are_never_held_out(rng):
+    pattern = pattern_of(RADII < 8)
+    held = np.any([pattern.held_out(rng) for _ in range(40)], axis=0)
+    assert held.mean() > 0.5
+    assert not held[np.fft.ifftshift(RADII) < 4].any()
+
+
+def test_a_comb_of_peaks_is_not_taken_for_hot_pixels():
+    crystal = np.zeros((64, 64))
+    crystal[::8, ::8] = 1
+    assert not pattern_of(crystal).spikes(None).any()
+
+
+def test_speckles_that_are_wider_than_the_blur_look_oversampled(rng):
+    counts = rng.poisson(np.full((1, 64, 64), 100)).astype(float)
+    assert Pattern(
+        Problem.of(SinglePattern((64, 64)).prepared(complex, 1), counts)
+    ).looks_oversampled
+
+
+def test_a_strong_background_does_not_enter_the_support(rng):
+    strength = np.where(RADII < 8, 1, rng.uniform(0.19, 0.21, RADII.shape))
+    wrap = Shrinkwrap(ShrinkwrapOptions(shrinkwrap="threshold"), RADII < 20, None, False)
+    wrap.redraw(strength, 20, 0.1)
+    np.testing.assert_array_equal(wrap.support, RADII < 8)
+
+
+def test_tightening_sharpens_a_defocused_copy():
+    field = (RADII < 9) + 0j
+    problem = pattern_of(field).problem
+    squares = np.add.outer(np.fft.fftfreq(64) ** 2, np.fft.fftfreq(64) ** 2)
+    copy = np.fft.ifft2(np.fft.fft2(field) * np.exp(3j * squares)) / problem.field_unit
+    loose = refined(Driver(), problem, copy)
+    tight = tightened(Driver(), problem, loose)
+    before, after = (
+        distance(registered(fit.field * problem.field_unit, field), field) for fit in (loose, tight)
+    )
+    assert after < before / 3
