@@ -57,3 +57,9 @@ def save(name, values):
 def stored_field(name):
     with h5py.File(name) as file:
         return file["entry_1/data_1/data"][()]
+
+
+def failed_check(result):
+    """Return the code of the check that decided a result's verdict, or None if all passed."""
+    last = result.facts["checks"][-1]
+    return None if last["passed"] else last["code"]

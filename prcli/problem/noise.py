@@ -10,9 +10,10 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.problem.outliers import MOST_HOT
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import SAMPLE_SIZE, even_sample
 
-_SAMPLE, _ENOUGH = 1 << 17, 1 << 15  # pixels: for the noise's level, and for its kind
 # The ratios of read-noise variance to gain that are tried, in units of the mean intensity.
 _OFFSETS = np.logspace(-4, 2, 19)
 _COUNTING_OFFSET = 0.02  # photons: keeps the likelihood of an ideal counter smooth at zero
@@ -65,7 +66,7 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, moduli: Array) -> "Pairs":
         """Sample the problem's intensities and the squares of the fitted amplitudes `moduli`."""
-        data, fitted = _sampled(problem.data), _sampled(moduli)
+        data, fitted = even_sample(problem.data).astype(float), even_sample(moduli).astype(float)
         kept = data > MEASURED_ABOVE
         return cls(data[kept] * abs(data[kept]), fitted[kept] ** 2)
 
@@ -115,7 +116,7 @@ class Detector:
     @classmethod
     def of(cls, problem: Problem, model: str = "auto", gain: float | None = None) -> "Detector":
         """Describe a problem's detector from the user's --noise and --gain, and from its data."""
-        return cls.of_sample(_sampled(problem.data), problem.unit**-2, model, gain)
+        return cls.of_sample(even_sample(problem.data).astype(float), problem.unit**-2, model, gain)
 
     @classmethod
     def of_sample(
@@ -170,9 +171,9 @@ class Detector:
         pairs, mean, overfit = sample.pairs, sample.mean, sample.overfit
         squares = (pairs.measured - pairs.fitted) ** 2 + 1e-30
         offsets = {"gaussian": _OFFSETS[-1:], "poisson": _OFFSETS[:11]}.get(self.model, _OFFSETS)
-        few = slice(None, None, (len(squares) // _ENOUGH) | 1)
-        shapes = (pairs.fitted[few] + offset * mean for offset in offsets)
-        costs = [np.log(np.mean(squares[few] / shape)) + np.log(shape).mean() for shape in shapes]
+        some_fitted, some_squares = even_sample(pairs.fitted), even_sample(squares)
+        shapes = (some_fitted + offset * mean for offset in offsets)
+        costs = [np.log(np.mean(some_squares / shape)) + np.log(shape).mean() for shape in shapes]
         best = int(np.argmin(costs))
         gain = overfit * float(np.mean(squares / (pairs.fitted + offsets[best] * mean)))
         noise = (gain, gain * float(offsets[best]) * mean)
@@ -180,11 +181,6 @@ class Detector:
             noise = (0.0, overfit * float(squares.mean()))
         structured = sample.is_structured()
         return Noise(*noise, structured=structured, confounded=structured or sample.is_fixed())
-
-
-def _sampled(arranged: Array) -> Array:
-    """Take evenly spread pixels. An odd stride avoids keeping to a few columns."""
-    return arranged.ravel()[:: (arranged.size // _SAMPLE) | 1].astype(float)
 
 
 def _count_step(amplitudes: Array, unit: float) -> float | None:
@@ -205,7 +201,7 @@ def _count_step(amplitudes: Array, unit: float) -> float | None:
     for step, play in ((rounded, slack), (gaps.min(), 0), (usual, 0), (unit, 0)):
         steps = values / step
         whole = (abs(steps - steps.round()) < 0.02 + play) & (steps > 0.5) & (steps < 1e5)
-        if pixels[whole].sum() > 0.98 * pixels.sum():  # a hot pixel may have any value
+        if pixels[whole].sum() > (1 - MOST_HOT) * pixels.sum():  # a hot pixel may have any value
             return float(values[whole].sum() / steps[whole].round().sum())
     return None
 
@@ -252,7 +248,7 @@ def _some_frames(problem: Problem) -> slice:
 def _middle_pixels(problem: Problem) -> slice:
     """Select a run of pixels from the middle of an arranged frame, to bound the cost."""
     pixels = problem.data.shape[1]
-    return slice(max(pixels - _SAMPLE, 0) // 2, (pixels + _SAMPLE) // 2)
+    return slice(max(pixels - SAMPLE_SIZE, 0) // 2, (pixels + SAMPLE_SIZE) // 2)
 
 
 def _scaled_misfits(problem: Problem, moduli: Array) -> Array:

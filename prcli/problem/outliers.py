@@ -1,18 +1,20 @@
 """Finds hot pixels and cosmic hits: measurements that lie far above what a fit predicts."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import even_sample
 
 ROUNDING = 1e-4  # a misfit below this fraction of the typical amplitude is only rounding
 _DEVIATIONS = 6.0  # standard deviations by which an outlier exceeds the fit
-_MOST_HOT = 0.02  # a larger fraction of outliers shows a wrong model, not a few bad pixels
-_MOST_BINS, _SAMPLE = 12, 1 << 16
-_MEDIAN_IN_DEVIATIONS, _TAIL_IN_DEVIATIONS = 0.674, 2.17  # of a normal law
+MOST_HOT = 0.02  # a larger fraction of outliers shows a wrong model, not a few bad pixels
+_MOST_BINS = 12  # of brightness, in each of which the misfit's standard deviation is estimated
+_TAIL = 0.97  # the quantile that measures the misfits' tail, and that hot pixels do not yet reach
 
 
 class OutlierTest:
@@ -31,11 +33,11 @@ class OutlierTest:
         misfits = abs(measured - fitted)
         bins = np.array_split(np.argsort(fitted), min(max(len(fitted) // 200, 1), _MOST_BINS))
         self._levels = np.array([np.median(fitted[members]) for members in bins])
-        medians = np.array([np.median(misfits[members]) for members in bins])
+        deviations = [_robust_deviation(misfits[members], 0.5) for members in bins]
         # Clipped or sparse counts have a small median and a long tail, so the tail sets a floor.
-        floor = np.quantile(misfits, 0.97) / _TAIL_IN_DEVIATIONS
+        floor = _robust_deviation(misfits, _TAIL)
         least = max(math.sqrt(photon or 0) / 2, ROUNDING * typical)
-        self._deviations = np.maximum(np.maximum(medians / _MEDIAN_IN_DEVIATIONS, floor), least)
+        self._deviations = np.maximum(deviations, max(floor, least))
 
     def places(self, excess: Array, fitted: Array, row: int) -> Array:
         """Return the indices of the outliers in a flattened frame whose rows are `row` long.
@@ -50,15 +52,19 @@ class OutlierTest:
         return np.asarray(at[excess[at] > _DEVIATIONS * np.median(abs(excess[around]), axis=1)])
 
 
+def _robust_deviation(misfits: Array, quantile: float) -> float:
+    """Estimate a normal distribution's standard deviation from a quantile of absolute values."""
+    return float(np.quantile(misfits, quantile)) / NormalDist().inv_cdf((1 + quantile) / 2)
+
+
 def are_few(outliers: int, measurements: int) -> bool:
     """Say whether the outliers are few enough to be bad pixels, and not a wrong model."""
-    return outliers <= max(_MOST_HOT * measurements, 2)
+    return outliers <= max(MOST_HOT * measurements, 2)
 
 
 def hot_pixels(problem: Problem, moduli: Array, photon: float | None) -> Array:
     """Mark the hot pixels in a problem's data, given the fitted amplitudes; none if too many."""
-    stride = (moduli.size // _SAMPLE) | 1
-    data, fitted = problem.data.ravel()[::stride], moduli.ravel()[::stride]
+    data, fitted = even_sample(problem.data), even_sample(moduli)
     kept, typical = data > MEASURED_ABOVE, math.sqrt(problem.energy / problem.count)
     test = OutlierTest(np.maximum(data[kept], 0), fitted[kept], typical, photon)
 

@@ -1,4 +1,4 @@
-"""Resamples a problem's data, for cross-validation and for the bootstrap."""
+"""Resamples a problem's data: for quick statistics, for cross-validation and for the bootstrap."""
 
 from dataclasses import replace
 
@@ -6,6 +6,16 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.problem.problem import Problem
+
+SAMPLE_SIZE = 1 << 16  # pixels that suffice for a statistic: a variance is then good to about 0.5%
+
+
+def even_sample(values: Array) -> Array:
+    """Return about SAMPLE_SIZE evenly spread values of an array, or all if it is small.
+
+    The stride is odd, so that the sample does not keep to a few columns.
+    """
+    return np.asarray(values.flat[:: (values.size // SAMPLE_SIZE) | 1])
 
 
 def held_out_pixels(

@@ -18,12 +18,13 @@ from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
 from prcli.problem.resampling import held_out_pixels
 from prcli.quality import thresholds as limits
+from prcli.quality.restarts import agreement_limit
 from prcli.solvers.driver import Driver
 from prcli.solvers.starts import gaussian_field
 
-_SHARES, _ENOUGH = (0.02, 0.08), 2000  # of the pixels: the least and the most; and their number
+_HELD_OUT = 0.08  # the fraction of the pixels that a restart leaves out
 _FEWEST_LIT = 20  # held-out pixels with light in them, below which no error is estimated
-_BAND_EDGES = (1 / 16, 1 / 8, 1 / 4, 3 / 8)  # cycles a pixel
+_BANDS = 8  # of equal width up to the Nyquist frequency, in each of which the response is measured
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class HeldOut:
         for attempt in range(allowed):
             field, error = restart_without_some(driver, solution.problem, detector, attempt)
             found = cls(min(error, 1), distance(field, solution.fit.field), attempt + 1)
-            if found.apart <= found.agreement_limit and error < limits.NO_PREDICTION:
+            if found.apart <= found.agreement_limit and error < limits.NO_FIT_ERROR:
                 return replace(found, blindness=blindness(driver, solution.problem, field))
             best = min(best, found, key=lambda each: each.error)
         return cls(best.error, best.apart, allowed)
@@ -53,7 +54,7 @@ class HeldOut:
     @property
     def agreement_limit(self) -> float:
         """The relative distance up to which the restart and the solution count as one field."""
-        return min(max(self.error, limits.SAME_FIELD), limits.NEVER_SAME)
+        return agreement_limit(self.error)
 
     @property
     def total_error(self) -> float:
@@ -62,7 +63,7 @@ class HeldOut:
 
     def facts(self) -> dict[str, float]:
         """Return the counts of restarts under the keys that they have in the result's JSON."""
-        agreeing = self.apart <= self.agreement_limit and self.error < limits.NO_PREDICTION
+        agreeing = self.apart <= self.agreement_limit and self.error < limits.NO_FIT_ERROR
         return {"starts_tried": self.tried, "starts_agreeing": int(agreeing)}
 
 
@@ -75,8 +76,7 @@ def restart_without_some(
     driver: Driver, problem: Problem, detector: Detector, attempt: int = 0
 ) -> tuple[Array, float]:
     """Fit a smooth field to all but a few pixels, and return it with its estimated error."""
-    share = min(max(_ENOUGH / problem.count, _SHARES[0]), _SHARES[1])
-    held = held_out_pixels(problem, share, driver.rng(), in_every_frame=True)
+    held = held_out_pixels(problem, _HELD_OUT, driver.rng(), in_every_frame=True)
     fit = smooth_fit(driver, problem.without(held), detector, attempt=attempt)
     error = _error_from_held_out(problem, fit.field, held, detector.photon)
     # In oversampled frames the neighbours predict a held-out pixel, so the solver's own estimate
@@ -96,7 +96,8 @@ def blindness(driver: Driver, problem: Problem, field: Array) -> float:
         return 1 / _roughness(field)
     measured, rng = problem.measured, driver.rng()
     axes = np.meshgrid(*map(np.fft.fftfreq, field.shape), indexing="ij", sparse=True)
-    bands = np.digitize(functools.reduce(np.maximum, map(abs, axes)), _BAND_EDGES)
+    edges = np.linspace(0, 0.5, _BANDS, endpoint=False)  # cycles a pixel
+    bands = np.digitize(functools.reduce(np.maximum, map(abs, axes)), edges)
 
     def gain(values: Array) -> float:
         """Return the norm of a field's waves at the measured pixels, over the field's norm."""

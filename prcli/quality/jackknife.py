@@ -16,6 +16,7 @@ from prcli.kernels.detector import MEASURED_ABOVE
 from prcli.plans.solution import Solution
 from prcli.problem.prediction import corrected
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import even_sample
 from prcli.problem.terms.base import Stage
 from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.smooth_phase import descent
@@ -83,7 +84,7 @@ def _brightest_pixels(solution: Solution) -> Array:
     problem = solution.problem
     moduli = problem.operator.moduli(solution.fit.field)
     moduli *= problem.measured
-    sample = np.sort(moduli.ravel()[:: (moduli.size >> 16) | 1])[::-1]
+    sample = np.sort(even_sample(moduli))[::-1]
     half = np.searchsorted(np.cumsum(sample**2, dtype=float), np.sum(sample**2, dtype=float) / 2)
     most = len(sample) * problem.spare // (_GROUPS * problem.count)
     return np.asarray(moduli > sample[min(half + 1, most)])

@@ -7,9 +7,9 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.operators.abilities import padding
 from prcli.problem.problem import Problem
+from prcli.quality.thresholds import CONCENTRATED_MISFIT
 
 _RIM = 1 / 8  # the width of the detector's rim at each edge, as a fraction of the frame's width
-_CONCENTRATED = 1.5  # a mean squared misfit this many times that elsewhere is clearly larger
 
 
 def squared_misfits(problem: Problem, field: Array) -> Array:
@@ -29,7 +29,8 @@ def lies_at_rim(problem: Problem, misfits: Array) -> bool:
     misfits = misfits[(slice(None), *map(slice, sides))]
     edges = [abs((np.arange(side) + 0.5) / side - 0.5) > 0.5 - _RIM for side in sides]
     rim = functools.reduce(np.logical_or.outer, edges)
-    return _measured_mean(misfits[:, rim]) > _CONCENTRATED * _measured_mean(misfits[:, ~rim]) > 0
+    at_rim, inside = _measured_mean(misfits[:, rim]), _measured_mean(misfits[:, ~rim])
+    return at_rim > CONCENTRATED_MISFIT * inside > 0
 
 
 def worst_frames(misfits: Array) -> list[int]:
@@ -37,7 +38,7 @@ def worst_frames(misfits: Array) -> list[int]:
     if misfits.ndim == 1:
         return []
     means = np.array([_measured_mean(frame) for frame in misfits])
-    return np.flatnonzero(means > _CONCENTRATED * np.median(means)).tolist()
+    return np.flatnonzero(means > CONCENTRATED_MISFIT * np.median(means)).tolist()
 
 
 def misfit_place(problem: Problem, field: Array) -> str:

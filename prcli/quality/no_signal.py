@@ -10,15 +10,16 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.plans.solution import EXACT
+from prcli.problem.resampling import even_sample
 from prcli.quality.checks import Check, at_most
 from prcli.result import FAILED
 
-_SAMPLE, _MOST_VALUES = 1 << 16, 1 << 22  # values for a first look, and for a second
+_MOST_VALUES = 1 << 22  # frames are skipped to keep a large stack's test within this many values
 _CLIPPED = 1e-3  # the fraction of the brightest pixels that is clipped, since they may be hot
 _FLAT_CONTRAST = 0.3  # the largest standard deviation over mean of a flat frame; speckle has 1
 _SIGMAS = 5  # standard deviations beyond which a statistic is not put down to chance
 # The lags of the autocorrelation are diagonal, since a detector's noise may correlate along a row.
-_LAGS = ((1, 1), (1, 2), (2, 1), (2, 2), (3, 3))
+_LAGS = ((1, 1), (1, 2), (2, 1), (2, 2))
 _REASON = (
     "The frames hold no signal, but only a constant and noise. Check that the shutter was open"
     " and the sample in the beam, or collect more light."
@@ -40,8 +41,8 @@ def signal_check(intensities: Array, residual: float, spare: float) -> Check:
 
 
 def _sample(intensities: Array) -> Array:
-    """Return an evenly spread sample of the measured values. An odd stride visits every column."""
-    values = intensities.flat[:: (intensities.size // _SAMPLE) | 1]
+    """Return an evenly spread sample of the measured values."""
+    values = even_sample(intensities)
     return np.asarray(values[np.isfinite(values)], float)
 
 

@@ -15,6 +15,7 @@ from prcli.plans.polish import likelihood, polished, without_faults
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector, Noise, Pairs, is_white
 from prcli.problem.problem import Problem
+from prcli.quality import thresholds as limits
 from prcli.quality import uncertainty
 from prcli.quality.hidden_terms import with_all_terms
 from prcli.quality.jackknife import jackknife_variances
@@ -175,7 +176,7 @@ class Optimum:
         if not confined and free.is_determined and not problem.operator.is_real:
             fit = self.driver.run(Task(LBFGS, free, self.field, limit=100))
             real = problem.unexplained(self.residual)
-            if free.unexplained(fit.residual) > 0.7 * real:
+            if real < limits.AS_GOOD**2 * free.unexplained(fit.residual):
                 return 0.0
         return self.residual * math.sqrt(2 * problem.overfit)
 

@@ -17,6 +17,7 @@ from prcli.quality import thresholds as limits
 from prcli.solvers.driver import Driver
 
 _HELD_OUT = 0.02  # the fraction of the pixels that a restart leaves out
+_INDEPENDENT_ERRORS = 1.5  # two fits of one field may differ by this many times the error of each
 
 
 @dataclass
@@ -49,9 +50,7 @@ class Restarts:
         self.tried += 1
         apart = solution.distance(field, solution.fit.field)
         own = solution.fit.residual
-        if apart <= min(
-            max(limits.SAME_FIELD, 1.5 * error, 1.5 * min(own, 0.05)), limits.NEVER_SAME
-        ):
+        if apart <= agreement_limit(_INDEPENDENT_ERRORS * error):
             self.agreeing, self.spread = self.agreeing + 1, max(self.spread, apart)
             return True
         if own > 3 * CLOSE and residual < limits.MUCH_BETTER * own:
@@ -59,6 +58,14 @@ class Restarts:
         elif residual < max(limits.AS_GOOD * own, EXACT):
             self.rival = apart
         return False
+
+
+def agreement_limit(distance: float) -> float:
+    """Return the relative distance up to which two fits are one field, given what noise allows.
+
+    Fits that differ by more than the error of a recovered field never count as one.
+    """
+    return min(max(distance, limits.SAME_FIELD), limits.LARGEST_ERROR)
 
 
 def restart(driver: Driver, solution: Solution, error: float) -> Restarts:
@@ -71,17 +78,16 @@ def restart(driver: Driver, solution: Solution, error: float) -> Restarts:
         """Say whether a start is so close to the solution that it can be stopped early."""
         own = solution.fit
         as_good = residual < limits.AS_GOOD * own.residual
-        return as_good and solution.distance(field, own.field) < min(error, limits.ARRIVED)
+        return as_good and solution.distance(field, own.field) < min(error, limits.STOPPED_SHORT)
 
     problem = solution.problem
     restarts = Restarts(needed=1 if problem.is_generic else 2)
     for other in solution.others:
         restarts.compare(solution, other.field, problem.residual(other.field), error)
-    share = min(_HELD_OUT, 0.1 * problem.spare / problem.count)
     for attempt in itertools.islice(attempts(problem), attempts_allowed(problem) + 1):
         if restarts.settled:
             break
-        held = held_out_pixels(problem, share, driver.rng())
+        held = held_out_pixels(problem, _HELD_OUT, driver.rng())
         with driver.until(has_arrived):
             fit = attempt(driver, problem.without(held), None)
         if restarts.compare(solution, fit.field, fit.residual, error) and held.sum() >= 30:

@@ -19,7 +19,7 @@ from prcli.problem.problem import Problem
 from prcli.quality import thresholds as limits
 from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, percent
 from prcli.quality.held_out import HeldOut, largest_error
-from prcli.quality.verdict import judge
+from prcli.quality.verdict import judge, lacks_contrast
 from prcli.result import FAILED, RECOVERED, UNCERTAIN
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import LIMIT
@@ -109,7 +109,7 @@ def _held_out_checks(solution: Solution, found: HeldOut, detector: Detector) -> 
         " frames and photons, or the model is wrong."
     )
     verdict = FAILED if fit.residual > limits.NO_FIT_RESIDUAL else UNCERTAIN
-    yield at_most("held_out_error", found.error, limits.NO_PREDICTION, reason, verdict)
+    yield at_most("held_out_error", found.error, limits.NO_FIT_ERROR, reason, verdict)
     reason = f"A restart that predicts held-out pixels differs by {percent(found.apart)}"
     reason += ": use more --iterations." if fit.stop == LIMIT else "."
     yield at_most("restart_distance", found.apart, found.agreement_limit, reason, verdict)
@@ -120,9 +120,7 @@ def _held_out_checks(solution: Solution, found: HeldOut, detector: Detector) -> 
     yield at_most("unlit", math.sqrt(dim), limits.UNLIT_ERROR, f"It fits, but {reason}.")
     error = found.total_error
     # Noise only adds contrast. A fault that takes it away also scales the field.
-    pairs = Pairs.of(problem, problem.operator.moduli(fit.field))
-    measured, fitted = (values.std() / (abs(values.mean()) + 1e-30) for values in pairs)
-    if measured < limits.LOW_CONTRAST * fitted:
+    if lacks_contrast(Pairs.of(problem, problem.operator.moduli(fit.field))):
         reason = "The speckle has too little contrast: check --background, --amplitudes and focus."
         yield at_most("error_at_low_contrast", error, limits.LOW_CONTRAST_ERROR, reason)
     reason = f"It fits, but held-out pixels show an error of about {percent(error)}: add frames."

@@ -1,25 +1,39 @@
-"""Every limit of the verdict. Unless a line says otherwise, `prcli study verdict` set it.
+"""The limits of a stack's verdict. Most were set with `prcli study verdict`.
 
-Errors and distances are relative to the field's norm, and residuals to the amplitudes'.
+Errors and distances are relative to the field's norm, and residuals to the amplitudes' norm.
 """
 
-LARGEST_ERROR = 0.3  # that a recovered field may have
+# The estimated error.
+LARGEST_ERROR = 0.3  # the most that a recovered field may have
 SURE_ERROR = 0.2  # the same, where no known noise explains the misfit
-NO_FIT_ERROR = 0.4  # a fit to the wrong data, taken for a noisy one, gets this estimate or more
-NO_FIT_RESIDUAL = 0.2  # where measurements are too few, so that anything should fit
-UNEXPLAINED, UNEXPLAINED_IN_A_FRAME = 0.6, 0.55  # shares of the amplitudes' variation
-STOPPED_SHORT, SHORT_RESIDUALS = 0.05, 3.0  # a distance to the optimum, and a ratio of residuals
-AS_GOOD, MUCH_BETTER = 1.15, 0.7  # another field's residual, over this one's
-SAME_FIELD, NEVER_SAME = 0.02, 0.3  # distances; between them, the estimated error decides
-ARRIVED = 0.05  # the largest distance from the field at which a restart may be stopped
-UNLIT_ERROR = 0.02
-HIDDEN_IMAGINARY = 0.1  # the size of an imaginary part that matters
-FEW_POINTS = 4  # so few sample each mask so rarely that other places can mimic them
-AMPLE_SPARE = 100  # measurements; with fewer, far fields may fit the noise by chance
-DISPUTED_RESIDUAL = 0.1  # above which starts that disagree mean a wrong model, not noise
+NO_FIT_ERROR = 0.4  # a fit to the wrong data, if taken for a noisy fit, gets at least this estimate
+UNLIT_ERROR = 0.02  # the most that may come from pixels that no frame lights
 
-# With --smooth.
-NO_PREDICTION = 0.5  # an error, as held-out pixels show it
-LOW_CONTRAST = 0.9  # of the measured intensities, over that of the fitted ones
-LOW_CONTRAST_ERROR = 0.1  # amplitudes taken for intensities show twice this, or more
-DIM_PATCH, DIM_FREQUENCY = 0.1, 1e-4  # of the mean lighting
+# The misfit.
+NO_FIT_RESIDUAL = 0.2  # the most where measurements are so few that any data should be fitted
+DISPUTED_RESIDUAL = 0.1  # above it, starts that disagree show a wrong model and not noise
+UNEXPLAINED = 0.55  # the largest fraction of the amplitudes' variance that a fit may leave
+CONCENTRATED_MISFIT = 1.5  # a mean squared misfit this many times that elsewhere is clearly larger
+
+# A run has stopped short if a refit both moves its field by more than the first of these, and
+# lowers its residual by more than the second as a factor.
+STOPPED_SHORT, SHORT_RESIDUALS = 0.05, 3.0
+
+# Other fields that fit.
+AS_GOOD = 1.15  # a field whose residual is at most this many times another's fits as well
+MUCH_BETTER = 0.7  # a field whose residual is under this fraction of another's fits much better
+SAME_FIELD = 0.02  # two fits within this distance are one field, however small their error
+HIDDEN_IMAGINARY = 0.1  # the largest imaginary part that may go unnoticed behind a real operator
+AMPLE_SPARE = 100  # with fewer spare measurements, a distant field may fit the noise by chance
+
+# A far field must come from more bright points than this, or points in other places may fit too.
+ONE_POINT = 1.01  # a single point, with room for noise, has the same pattern wherever it is
+FEW_POINTS = 4  # where no known noise explains the misfit, since each samples a mask only once
+
+# Amplitudes taken for intensities, a background and a blur all lower the speckles' contrast.
+LOW_CONTRAST = 0.9  # the measured contrast over the fitted one, below which it is suspect
+LOW_CONTRAST_ERROR = 0.1  # the largest error then under --smooth; amplitudes show twice as much
+
+# Under --smooth, held-out pixels cannot test a patch of the field, or a frequency behind filters,
+# that has less than this fraction of the mean lighting.
+DIM_PATCH, DIM_FREQUENCY = 0.1, 1e-4

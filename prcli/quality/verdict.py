@@ -14,7 +14,7 @@ from prcli.operators.abilities import Masked, is_defocused
 from prcli.plans.attempts import complex_fit
 from prcli.plans.hologram import is_unmasked
 from prcli.plans.solution import CLOSE, EXACT, Solution
-from prcli.problem.noise import Detector
+from prcli.problem.noise import Detector, Pairs
 from prcli.problem.problem import Problem
 from prcli.quality import thresholds as limits
 from prcli.quality.checks import Check, Judgement, at_least, at_most, finite, percent, stopped_short
@@ -130,7 +130,7 @@ def _every_frame_fits(best: Optimum) -> Check:
     problem = best.problem
     shares = problem.misfits(best.field)[:, 0] * problem.overfit / problem.scatter.clip(1e-30)
     lit = problem.energies > 0
-    limit = max(limits.UNEXPLAINED_IN_A_FRAME, 1.5 * float(np.median(shares[lit])))
+    limit = max(limits.UNEXPLAINED, limits.CONCENTRATED_MISFIT * float(np.median(shares[lit])))
     frames = ", ".join(map(str, np.flatnonzero(lit & (shares > limit))[:8]))
     reason = f"Some frames fit far worse than the rest ({frames}, counting from 0):"
     reason += " check their order."
@@ -181,7 +181,7 @@ def _coverage_checks(best: Optimum) -> Iterator[Check]:
         points = participation(squared(best.field)) * best.field.size
         # Each point constrains the masks once a frame, and fitted terms use up some of that.
         by_terms = 2 * best.problem.fitted / max(best.problem.operator.frames - 1, 1)
-        least = by_terms + (limits.FEW_POINTS if best.unexplained else 1.01)
+        least = by_terms + (limits.FEW_POINTS if best.unexplained else limits.ONE_POINT)
         reason = "The field is only a few points, which may fit elsewhere too."
         yield at_least("points", points, least, reason)
 
@@ -244,7 +244,7 @@ def _error_checks(best: Optimum) -> Iterator[Check]:
     reason = f"It fits, but the noise leaves a relative error of about {percent(error)}."
     yield at_most("error", error, limits.LARGEST_ERROR, reason)
     if problem.spare < limits.AMPLE_SPARE:  # no local estimate can see the far fields that fit
-        trusted = max(limits.LARGEST_ERROR * problem.spare / (2 * problem.unknowns), 0.05)
+        trusted = limits.LARGEST_ERROR * problem.spare / (2 * problem.unknowns)
         reason = (
             f"It fits, but the measurements outnumber the unknowns by only {problem.spare},"
             " which is too few at this level of noise."
@@ -280,9 +280,14 @@ def _looks_misread(best: Optimum, verdict: str) -> bool:
     if best.noise is None or best.residual < CLOSE:
         return False
     # Amplitudes that were taken for intensities have too little contrast, whatever the noise.
-    measured, fitted = (values.std() / (abs(values.mean()) + 1e-30) for values in best.pairs)
     # A fitted background can absorb that loss of contrast, so it is suspect too.
-    flat = measured < 0.9 * fitted or any(
+    flat = lacks_contrast(best.pairs) or any(
         term.name == "background" and not term.held for term in best.solution.terms
     )
-    return verdict == FAILED or best.unexplained or bool(flat)
+    return verdict == FAILED or best.unexplained or flat
+
+
+def lacks_contrast(pairs: Pairs) -> bool:
+    """Say whether the measured intensities have clearly less speckle contrast than the fit's."""
+    measured, fitted = (values.std() / (abs(values.mean()) + 1e-30) for values in pairs)
+    return bool(measured < limits.LOW_CONTRAST * fitted)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import coded, diffract, draw_masks, error, normal, smooth_field
+from cases import coded, diffract, draw_masks, error, failed_check, normal, smooth_field
 
 import prcli
 
@@ -187,7 +187,7 @@ def test_noise_that_could_hide_an_imaginary_part_asks_for_the_real_prior(rng):
     counts = rng.poisson(abs(matrix @ field) ** 2).astype(float)
     result = prcli.reconstruct(counts, prcli.Matrix(matrix))
     assert result.verdict == "uncertain"
-    assert "give --real" in result.reason
+    assert failed_check(result) == "imaginary_part" and "give --real" in result.reason
 
 
 @pytest.mark.parametrize("photons", [10, 100, 3000])

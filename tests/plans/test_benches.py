@@ -5,7 +5,7 @@ The frames are made in plain NumPy, so they owe nothing to prcli's operators or 
 
 import numpy as np
 import pytest
-from cases import diffract, draw_masks, error, smooth_field
+from cases import diffract, draw_masks, error, failed_check, smooth_field
 from scipy.ndimage import gaussian_filter
 
 import prcli
@@ -67,6 +67,7 @@ def test_a_named_method_is_uncertain_if_calibration_would_halve_its_error(rng):
     operator = prcli.CodedDiffraction(grey, FRAME, phase_levels=256)
     result = prcli.reconstruct(frames, operator, "altmin")
     assert result.verdict == "uncertain" and "--calibrate auto would lower" in result.reason
+    assert failed_check(result) == "hidden_terms"
     assert "envelope" in result.reason and "exposures" not in result.reason
     assert result.estimated_error == pytest.approx(error(result.field, field), rel=0.2)
 
@@ -156,6 +157,7 @@ def test_a_sample_that_crosses_the_edge_is_padded(rng):
     harm = error(periodic.field, truth)
     assert harm > 2 * padded and harm < 2 * periodic.estimated_error
     assert periodic.verdict == "uncertain" and "--padding auto" in periodic.reason
+    assert failed_check(periodic) == "edges_crossed"
 
 
 def test_a_periodic_sample_is_not_padded(rng):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import failed_check
 
 import prcli
 from prcli.arrays import distance
@@ -48,7 +49,7 @@ def test_an_uneven_background_is_covered_and_named(rng):
     patches = 300 + 40 * np.cos(X + 2 * Y + np.arange(7)[:, None, None])
     result = prcli.reconstruct(stack(rng, patches), prcli.NearField(SHAPE, PLANES, *LIGHT, na=NA))
     assert result.verdict == "uncertain"
-    assert "uneven" in result.reason
+    assert failed_check(result) == "rough_terms" and "uneven" in result.reason
     assert distance(result.arrays["pupil"], 1000**0.5 * PUPIL) < 0.25
 
 

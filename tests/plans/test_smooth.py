@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cases import failed_check
 from scipy.ndimage import uniform_filter
 
 import prcli
@@ -108,7 +109,8 @@ def test_a_prior_that_does_not_hold_is_not_believed(fault, rng):
     operator = masks(rng) if fault == "wrong mask" else operator
     passes = 8 if fault == "early stop" else 150
     result = prcli.reconstruct(frames, operator, smooth=True, iterations=passes)
-    assert result.verdict != "recovered"
+    codes = {"early stop": "restart_distance", "dark patch": "unlit"}
+    assert failed_check(result) == codes.get(fault, "held_out_error")
 
 
 def test_detail_that_the_camera_cannot_see_is_not_vouched_for(rng):
@@ -170,7 +172,7 @@ def test_a_hologram_loses_its_twin_and_keeps_no_random_phase(rng):
     assert "--smooth" in plain.reason
     assert "--real" not in plain.reason
     smooth = prcli.reconstruct(frame, hologram(4e-3), smooth=True)
-    assert smooth.verdict == "uncertain"
+    assert (smooth.verdict, failed_check(smooth)) == ("uncertain", "testable_prior")
     assert distance(smooth.field, truth) < 0.3 * distance(plain.field, truth)
 
 

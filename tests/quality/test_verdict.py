@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import coded, diffract, draw_masks, error, normal
+from cases import coded, diffract, draw_masks, error, failed_check, normal
 
 import prcli
 from prcli.detector.orientation import TURNS
@@ -19,6 +19,7 @@ def test_two_masks_never_recover_a_complex_field_however_often_they_are_used(fra
     result = solve(masks[frames], intensities[frames])
     assert result.residual < 0.05
     assert (result.verdict, result.estimated_error) == ("uncertain", None)
+    assert failed_check(result) == ("measurements" if len(frames) <= 2 else "rival")
 
 
 @pytest.mark.parametrize("as_matrix", [False, True])
@@ -36,7 +37,7 @@ def test_one_oversampled_mask_leaves_a_twin(rng):
     operator = prcli.CodedDiffraction(masks, (27, 33))
     result = prcli.reconstruct(abs(operator.forward(field)) ** 2, operator, init=field)
     assert result.verdict == "uncertain"
-    assert "twin" in result.reason
+    assert failed_check(result) == "twin" and "twin" in result.reason
 
 
 @pytest.mark.parametrize("photons", [None, 30])
@@ -50,7 +51,8 @@ def test_other_masks_and_swapped_frames_fail(count, photons, rng):
 
 def test_an_early_stop_fails_when_far_and_knows_its_error_when_near(rng):
     masks, field, intensities = coded(rng, 8)
-    assert solve(masks, intensities, "altmin", iterations=2, init="random").verdict == "failed"
+    far = solve(masks, intensities, "altmin", iterations=2, init="random")
+    assert (far.verdict, failed_check(far)) == ("failed", "shortfall")
     near = solve(masks, intensities, "altmin", iterations=12)
     assert (near.verdict, near.facts["stop"]) == ("recovered", "limit")
     assert near.estimated_error == pytest.approx(error(near.field, field), rel=0.05)
@@ -59,7 +61,7 @@ def test_an_early_stop_fails_when_far_and_knows_its_error_when_near(rng):
 def test_too_few_photons_leave_it_uncertain(rng):
     masks, field, counts = coded(rng, 6, photons=1)
     result = solve(masks, counts)
-    assert result.verdict == "uncertain"
+    assert (result.verdict, failed_check(result)) == ("uncertain", "error")
     assert result.estimated_error == pytest.approx(error(result.field, field), rel=0.25)
 
 
@@ -68,6 +70,7 @@ def test_unlit_pixels_are_reported_until_a_support_excludes_them(rng):
     masks[:, :4] = 0
     result = solve(masks, diffract(masks, field))
     assert (result.verdict, result.facts["unlit_pixels"]) == ("uncertain", 4 * 36)
+    assert failed_check(result) == "unlit"
     assert solve(masks, diffract(masks, field), support=masks[0] != 0).verdict == "recovered"
 
 
@@ -114,7 +117,7 @@ def test_a_half_turn_that_cannot_be_told_from_conjugation_is_uncertain(rng):
     masks, _, frames = coded(rng, 5, (31, 33))
     frames = np.fft.fftshift(frames, (1, 2))[:, ::-1, ::-1]
     result = solve(masks, frames, orientation="auto", origin="center")
-    assert result.verdict == "uncertain"
+    assert (result.verdict, failed_check(result)) == ("uncertain", "other_orientations")
     assert "--orientation conjugate" in result.reason
 
 
@@ -123,7 +126,7 @@ def test_a_half_turn_that_cannot_be_told_from_conjugation_is_uncertain(rng):
 def test_amplitudes_taken_for_intensities_are_named(count, photons, rng):
     masks, _, intensities = coded(rng, count, photons=photons)
     result = solve(masks, np.sqrt(intensities))
-    assert result.verdict == "failed"
+    assert (result.verdict, failed_check(result)) == ("failed", "better_conventions")
     assert "add --amplitudes" in result.reason
 
 
