@@ -12,10 +12,10 @@ from prcli.arrays import Array, squared
 from prcli.operators.scan import detector_waves
 from prcli.scan.frames.survey import Survey, unlikeness
 from prcli.scan.problem.estimate import ScanEstimate
+from prcli.scan.problem.nearby import nearest_positions
 from prcli.scan.problem.problem import ScanProblem
 
-_NEIGHBOURS = 8
-_SAMPLE = 32  # frames, whose median is the typical frame
+_SAMPLE = 32  # the typical frame is the median of at most this many, which bounds the cost
 _DIM_FRACTION = 0.01  # a frame is dim if it has at most this fraction of a bright frame's intensity
 _BRIGHT_QUANTILE = 0.9  # defines a bright frame, even if most have no beam and a few are garbage
 _GARBAGE_RATIO = 5  # a frame is garbage if its unlikeness is this many times its neighbours'
@@ -70,10 +70,8 @@ def _are_garbage(values: Array, positions: Array) -> Array:
     """Mark the frames whose unlikeness is far above the median of their nearest neighbours'."""
     garbage = values > max(_LEAST_UNLIKENESS, _GARBAGE_RATIO * values.min())
     if len(suspects := np.flatnonzero(garbage)):
-        from scipy.spatial import KDTree
-
-        _, nearest = KDTree(positions).query(positions[suspects], min(_NEIGHBOURS + 1, len(values)))
+        _, nearest = nearest_positions(positions, suspects)
         for frame, near in zip(suspects, nearest, strict=True):
-            others = near[near != frame][:_NEIGHBOURS]
+            others = near[near != frame]
             garbage[frame] = values[frame] > _GARBAGE_RATIO * np.median(values[others])
     return np.asarray(garbage)

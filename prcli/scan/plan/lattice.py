@@ -9,8 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from prcli.arrays import Array, distance, squared
+from prcli.arrays import Array, Shape, distance, squared
 from prcli.fourier import shifted
+from prcli.scan.plan.stages import ROUNDS
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.faulty_pixels import neighbours
 
@@ -19,7 +20,6 @@ _SEARCHED_POSITIONS = 400
 # The structure factor of a wave vector k is abs(mean(exp(i k . position))), and 1 on a lattice.
 _ROUGH_PEAK = 0.3  # the least that a peak may have while positions and k are rounded
 _LATTICE_PEAK = 0.95  # the least that it may have once k is refined
-_ROUNDS = 12
 _SETTLED = 1e-3  # a pattern's removal ends when a round changes the field by this fraction
 
 
@@ -43,10 +43,21 @@ def lattice_waves(positions: Array) -> Array:
         lags = np.angle(phasors * phasors.mean(axis=0).conj())
         waves = waves - np.linalg.lstsq(some - some.mean(axis=0), lags, rcond=1e-6)[0].T
     in_step = abs(np.exp(1j * some @ waves.T).mean(axis=0)) > _LATTICE_PEAK
-    # A peak between two bins is found twice.
-    bins = np.rint(waves[in_step] * counts.shape / (2 * np.pi) + 0.25).astype(int) % counts.shape
-    first = np.unique(bins, axis=0, return_index=True)[1]
-    return np.asarray(waves[in_step][first][bins[first].any(axis=1)])
+    return _distinct(waves[in_step], counts.shape)
+
+
+def _distinct(waves: Array, shape: Shape) -> Array:
+    """Drop the waves that repeat zero or an earlier wave, to half a bin of a DFT of this shape.
+
+    A peak between two bins is found twice.
+    """
+    if not len(waves):
+        return waves
+    from scipy.spatial import KDTree
+
+    bins = np.vstack([(0, 0), waves * shape / (2 * np.pi)]) % shape % shape  # -1e-17 % n is n
+    repeats = KDTree(bins, boxsize=shape).query_pairs(0.5, output_type="ndarray")[:, 1]
+    return np.delete(waves, repeats - 1, axis=0)
 
 
 class Lattice:
@@ -93,7 +104,7 @@ class Lattice:
         The pattern also affects the weights with which it is estimated, so this takes several
         rounds.
         """
-        for _ in range(_ROUNDS * self.is_separable):
+        for _ in range(ROUNDS * self.is_separable):
             sizes = self._sizes_in(estimate.field * np.conj(reference), estimate.lit)
             before, estimate = estimate, self.handed_to_probe(estimate, sizes)
             if distance(estimate.field[before.lit], before.field[before.lit]) < _SETTLED:

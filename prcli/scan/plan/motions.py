@@ -12,10 +12,10 @@ from prcli.scan.plan.stages import ROUGH, ScanFit
 from prcli.scan.plan.terms import CHANCE, beyond_chance, improves, noise_of
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts, path_steps
+from prcli.scan.problem.nearby import PATCH_FRAMES
 from prcli.scan.problem.unknowns import POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
 
-_PATCH = 64  # frames
 _FIRST_TRAVEL = 0.7  # a fit of the travel starts from this fraction of the scan's step
 # A term is beyond doubt if it gains this many times the least significant fall of the misfit.
 _BEYOND_DOUBT = 20
@@ -71,7 +71,7 @@ def with_travel(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
     if not asked:
         if np.median(np.hypot(*along.T)) > fit.estimate.probe_width / 2:
             return fit  # the frames are not in the order of a path that a stage could fly
-        patch = patch_of(fit.problem, fit.estimate.positions, _PATCH)
+        patch = patch_of(fit.problem, fit.estimate.positions, PATCH_FRAMES)
         with driver.aside("trying a fly scan"):
             trial = cut_out(moving(along), patch).polished(driver, 30, 2 * ROUGH)
             for rival in (fit, moving(along[:, ::-1] * (1, -1))):
@@ -98,7 +98,7 @@ def with_given_positions(driver: Driver, fit: ScanFit, given: Array) -> ScanFit:
         back = back.polished(driver, 30, ROUGH / 10)
     if not beyond_chance(back.misfits.sum() - fit.misfits.sum(), fit, given.size):
         return back
-    patch = patch_of(fit.problem, given, 2 * _PATCH)
+    patch = patch_of(fit.problem, given, 2 * PATCH_FRAMES)
     with driver.aside("trying the given positions"):
         gains = _held_out_misfits(driver, back, patch) - _held_out_misfits(driver, fit, patch)
     # A held-out frame's own position was fitted to it, which gains two pixels' noise by chance.

@@ -14,13 +14,13 @@ import numpy as np
 from prcli.arrays import Array, distance, squared
 from prcli.fourier import centroid, ramp, registered, shifted, strongest_ramp
 from prcli.scan.plan.lattice import Lattice
+from prcli.scan.plan.terms import CHANCE
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
 _MOST_STEPS = 80  # bounds the evaluations that L-BFGS spends on a pattern
 # The probe's spectrum counts as empty below this fraction of its typical power.
 _SPECTRUM_FLOOR = 1e-4
-_CHANCE = 3  # how many times what chance gives a pattern must be
 
 _UNDECIDED = (
     "The positions lie on a lattice, so no fit can tell whether a pattern with its period is the"
@@ -66,14 +66,14 @@ def choose_pattern(estimate: ScanEstimate, given_probe: Array | None) -> Choice:
         # Whatever else is wrong with the given probe has a part with the raster's period too.
         left = distance(_unit(main * np.exp(lattice.on_probe(sizes))), _unit(target))
         doubt = left * math.sqrt(len(sizes)) / smooth.probe_width
-        if distance(matched.field[lit], values) > _CHANCE * doubt:
+        if distance(matched.field[lit], values) > CHANCE * doubt:
             return Choice(matched, doubt, _BY_PROBE)
 
     cost = _spread_of_spectrum(main)
     sizes, left = _best_pattern(lattice, main, cost)
     compact = lattice.handed_to_probe(smooth, sizes)
     apart = distance(compact.field[lit], values)
-    if cost(main)[0] - left > _CHANCE**2 * len(sizes) / main.size:
+    if cost(main)[0] - left > CHANCE**2 * len(sizes) / main.size:
         return Choice(compact, apart, _BY_SPECTRUM)
     return Choice(smooth, apart, _BY_SMOOTHNESS, compact.field)
 

@@ -19,7 +19,6 @@ from prcli.scan.problem.motion import path_steps
 PROBE, POSITIONS, EXPOSURES, BACKGROUND = "probe", "positions", "exposures", "background"
 POINTING, TRAVEL = "pointing", "travel"
 STRETCH = "stretch"  # frees the positions to stretch, shear and turn as a whole
-_STRETCHED = 0.005  # a stretch, or a turn in radians, that is worth a note
 
 Report = tuple[dict[str, Any], str]  # the values in the user's units, and the same in a few words
 
@@ -110,7 +109,7 @@ class PositionShifts(Unknown):
         return scales.position_step(gradient, STRETCH in free)
 
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
-        return (0.8 * self.newton_step(gradient, scales, free)).clip(-1, 1)
+        return self.newton_step(gradient, scales, free).clip(-1, 1)
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
         moves = estimate.positions - given.positions
@@ -119,7 +118,8 @@ class PositionShifts(Unknown):
         typical, stretch = math.sqrt(np.mean(lengths**2)), (1 + np.diag(slopes)).tolist()
         rotation = given.degrees + math.degrees((slopes[0, 1] - slopes[1, 0]) / 2)
         text = f"positions moved by {typical:.2g} pixels rms"
-        if abs(slopes).max() > _STRETCHED or given.degrees:
+        explained = np.sum((places @ slopes) ** 2)
+        if explained > np.sum(lengths**2) / 2 or given.degrees:  # most of the moves are affine
             text += f", stretched by {stretch[0]:.3f} and {stretch[1]:.3f}"
             text += f" and turned by {rotation:.2f} degrees"
         moved = {"rms_move": typical, "largest_move": float(lengths.max())}

@@ -14,7 +14,7 @@ from prcli.scan.problem.problem import ScanProblem
 
 _LONGEST_STEP = 3000  # a ripple's step is at most this many times a plain gradient step
 _DIM = 0.3  # this fraction of the typical weight is added to all, so dark cells get no long steps
-_SAMPLED_FRAMES = 4
+_NODES_A_PERIOD = 4  # a grid needs this many nodes in each period to represent a ripple
 
 
 class Ripples:
@@ -23,9 +23,10 @@ class Ripples:
     def __init__(self, problem: ScanProblem, estimate: ScanEstimate) -> None:
         field = estimate.field
         frequencies, seen = _visibility(problem, estimate)
-        extra = (seen[-1] / seen).clip(1, None) - 1
+        ratios = seen[-1] / seen  # the steps that the frequencies need, in plain ones
+        extra = ratios - 1  # the field's own pixels take one plain step
         highest = frequencies[np.flatnonzero(extra >= min(1, extra.max()))[-1]]
-        self._cell = min(max(int(0.25 / highest), 1), min(field.shape) // 4)
+        self._cell = min(max(int(1 / (_NODES_A_PERIOD * highest)), 1), min(field.shape) // 4)
         self._field_shape = field.shape
         self.shape = tuple(-(-n // self._cell) + 1 for n in field.shape)
         self._rising = np.arange(self._cell, dtype=field.real.dtype) / self._cell
@@ -33,9 +34,9 @@ class Ripples:
         self._scale = 1 / np.sqrt(weights + _DIM * np.vdot(weights, weights) / weights.sum())
         radii = np.hypot(np.fft.fftfreq(self.shape[0])[:, None], np.fft.rfftfreq(self.shape[1]))
         radii = np.maximum(radii / self._cell, 0.5 / max(field.shape))
-        gains = np.exp(np.interp(np.log(radii), np.log(frequencies), np.log(extra + 1e-3)))
+        gains = np.exp(np.interp(np.log(radii), np.log(frequencies), np.log(ratios)))
         gains *= np.maximum(frequencies[0] / radii, 1) ** 2
-        self._gains = gains.clip(0, _LONGEST_STEP).astype(weights.dtype)
+        self._gains = (gains - 1).clip(0, _LONGEST_STEP).astype(weights.dtype)
 
     def phasors(self, grid: Array) -> Array:
         """Return exp(i * phase) at each pixel of the field, for these phases on the grid."""
@@ -74,16 +75,18 @@ def _visibility(problem: ScanProblem, estimate: ScanEstimate) -> tuple[Array, Ar
     amplitudes on the detector. It is made to rise with the frequency.
     """
     shape, corners = problem.shape, estimate.corners
-    chosen = corners[np.linspace(0, len(corners) - 1, _SAMPLED_FRAMES + 2)[1:-1].astype(int)]
+    # Each test ripple, a cosine or a sine along the rows or the columns, is tried on another frame.
+    places = np.concatenate([np.indices(shape)] * 2)
+    lags = np.repeat([0, np.pi / 2], 2)[:, None, None]
+    chosen = corners[np.linspace(0, len(corners) - 1, len(places) + 2)[1:-1].astype(int)]
     exits = np.stack([estimate.field[r : r + shape[0], c : c + shape[1]] for r, c in chosen])
     exits = exits * estimate.probe[0]
     waves = problem.to_detector(exits)
     phasors = waves.conj() / np.maximum(abs(waves), 1e-20)
-    frequencies, seen = np.geomspace(0.25 / max(shape), 0.25, 7), []
-    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    lowest = 0.25 / max(shape)  # a slower ripple is hardly more than a ramp across a window
+    frequencies, seen = np.geomspace(lowest, 1 / _NODES_A_PERIOD, 7), []
     for frequency in frequencies:
-        along = np.stack(np.broadcast_arrays(rows, columns) * 2) * (2 * np.pi * frequency)
-        along[2:] += np.pi / 2
+        along = 2 * np.pi * frequency * places + lags
         changes = 1j * exits * np.cos(along).astype(exits.real.dtype)
         shown = (problem.to_detector(changes) * phasors).real
         seen.append(float(np.sum(shown**2) / (np.sum(squared(changes)) + 1e-30)))

@@ -14,7 +14,7 @@ from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.lattice import Lattice
 from prcli.scan.plan.raster import Choice, choose_pattern
 from prcli.scan.plan.solution import ScanRequest
-from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.plan.stages import NEAR, ROUGH, ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.unknowns import POSITIONS, PROBE, TERMS
 from prcli.scan.solvers.curvature import Curvature
@@ -27,10 +27,9 @@ from prcli.solvers.task import STALL, TOLERANCE
 
 NOISE, MODEL, RASTER, DRIFT = "noise", "model", "raster", "drift"
 UNFITTED, UNFINISHED = "unfitted", "unfinished"
-# An error that bends across the whole scan is larger than what a part of the scan can see of it.
-_BEYOND_AN_EPOCH = 3
-_ABSORBED = 2.5  # how much more of a model's error ends in the field than in the misfit
-_DRIFTED = 3  # the ratio of the probes' differences from which a drift is plain
+# A fit absorbs most of a model's error into the field, where neither the misfit nor the refit of a
+# patch shows it. The field's error is taken as this many times what those do show.
+_ABSORBED = 3
 # The usual limit of resolution for a ring correlation with a noise-free field.
 _RESOLVED_CORRELATION = 0.5
 
@@ -99,18 +98,17 @@ class Evidence:
     @property
     def has_drifted(self) -> bool:
         """Whether the probe changed between the first frames and the last by more than noise."""
-        return self._drift_ratio > _DRIFTED
+        return self._drift_ratio > terms.CHANCE
 
     @property
-    def _probe_drift_error(self) -> float:
-        """The field's relative error from a drift of the probe.
+    def _probe_drift_move(self) -> float:
+        """The field's relative change in the early and late refits that a drift accounts for.
 
-        It is how far the early and late refits move the field, as far as their probes differ beyond
-        noise.
+        It counts as far as their probes differ by more than noise.
         """
         if not self.epochs or self._drift_ratio <= 1:
             return 0.0
-        return _BEYOND_AN_EPOCH * self.epochs.move * math.sqrt(1 - self._drift_ratio**-2)
+        return self.epochs.move * math.sqrt(1 - self._drift_ratio**-2)
 
     @property
     def _pointing_error(self) -> float:
@@ -128,11 +126,10 @@ class Evidence:
         The error from a wrong model follows from the unexplained variance or from the probe's
         drift, whichever gives more.
         """
-        estimate = self.fit.estimate
-        absorbed = _ABSORBED * estimate.contrast * math.sqrt(self.misfit.unexplained)
+        unexplained = self.fit.estimate.contrast * math.sqrt(self.misfit.unexplained)
         return {
             NOISE: self._noise_error,
-            MODEL: max(absorbed, self._probe_drift_error),
+            MODEL: _ABSORBED * max(unexplained, self._probe_drift_move),
             RASTER: self._raster.ambiguity,
             DRIFT: self._pointing_error,
             UNFITTED: self.move_with_all_terms,
@@ -201,7 +198,7 @@ class Evidence:
     def further(self) -> ScanFit:
         """The fit after more passes, to see whether it had stopped short of the optimum."""
         fit = self.fit.freeing(POSITIONS) if PROBE in self.fit.free else self.fit
-        return fit.descended(self.driver, 6).polished(self.driver, 60, 1e-4)
+        return fit.descended(self.driver, 6).polished(self.driver, 60, NEAR)
 
     @functools.cached_property
     def shortfall(self) -> float:

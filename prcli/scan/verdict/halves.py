@@ -11,12 +11,11 @@ from prcli.scan.plan.lattice import Lattice
 from prcli.scan.plan.patches import cut_out, patch_of, refitted
 from prcli.scan.plan.stages import NEAR, ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
+from prcli.scan.problem.nearby import PATCH_FRAMES
 from prcli.scan.problem.unknowns import PROBE
 from prcli.scan.verdict.alignment import Match, in_place
 from prcli.solvers.driver import Driver
 
-_FRAMES = (128, 256)  # the least and the most that take part; between them, a quarter of the scan
-_EPOCH = 96  # frames
 _WELL_LIT = 0.6  # refits are compared where the illumination is this fraction of the typical one
 
 
@@ -36,8 +35,8 @@ class Halves:
     @classmethod
     def of(cls, driver: Driver, fit: ScanFit) -> Self:
         """Refit each half from a blurred field, and compare the fields, probes and predictions."""
-        count = int(np.clip(len(fit.problem.frames) // 4, *_FRAMES))
-        whole = _with_terms_held(fit, patch_of(fit.problem, fit.estimate.positions, count))
+        patch = patch_of(fit.problem, fit.estimate.positions, 2 * PATCH_FRAMES)  # one for each half
+        whole = _with_terms_held(fit, patch)
         estimate = whole.estimate
         parts, halves = _interleaved(estimate.positions), []
         unseen = np.zeros(len(estimate.positions))
@@ -69,10 +68,10 @@ class Epochs:
     def of(cls, driver: Driver, fit: ScanFit) -> Self:
         """Refit a patch of the first frames and one of the last, and measure how they differ."""
         frames, moves, parts = np.arange(len(fit.problem.frames)), [], []
-        count = min(max(len(frames) // 4, _FRAMES[0]), len(frames) // 2)
+        count = min(max(len(frames) // 4, 2 * PATCH_FRAMES), len(frames) // 2)
         for times in (frames[:count], frames[-count:]):
             epoch = fit.of_frames(times)
-            patch = patch_of(epoch.problem, epoch.estimate.positions, _EPOCH)
+            patch = patch_of(epoch.problem, epoch.estimate.positions, PATCH_FRAMES)
             whole = _with_terms_held(epoch, patch)
             part = (
                 whole.freeing(PROBE)

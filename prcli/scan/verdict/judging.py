@@ -64,7 +64,7 @@ def _checks_of_picture(evidence: Evidence, given: Array) -> Iterator[Check]:
     yield at_least(
         "joined_frames",
         overlap.joined_share(fit.estimate),
-        thresholds.JOINED,
+        1 - thresholds.ODD_FRAMES,
         "The probe lights parts of the scan that do not overlap, so nothing ties their phases"
         " together. Check the positions' units, or take each part alone with --frames.",
     )

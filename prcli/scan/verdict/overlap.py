@@ -4,20 +4,12 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.scan.problem.estimate import ScanEstimate
+from prcli.scan.problem.nearby import nearest_positions
+from prcli.scan.verdict.thresholds import ODD_FRAMES
 
-_NEIGHBOURS = 6
 _JITTER = 3  # pixels: a stage's ordinary errors may separate two neighbours by this much
 # Two frames overlap if they are closer than this fraction of the probe's width.
 _OVERLAP_DISTANCE = 0.8
-
-
-def _nearest(positions: Array) -> tuple[Array, Array]:
-    """Return the distances and indices of each position's nearest positions, itself included."""
-    from scipy.spatial import KDTree
-
-    ranks = 1 + np.arange(min(_NEIGHBOURS + 1, len(positions)))
-    distances, frames = KDTree(positions).query(positions, ranks)
-    return distances, frames
 
 
 def joined_share(estimate: ScanEstimate) -> float:
@@ -28,7 +20,7 @@ def joined_share(estimate: ScanEstimate) -> float:
     # Frames that repeat a place would be each other's only neighbours.
     width = estimate.probe_width
     cells = np.unique(np.rint(4 * estimate.positions / width), axis=0, return_index=True)[1]
-    distances, frames = _nearest(estimate.positions[cells])
+    distances, frames = nearest_positions(estimate.positions[cells])
     own, rank = np.nonzero(distances < _OVERLAP_DISTANCE * width)
     links = coo_array((np.ones(len(own)), (own, frames[own, rank])), shape=(len(cells),) * 2)
     return float(np.bincount(connected_components(links, directed=False)[1]).max() / len(cells))
@@ -41,5 +33,5 @@ def tear(estimate: ScanEstimate, given: Array) -> float:
     """
     places = np.column_stack([given - given.mean(axis=0), np.ones(len(given))])
     moves = estimate.positions - places @ np.linalg.lstsq(places, estimate.positions)[0]
-    gaps = np.linalg.norm(moves[_nearest(given)[1]] - moves[:, None], axis=-1)
-    return max(float(np.quantile(gaps, 0.98)) - _JITTER, 0) / estimate.probe_width
+    gaps = np.linalg.norm(moves[nearest_positions(given)[1]] - moves[:, None], axis=-1)
+    return max(float(np.quantile(gaps, 1 - ODD_FRAMES)) - _JITTER, 0) / estimate.probe_width

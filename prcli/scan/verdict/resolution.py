@@ -8,7 +8,8 @@ from prcli.arrays import Array, squared
 from prcli.fourier import radii, smoothed
 from prcli.scan.verdict.alignment import Match
 
-_RINGS = 32
+# The signal-to-noise ratio of each half at which the whole holds half a bit of information a pixel.
+_HALF_BIT_SNR = 0.2071
 
 
 def ring_correlation(match: Match) -> Array:
@@ -19,7 +20,7 @@ def ring_correlation(match: Match) -> Array:
     strong, coarse detail from leaking through the window into the rings of fine detail.
     """
     window = smoothed(match.common.astype(float), 2.0).real ** 4 * match.common
-    count = int(np.clip(math.sqrt(window.sum()) / 3, 4, _RINGS))
+    count = max(int(math.sqrt(window.sum()) / 3), 4)
     rings = np.rint(2 * count * radii(window.shape)).astype(int).ravel()
 
     def by_ring(values: Array) -> Array:
@@ -33,8 +34,10 @@ def ring_correlation(match: Match) -> Array:
         shared += by_ring((spectra[0] * spectra[1].conj()).real)
         powers += [by_ring(squared(each)) for each in spectra]
     independent = np.maximum(by_ring(np.ones(window.shape)) * window.mean(), 1)
-    roots = np.sqrt(independent)
-    threshold = (0.2071 + 1.9102 / roots) / (1.2071 + 0.9102 / roots)  # van Heel and Schatz, 2005
+    # The correlation that is expected at that ratio (van Heel and Schatz, 2005).
+    chance = 1 / np.sqrt(independent)
+    signal = _HALF_BIT_SNR + 2 * math.sqrt(_HALF_BIT_SNR) * chance
+    threshold = (signal + chance) / (signal + 1)
     correlation = shared / np.sqrt(powers[0] * powers[1] + 1e-60)
     return np.stack([np.arange(1, count + 1) / (2 * count), correlation, threshold], axis=1)
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.fourier import centroid
+from prcli.scan.problem.nearby import nearest_positions
 from prcli.scan.problem.problem import ScanProblem
-
-_NEIGHBOURS = 8
 
 
 class Deflections:
@@ -24,8 +23,7 @@ class Deflections:
             size, profiles = problem.shape[axis], light.sum(axis=2 - axis, dtype=float)
             frequencies = ((np.arange(size) - middle) / size + 0.5) % 1 - 0.5
             centres.append(profiles @ frequencies / np.maximum(profiles.sum(axis=1), 1e-30))
-        distances = np.linalg.norm(positions[:, None] - positions, axis=2)
-        self._nearest = np.argsort(distances, axis=1, kind="stable")[:, : _NEIGHBOURS + 1]
+        _, self._nearest = nearest_positions(positions)
         self._centres = np.column_stack(centres)[self._nearest]
 
     def curl(self, positions: Array) -> float:

@@ -8,10 +8,10 @@ field the shift is that difference itself.
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.scan.problem.nearby import PATCH_FRAMES
 from prcli.scan.problem.problem import ScanProblem
 
 _ANCHORS = 32  # this many frames are each correlated with some partners, which bounds the cost
-_RANKS = (1, 2, 3, 5, 9, 17)  # of an anchor's partners, by their distance
 _LARGEST_SIDE = 128  # larger frames are binned to this many pixels a side, for speed
 _NOISE_CUTOFF = 0.25  # cycles a pixel: finer detail is mostly noise, and is damped
 
@@ -26,7 +26,9 @@ class Shadows:
         mean = problem.mean_amplitude
         size = tuple(2 * (self._shape // self._bin))
         anchors = varied[:: -(-len(varied) // _ANCHORS)]
-        ranks = [rank for rank in _RANKS if rank < len(positions)]
+        # An anchor's partners are its 1st, 2nd, 4th, 8th... nearest frames within a patch.
+        # Near ones share most of the sample, and far ones measure the shift best.
+        ranks = 2 ** np.arange((min(len(positions), PATCH_FRAMES) - 1).bit_length())
         pairs, correlations = [], np.empty((len(anchors), len(ranks), *size), np.float32)
         for anchor, own in zip(anchors, correlations, strict=True):
             partners = np.argsort(np.hypot(*(positions - positions[anchor]).T))[ranks]

@@ -17,11 +17,11 @@ from prcli.scan.plan.search.curl import Deflections
 from prcli.scan.plan.search.shadows import Shadows
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
+from prcli.scan.problem.nearby import PATCH_FRAMES
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import PROBE
 from prcli.solvers.driver import Driver
 
-_PATCH = 60  # frames
 _HELD_OUT = 6  # one frame in this many is held out, all from the patch's inner half
 _SCREENING_PASSES = 3  # every guess is fitted for this many passes
 _FINALISTS, _FINAL_PASSES = 3, 8  # the best few guesses are then fitted for this many more
@@ -81,7 +81,7 @@ class ProbeSearch:
     ):
         self._driver, self._problem, self._scan, self._probe = driver, problem, scan, probe
         self._beam, self._trials = Beam(problem), dict[Guess, ProbeTrial]()
-        self._patch = patch_of(problem, scan.positions, _PATCH)
+        self._patch = patch_of(problem, scan.positions, PATCH_FRAMES)
         places = np.arange(len(self._patch))
         held = (places % (_HELD_OUT // 2) == 1) & (places <= len(places) // 2)
         self._seen, self._held = places[~held], places[held]
@@ -122,7 +122,8 @@ class ProbeSearch:
         The best trial of each order and sign of the axes comes first, since no later fit can
         correct those.
         """
-        close = [each for each in self._ranked if each.rank <= 1.3 * self._ranked[0].rank]
+        limit = _CLEARLY_BETTER * self._ranked[0].rank
+        close = [each for each in self._ranked if each.rank <= limit]
         best_of_axes: dict[Axes, ProbeTrial] = {}
         for trial in close:
             best_of_axes.setdefault(trial.guess.axes.unturned, trial)
