@@ -24,7 +24,8 @@ class Damping:
 
     operator: Divisible
     lighting: Array
-    weights: Array  # 1, or the lighting over the floor
+    # The damping factors: 1, or the lighting divided by the floor where it is below that.
+    weights: Array
     importance: Array  # from 0 to 1: the weight of each pixel in the field's estimated error
 
     @classmethod

@@ -18,6 +18,7 @@ class Modulation:
     """
 
     def __init__(self, terms: Sequence[Term], stated: Array, frames: slice, out: Array) -> None:
+        """Apply the terms on the phase, then those on the masks, and write the masks to `out`."""
         self._on_phase = [cast(PhaseEffect, term) for term in terms if term.stage is Stage.PHASE]
         self._on_masks = [cast(Effect, term) for term in terms if term.stage is Stage.MASKS]
         self._pullbacks: dict[Term, Pullback] = {}

@@ -76,7 +76,7 @@ class FitSample:
     """The statistics of a fit from which the noise is estimated, for a stack or a scan."""
 
     pairs: Pairs
-    mean: float  # of all the measured intensities
+    mean: float  # the mean of all the measured intensities
     spare: int  # measurements beyond the unknowns
     overfit: float  # the noise's variance over the misfit that a best fit leaves
     is_structured: Callable[[], bool]  # whether neighbouring pixels' misfits are correlated

@@ -57,6 +57,7 @@ class Instrument:
     """
 
     def __init__(self, stated: Operator, terms: Sequence[Term]) -> None:
+        """Build `operator`: the stated one, with the terms on the masks and geometry applied."""
         self.terms, self._unmoved = terms, stated
         self._on_masks = self._terms_at(Stage.PHASE) + self._terms_at(Stage.MASKS)
         self._modulations: dict[int | None, Modulation] = {}  # by the first frame of their group

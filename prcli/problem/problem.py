@@ -47,12 +47,10 @@ class Problem:
     calibration: Calibration = EXPOSURES_ONLY
     origin_is_open: bool = False  # whether zero frequency is only assumed to be in the corner
     equal_phases: Array | None = None  # labels in the data's shape: see --equal-phases
-    fitted: int = (
-        0  # how many fitted values of calibration terms have been used to correct the data
-    )
-    regulariser: "Regulariser | None" = (
-        None  # not counted in `unknowns`, `spare` or `is_determined`
-    )
+    # How many fitted values of calibration terms have been used to correct the data.
+    fitted: int = 0
+    # The regulariser is not counted in `unknowns`, `spare` or `is_determined`.
+    regulariser: "Regulariser | None" = None
 
     @classmethod
     def of(

@@ -29,6 +29,7 @@ class Readout:
     """
 
     def __init__(self, terms: Sequence[Term], intensities: Array, frames: slice) -> None:
+        """Apply each term on intensities in turn, which gives the recorded intensities."""
         self._pullbacks = {}
         for term in terms:
             if term.stage is Stage.INTENSITIES:

@@ -33,6 +33,10 @@ class SpikeAndSlab(Regulariser):
     def denoise(
         self, problem: Problem, guess: Array, variance: float, real: bool
     ) -> tuple[Array, float]:
+        """Return the field's posterior mean and variance under the Bernoulli-Gaussian prior.
+
+        The prior applies to the coefficients in the sparsity basis, or else to the pixels.
+        """
         constraints, support = problem.constraints, problem.constraints.support
         if constraints.real and not real:
             variance /= 2

@@ -50,6 +50,7 @@ class Smoothness(Regulariser):
         return field, variance * max(float(divergence), 0)
 
     def clean(self, problem: Problem, field: Array, variance: float) -> None:
+        """Shrink the field's Haar wavelet details in place, and apply the constraints."""
         self._clean(problem, field, variance, self._ramp_for(field))
 
     def _clean(self, problem: Problem, field: Array, variance: float, ramp: Array | None) -> None:

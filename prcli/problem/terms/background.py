@@ -25,21 +25,25 @@ class Background(Effect):
 
     @classmethod
     def size(cls, problem: Problem) -> int:
+        """Return 1: any set-up may have a background, and its level is one value."""
         return 1
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
+        """Return intensity + level, kept from falling below zero, and the pullback."""
         level = float(self.values[0])
         if level >= 0:
             return given + level, lambda slope: (slope, np.array([float(slope.sum())]))
         clipped = given + level < _DARKEST * given
 
         def pullback(slope: Array) -> tuple[Array, Array]:
+            """Back-propagate a gradient. Clipped pixels add nothing to that for the level."""
             unclipped = slope * ~clipped
             return unclipped + _DARKEST * (slope - unclipped), np.array([float(unclipped.sum())])
 
         return np.maximum(given + level, _DARKEST * given), pullback
 
     def removed(self, measured: Array, predicted: Array | None) -> Array:
+        """Subtract the level from the measured intensities, and estimate those clipped at zero."""
         level = float(self.values[0])
         if level >= 0:
             return measured - level
@@ -63,19 +67,23 @@ class Background(Effect):
         return replace(noise, read=noise.read + noise.gain * max(float(self.values[0]), 0))
 
     def report(self) -> Report:
+        """Return the level in the units of the user's intensities, and whether it is uneven."""
         report = {"level": float(self.values[0]) * self.problem.unit**2}
         return report | {"uneven": True} if self.variant else report
 
     @classmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
+        """Rebuild the term from a reported level, converted to this problem's units."""
         return cls(problem, np.array([report["level"] / problem.unit**2]), report.get("uneven", 0))
 
     def describe(self) -> str:
+        """Return a phrase such as "background of 12.5", in the units of the user's intensities."""
         level = f"{self.report()['level']:.4g}"
         return f"uneven background of up to {level}" if self.variant else f"background of {level}"
 
     @property
     def doubt(self) -> str | None:
+        """A clause for the verdict if the level was raised to cover an uneven background."""
         if not self.variant:
             return None
         return "the background is uneven, and the point's faint light was taken off with it"

@@ -23,7 +23,7 @@ Report = Mapping[str, Any]
 class Stage(enum.Enum):
     """The place in the forward model at which a term acts."""
 
-    PHASE = enum.auto()  # of the masks, in radians
+    PHASE = enum.auto()  # the masks' phase, in radians
     MASKS = enum.auto()
     GEOMETRY = enum.auto()
     INTENSITIES = enum.auto()  # in the layout of the problem's data
@@ -41,8 +41,9 @@ class Term(ABC):
     stage: ClassVar[Stage]
     removable: ClassVar[bool] = True  # whether data can be corrected for it without the field
     per_frame: ClassVar[bool] = False  # whether it belongs to one run, with values for each frame
-    lowers_contrast: ClassVar[bool] = False  # of speckles; any fit to noise favours such a term
-    problem: Problem  # as it was given
+    # Whether it lowers the speckles' contrast. Any fit to noise favours such a term.
+    lowers_contrast: ClassVar[bool] = False
+    problem: Problem  # the problem as it was given, without corrections
     values: Array
     variant: float = 0.0
     held: bool = False  # whether the values are known, and not to be fitted

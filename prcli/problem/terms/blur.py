@@ -21,9 +21,14 @@ class Blur(Effect):
 
     @classmethod
     def size(cls, problem: Problem) -> int:
+        """Return 1, the blur's width, if the frames come from a camera, and else 0."""
         return int(problem.operator.traits.exposures)  # other models have no camera
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
+        """Convolve each frame's intensities with the Gaussian, and also return the pullback.
+
+        The edges wrap round in the far field, and reflect otherwise.
+        """
         operator = self.problem.operator
         mode = "wrap" if operator.traits.far_field else "reflect"
         # The blur is the same along every axis, so frames may stay in their arranged order.
@@ -33,6 +38,7 @@ class Blur(Effect):
         frames, back = blurred(given.reshape(shape), float(self.values[0]), mode)
 
         def pullback(slope: Array) -> tuple[Array, Array]:
+            """Back-propagate a gradient through the blur, to the intensities and to its weight."""
             by_input, by_value = back(slope.reshape(shape))
             return by_input.reshape(given.shape), by_value
 
@@ -40,6 +46,7 @@ class Blur(Effect):
 
     @property
     def is_physical(self) -> bool:
+        """Whether the term blurs the frames. A negative weight would sharpen them."""
         return bool(self.values[0] >= 0)
 
     @property
@@ -51,11 +58,14 @@ class Blur(Effect):
         return float(np.mean(transfer > _LEAST_TRANSFER))
 
     def report(self) -> Report:
+        """Return the Gaussian's standard deviation, in pixels of the detector."""
         return {"pixels": deviation(float(self.values[0]))}
 
     @classmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
+        """Rebuild the term from a reported standard deviation in pixels."""
         return cls(problem, np.array([weight_of(report["pixels"])]))
 
     def describe(self) -> str:
+        """Return a phrase such as "blur of 0.62 pixel", which gives the standard deviation."""
         return f"blur of {width_text(float(self.values[0]))}"

@@ -30,6 +30,7 @@ class CameraTerm(GeometricTerm):
 
     @classmethod
     def variants(cls, problem: Problem) -> tuple[float, ...]:
+        """Offer both corner (0) and middle (1) for the axis of a far field on the DFT's grid."""
         operator = problem.operator
         on_grid = isinstance(operator, Imaged) and operator.camera is None
         return (0.0, 1.0) if on_grid and operator.traits.far_field else (0.0,)

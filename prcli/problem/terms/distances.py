@@ -24,6 +24,10 @@ class Distances(GeometricTerm):
 
     @classmethod
     def size(cls, problem: Problem) -> int:
+        """Count the distances that are fitted separately: 1 for a common factor, 0 for no term.
+
+        A hologram has the term only if the user asks for it or an earlier calibration holds it.
+        """
         if not isinstance(problem.operator, Propagating):
             return 0
         different = np.unique(problem.operator.distances)
@@ -53,9 +57,11 @@ class Distances(GeometricTerm):
         return np.asarray(1 + unit * self.values[places])
 
     def moved(self, operator: Operator) -> Operator:
+        """Return the operator that propagates over the fitted distances."""
         return cast(Propagating, operator).at_distances(self._stated * self._factors)
 
     def report(self) -> Report:
+        """Return each frame's fitted and stated distance, in metres."""
         return {"metres": (self._stated * self._factors).tolist(), "stated": self._stated.tolist()}
 
     @classmethod
@@ -69,5 +75,6 @@ class Distances(GeometricTerm):
         return cls(problem, np.divide(shares, cls.unit(problem)))
 
     def describe(self) -> str:
+        """Return a phrase that lists the distinct fitted distances in millimetres."""
         fitted = dict.fromkeys(f"{1000 * metres:.5g}" for metres in self.report()["metres"])
         return f"distance{'s' if len(fitted) > 1 else ''} {', '.join(fitted)} mm"

@@ -39,10 +39,12 @@ class Envelope(Effect):
 
     @classmethod
     def variants(cls, problem: Problem) -> tuple[float, ...]:
+        """Offer both corner (0) and middle (1) for zero frequency, if its place is unknown."""
         return (0.0, 1.0) if problem.origin_is_open else (0.0,)
 
     @property
     def shows_centred_frames(self) -> bool | None:
+        """Whether the envelope puts zero frequency in the middle; None if its place was known."""
         return bool(self.variant) if self.problem.origin_is_open else None
 
     @property
@@ -91,9 +93,11 @@ class Envelope(Effect):
         return self._moments(self._light / self.gains)
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
+        """Multiply each frame's intensities by the pixels' gains, and also return the pullback."""
         result = given * self.gains
 
         def pullback(slope: Array) -> tuple[Array, Array]:
+            """Back-propagate a gradient to the intensities and to the Legendre coefficients."""
             moments = self._moments(np.einsum("lp,lp->p", slope, result))
             by_logarithm = moments - moments.flat[0] * self._normalisation_slopes
             return slope * self.gains, by_logarithm[_orders(moments.ndim)]
@@ -101,9 +105,11 @@ class Envelope(Effect):
         return result, pullback
 
     def removed(self, measured: Array, predicted: Array | None) -> Array:
+        """Divide the measured intensities by the pixels' gains."""
         return np.asarray(measured / self.gains)
 
     def report(self) -> Report:
+        """Return the range of the gains, the Legendre orders and coefficients, and the shape."""
         gains, shape = self.gains, self.problem.operator.data_shape[1:]
         return {
             "lowest": float(gains.min()),
@@ -115,6 +121,7 @@ class Envelope(Effect):
 
     @classmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
+        """Rebuild the term from reported coefficients. Refuse those for another frame shape."""
         earlier, shape = tuple(report["frame_shape"]), problem.operator.data_shape[1:]
         if earlier != shape:
             raise InputError(
@@ -124,6 +131,7 @@ class Envelope(Effect):
         return cls(problem, np.array(report["coefficients"]))
 
     def describe(self) -> str:
+        """Return a phrase that gives the lowest and the highest gain across the detector."""
         gains = self.gains
         return f"envelope of {gains.min():.2f} to {gains.max():.2f} across the detector"
 

@@ -32,6 +32,7 @@ def blurred(frames: Array, weight: float, mode: str) -> tuple[Array, Pullback]:
         frames = filtered(frames, axis, taps, wrap)
 
     def pullback(slope: Array) -> tuple[Array, Array]:
+        """Back-propagate a gradient through each axis's blur, to the frames and to the weight."""
         total = 0.0
         for axis, given in zip(axes[::-1], inputs[::-1], strict=True):
             total += float(np.vdot(filtered(slope, axis, rates, wrap), given))

@@ -34,6 +34,7 @@ class PhaseEffect(Effect):
 
     @classmethod
     def variants(cls, problem: Problem) -> tuple[float, ...]:
+        """Offer 0 and -0.5 turns for the first level's phase, unless the masks came as phases."""
         return (0.0, -0.5) if cast(Masked, problem.operator).turns is None else (0.0,)
 
     @property

@@ -26,7 +26,7 @@ class Response(PhaseEffect):
     """
 
     name = "response"
-    frames: slice = field(default_factory=lambda: slice(None))  # that it is applied to
+    frames: slice = field(default_factory=lambda: slice(None))  # the frames that `apply` acts on
 
     @classmethod
     def size(cls, problem: Problem) -> int:
@@ -63,18 +63,22 @@ class Response(PhaseEffect):
         return cast(tuple[Array, Array], self.cache["table"])
 
     def on_frames(self, frames: slice) -> Self:
+        """Return the term that applies the phase error only to these frames' masks."""
         return replace(self, frames=frames)
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
+        """Add its level's phase error to each mask value's phase, and also return the pullback."""
         basis, rows = self._table()
         rows = rows[self.frames]
 
         def pullback(slope: Array) -> tuple[Array, Array]:
+            """Pass a gradient on to the phases, and project it onto the Legendre polynomials."""
             return slope, np.bincount(rows.ravel(), slope.ravel(), len(basis)) @ basis
 
         return given + (basis @ self.values).astype(given.dtype).take(rows), pullback
 
     def report(self) -> Report:
+        """Return the curve of actual against nominal phase in turns, and its depth (mean slope)."""
         levels = np.linspace(*self._span, _REPORTED)
         phases = levels + self._basis(np.linspace(0, 1, _REPORTED)) @ self.values / (2 * np.pi)
         depth = float((phases[-1] - phases[0]) / (levels[-1] - levels[0]))
@@ -83,6 +87,7 @@ class Response(PhaseEffect):
 
     @classmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
+        """Rebuild the term by fitting a reported response curve over these masks' levels."""
         term = cls(problem, np.zeros(_DEGREE), report["first_level"])
         errors = 2 * np.pi * np.subtract(report["phases"], report["levels"])
         curve = legendre.Legendre.fit(report["levels"], errors, _DEGREE)
@@ -91,6 +96,7 @@ class Response(PhaseEffect):
         return replace(term, values=np.linalg.lstsq(basis, curve(levels))[0])
 
     def describe(self) -> str:
+        """Return a phrase that gives the phase depth, and any departure from a linear response."""
         report = self.report()
         line = np.linspace(report["phases"][0], report["phases"][-1], _REPORTED)
         bow = abs(report["phases"] - line).max()

@@ -26,6 +26,7 @@ class Shifts(GeometricTerm):
 
     @classmethod
     def size(cls, problem: Problem) -> int:
+        """Return one value for each frame and axis, or 0 unless several frames can be shifted."""
         operator = problem.operator
         if not isinstance(operator, Shiftable) or operator.traits.needs_support:
             return 0
@@ -38,6 +39,7 @@ class Shifts(GeometricTerm):
         return np.asarray(rows - rows.mean(axis=0))
 
     def moved(self, operator: Operator) -> Operator:
+        """Return the operator with each frame displaced by its fitted shift."""
         return cast(Shiftable, operator).shifted(self.pixels)
 
     @property
@@ -55,6 +57,7 @@ class Shifts(GeometricTerm):
         return np.array([np.outer(self._signs, axis).ravel() for axis in axes])
 
     def gradient(self, slopes: Array) -> Array:
+        """Return the loss's gradient by each frame's shift, with the common shift projected out."""
         rows = slopes.T / self._signs[:, None]
         return np.asarray(rows - rows.mean(axis=0)).ravel()
 
@@ -77,12 +80,15 @@ class Shifts(GeometricTerm):
         return replace(self, values=pixels.ravel()), level.astype(field.dtype, order="C")
 
     def report(self) -> Report:
+        """Return each frame's shift along each axis, in pixels of the detector."""
         return {"pixels": self.pixels.tolist()}
 
     @classmethod
     def restored(cls, problem: Problem, report: Report) -> Self:
+        """Rebuild the term from the frames' reported shifts in pixels."""
         return cls(problem, np.ravel(report["pixels"]))
 
     def describe(self) -> str:
+        """Return a phrase that gives the root mean square of the frames' shifts, in pixels."""
         typical = math.sqrt(np.mean(np.sum(self.pixels**2, axis=1)))
         return f"frames shifted by {typical:.2g} pixels rms"
