@@ -33,6 +33,7 @@ class FilterBank(FrameOperator):
     traits = Traits("frequencies", exposures=True)
 
     def __init__(self, responses: Array) -> None:
+        """Check the frequency responses' shape, and store them as the frames' factors."""
         responses = as_complex(responses, "filters")
         if not 2 <= responses.ndim <= 4:
             raise InputError(

@@ -72,6 +72,7 @@ class FrameOperator(Rows):
 
     @functools.cached_property
     def mean_weight(self) -> float:
+        """The mean of the diagonal of AᴴA: the factors' total power per pixel of the field."""
         return float(self.weights.sum(dtype=float)) / self.field_size
 
     def prepared(self, dtype: Any, threads: int) -> Self:
@@ -81,6 +82,7 @@ class FrameOperator(Rows):
         return self._with(factors=factors, scale=scale, dtype=factors.dtype, threads=threads)
 
     def conjugated(self) -> Self:
+        """Return the operator whose factors are the complex conjugates of these."""
         return self._with(factors=self.factors.conj())
 
     @property
@@ -100,6 +102,7 @@ class FrameOperator(Rows):
         return arranged.reshape(-1, *self.data_shape[:0:-1]).transpose(0, *axes)
 
     def forward(self, field: Array) -> Array:
+        """Return the waves A x: the transform of each frame's factor times the unknown."""
         waves = self.waves(self._checked(field, self.field_shape, "fields"))
         return np.ascontiguousarray(self.natural(waves))
 
@@ -253,6 +256,7 @@ class FrameOperator(Rows):
         factor, scale = self.factors[frame], self.engine.scale
 
         def visit(wave: Array, part: slice) -> None:
+            """Pass one tile's returning wave to `after`, and refill it with factor × unknown."""
             if after:
                 after(wave, part)
             pointwise.illuminate(wave, factor[part], unknown[part], scale)
@@ -348,6 +352,7 @@ def beside(row: Array, loop: Any) -> Visit:
     """Return an engine callback that calls loop(wave, row[part]) on each part of a wave."""
 
     def visit(wave: Array, part: slice) -> Sums | None:
+        """Call the loop on one part of the wave and the same part of the row."""
         sums: Sums | None = loop(wave, row[part])
         return sums
 

@@ -47,6 +47,7 @@ class Linear(Spectral):
     model = "linear"
 
     def __init__(self, forward: Map, adjoint: Map, shape: int | Sequence[int]) -> None:
+        """Find the data's shape from one forward call, and check the adjoint by the dot test."""
         self.field_shape = tuple(int(n) for n in np.atleast_1d(shape))
         if not callable(forward) or not callable(adjoint) or min(self.field_shape, default=0) < 1:
             raise InputError(
@@ -85,11 +86,13 @@ class Linear(Spectral):
         raise InputError(f"The adjoint fails the dot test against the forward function. {cause}")
 
     def forward(self, field: Array) -> Array:
+        """Return the waves A x, by calling the user's forward function."""
         # Copies, since the user's functions may work in place or return one buffer every time.
         waves = self._forward(self._checked(field, self.field_shape, "fields").copy())
         return np.array(waves, self.dtype, order="C")
 
     def adjoint(self, waves: Array) -> Array:
+        """Return the field Aᴴ waves, by calling the user's adjoint function."""
         field = self._adjoint(self._checked(waves, self.data_shape, "waves").copy())
         return np.array(field, self.dtype, order="C")
 
@@ -120,6 +123,7 @@ class Linear(Spectral):
         )
 
     def conjugated(self) -> Self:
+        """Return the complex conjugate operator, which maps x to conj(A conj(x))."""
         return self._with_functions(
             lambda field: np.conj(self._forward(field.conj())),
             lambda waves: np.conj(self._adjoint(waves.conj())),
@@ -173,9 +177,11 @@ class Linear(Spectral):
         return arranged.reshape(-1, *self.data_shape[1:])
 
     def waves(self, field: Array) -> Array:
+        """Return the waves A x, flattened to one row per frame."""
         return self.forward(field).reshape(self.frames, -1)
 
     def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
+        """Return the amplitudes abs(A x) of these frames. All frames are computed."""
         return np.asarray(abs(self.waves(field)[frames]))
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
@@ -200,6 +206,7 @@ class Linear(Spectral):
         field[...] = self._probe.solved(field, real)
 
     def eigenvalues(self, real: bool) -> tuple[Array, Array]:
+        """Estimate the eigenvalues of AᴴA and their multiplicities, by Lanczos quadrature."""
         return self._probe.eigenvalues(real)
 
     def shifted_step(
@@ -219,6 +226,7 @@ class Linear(Spectral):
 
     @functools.cached_property
     def mean_weight(self) -> float:
+        """The mean of the diagonal of AᴴA, estimated from products with random vectors."""
         return float(self._probe.diagonal.mean(dtype=float))
 
     def unlit(self, real: bool) -> int:

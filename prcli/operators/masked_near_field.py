@@ -54,7 +54,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     model = "masked-near-field"
     traits = Traits("pixels", exposures=True)
-    _shifts: Array | None = None  # of the frames, in pixels of the grid
+    _shifts: Array | None = None  # each frame's displacement, in pixels of the grid
 
     def __init__(
         self,
@@ -70,6 +70,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
         frame_shape: Shape | None = None,
         mask_pixel_size: float | None = None,
     ) -> None:
+        """Set up the masks, the propagation grid, any camera, and a distance for each frame."""
         self._arguments = masks, distances, wavelength, pixel_size
         self._keywords: dict[str, Any] = {
             "phase_levels": phase_levels,
@@ -132,9 +133,11 @@ class MaskedNearField(CodedDiffraction, Propagating):
         return self.camera or Camera(self.frame_shape, self.frame_shape, middle)
 
     def at_distances(self, distances: Array) -> Self:
+        """Return a copy with other distances from the masks to the detector."""
         return self._with(distances=distances, engine=self.engine, redundancy=self.redundancy)
 
     def with_padding(self, padding: int) -> "MaskedNearField":
+        """Return a new operator for the original masks, with this many pixels of padding."""
         return MaskedNearField(*self._arguments, padding, **self._keywords)
 
     def shifted(self, pixels: Array) -> Self:
@@ -262,6 +265,7 @@ class MaskedNearField(CodedDiffraction, Propagating):
 
     @functools.cached_property
     def is_real(self) -> bool:
+        """Whether the masks are real and every distance is zero, since propagation is complex."""
         return not self.distances.any() and super().is_real
 
     def twins(self, field: Array) -> Iterator[Array]:

@@ -62,6 +62,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         repeats: int = 1,
         period: float | Sequence[float] | None = None,
     ) -> None:
+        """Check the masks, pad them to the DFT's grid, and set up a camera for any `period`."""
         masks, self.turns = nominal_masks(masks, "masks", phase_levels, mask_cell, repeats)
         shape = masks.shape[1:]
         if not 1 <= len(shape) <= 3:
@@ -172,6 +173,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return self.camera or Camera(shape, shape, tuple(n // 2 if centred else 0 for n in shape))
 
     def with_camera(self, camera: Camera) -> Self:
+        """Return a copy whose far-field pattern is sampled at this camera's pixels."""
         return self._with(camera=camera, redundancy=self.redundancy)
 
     def part(self, chosen: slice) -> Self:
@@ -182,6 +184,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
         return super().part(chosen)._with(turns=turns, _tilts=tilts)
 
     def conjugated(self) -> Self:
+        """Return the operator of the conjugate masks, whose nominal phases are negated."""
         return super().conjugated()._with(turns=None if self.turns is None else -self.turns)
 
     def _inside(self, unknown: Array) -> Array:
@@ -212,6 +215,7 @@ class CodedDiffraction(FrameOperator, Masked, Imaged, Shiftable):
 
     @functools.cached_property
     def is_real(self) -> bool:
+        """Whether no mask has an imaginary part."""
         return not any(factor.imag.any() for factor in self.factors)
 
     def twins(self, field: Array) -> Iterator[Array]:

@@ -42,6 +42,7 @@ class Matrix(Dense, Masked, Spectral):
     def __init__(
         self, matrix: Array, shape: Shape | None = None, *, phase_levels: float | None = None
     ) -> None:
+        """Convert any phases to complex entries, and check the matrix against the field's shape."""
         self.matrix, self.turns = nominal_masks(matrix, "matrix's entries", phase_levels)
         if self.matrix.ndim != 2:
             raise InputError(
@@ -74,6 +75,7 @@ class Matrix(Dense, Masked, Spectral):
         return self._with(matrix=self.matrix * factors[:, None]), factors
 
     def conjugated(self) -> Self:
+        """Return the operator of the conjugate matrix, whose nominal phases are negated."""
         return self._with(
             matrix=self.matrix.conj(), turns=None if self.turns is None else -self.turns
         )
@@ -84,6 +86,7 @@ class Matrix(Dense, Masked, Spectral):
         return self.matrix.reshape(-1, *self.field_shape)
 
     def with_masks(self, masks: Array) -> Self:
+        """Return the operator whose rows are these masks, flattened."""
         return self._with(matrix=masks.reshape(self.matrix.shape))
 
     def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:
@@ -91,18 +94,22 @@ class Matrix(Dense, Masked, Spectral):
         return self.adjoint(slopes[0]), np.multiply.outer(slopes[0], field.conj())
 
     def forward(self, field: Array) -> Array:
+        """Return the waves A x: the matrix times the flattened field."""
         return np.asarray(self.matrix @ self._checked(field, self.field_shape, "fields").ravel())
 
     def adjoint(self, waves: Array) -> Array:
+        """Return the field Aᴴ waves, without forming the conjugate matrix."""
         waves = self._checked(waves, self.data_shape, "waves")
         field: Array = (waves.conj() @ self.matrix).conj().reshape(self.field_shape)
         return field
 
     @property
     def gains_from_blas_threads(self) -> bool:
+        """Whether the matrix is large enough for a multithreaded BLAS to save time."""
         return self.matrix.size > THREADED_ENTRIES
 
     def dense(self) -> Array:
+        """Return the stored matrix itself, without copying it."""
         return self.matrix
 
     def arrange(self, values: Array, dtype: Any) -> Array:
@@ -114,6 +121,7 @@ class Matrix(Dense, Masked, Spectral):
         return arranged.reshape(-1)
 
     def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
+        """Return the amplitudes abs(A x) as a single row, since a matrix has only one frame."""
         return np.asarray(abs(self.forward(field))[None])
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
@@ -137,9 +145,11 @@ class Matrix(Dense, Masked, Spectral):
         return self._with(matrix=matrix, turns=turns, data_shape=(len(matrix),))
 
     def rows(self, places: Array) -> tuple[Array, Array]:
+        """Return the whole matrix and `places`, which are the requested rows' indices in it."""
         return self.matrix, places
 
     def row_norms(self) -> Array:
+        """Return the squared norm of each row, found without copying the matrix."""
         parts = self.matrix.view(real_type(self.dtype))
         return np.asarray(np.einsum("ij,ij->i", parts, parts))
 
@@ -216,6 +226,7 @@ class Matrix(Dense, Masked, Spectral):
         field[...] = solved.reshape(field.shape)
 
     def eigenvalues(self, real: bool) -> tuple[Array, Array]:
+        """Return the nonzero eigenvalues of AᴴA, computed exactly, each with multiplicity 1."""
         values = self.spectrum(real).values
         return values, np.ones_like(values)
 
@@ -267,6 +278,7 @@ class Matrix(Dense, Masked, Spectral):
 
     @property
     def mean_weight(self) -> float:
+        """The mean of the diagonal of AᴴA: the mean squared norm of a column."""
         return float(self.weights.mean())
 
     def unlit(self, real: bool) -> int:
@@ -287,6 +299,7 @@ class Matrix(Dense, Masked, Spectral):
 
     @functools.cached_property
     def is_real(self) -> bool:
+        """Whether no entry of the matrix has an imaginary part."""
         return not self.matrix[0].imag.any() and not self.matrix.imag.any()
 
     @functools.cached_property

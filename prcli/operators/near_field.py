@@ -49,7 +49,7 @@ class NearField(FilterBank, Propagating, Shiftable):
 
     model = "near-field"
     factor_name = "distances"
-    _shifts: Array | None = None  # of the frames, which the factors include
+    _shifts: Array | None = None  # each frame's displacement in pixels, which the factors include
 
     def __init__(
         self,
@@ -60,6 +60,7 @@ class NearField(FilterBank, Propagating, Shiftable):
         padding: int = 0,
         na: float | None = None,
     ) -> None:
+        """Compute the angular spectrum's transfer function for each distance, as the filters."""
         self.space = FreeSpace.of(tuple(shape), wavelength, pixel_size, padding, na)
         self.distances, self.padding = checked_distances(distances), padding
         self.warnings = self.space.sampling_warnings(self.distances, padding)
@@ -139,6 +140,7 @@ class NearField(FilterBank, Propagating, Shiftable):
         return int(np.count_nonzero(~self.space.aperture))
 
     def within_aperture(self, field: Array) -> Array:
+        """Return the field low-pass filtered to the numerical aperture, if there is one."""
         return self.weighted(field, self._aperture_weights) if self.shut_out else field
 
     @functools.cached_property

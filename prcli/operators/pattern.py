@@ -35,6 +35,7 @@ class SinglePattern(CodedDiffraction):
     traits = Traits("pixels", far_field=True, needs_support=True)
 
     def __init__(self, shape: Sequence[int]) -> None:
+        """Set up one frame behind a mask of ones, with zero frequency exactly on a pixel."""
         if not 1 <= len(shape) <= 3 or min(shape) < 1:
             raise InputError(f"A pattern has one to three axes, not {shape_text(tuple(shape))}.")
         super().__init__(np.ones((1, *shape), np.complex64))

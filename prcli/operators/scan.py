@@ -61,6 +61,7 @@ class Axes(NamedTuple):
         return nearest._replace(degrees=round(math.degrees(math.atan2(sin, cos)), 6) + 0.0)
 
     def __str__(self) -> str:
+        """Write the swap and the signs as text, such as "-column,row", without the rotation."""
         names = ("column", "row") if self.swapped else ("row", "column")
         signs = ("-" if sign < 0 else "" for sign in self.signs)
         return ",".join(sign + name for sign, name in zip(signs, names, strict=True))
@@ -126,6 +127,7 @@ class Scan(ForwardModel):
         field_pixel_size: float | Sequence[float] | None = None,
         rotation: float | None = None,
     ) -> None:
+        """Compute the propagator, the field's pixel size and shape, and the positions in pixels."""
         self.probe = None if probe is None else _checked_probe(probe, shape)
         self.shape = tuple(shape or ()) if self.probe is None else self.probe.shape[1:]
         if len(self.shape) != 2 or min(self.shape) < _SMALLEST_SIDE:
@@ -133,7 +135,7 @@ class Scan(ForwardModel):
                 "A scan needs a probe or a frame's shape, of"
                 f" {_SMALLEST_SIDE}x{_SMALLEST_SIDE} or more."
             )
-        self.response: Array | None = None  # of the near field, in DFT order
+        self.response: Array | None = None  # the near field's transfer function, in DFT order
         self.pixel_sizes: tuple[float, ...] | None = None  # of the field
         self.traits = Traits(far_field=distance is None, exposures=True)
         if distance is not None:
@@ -172,7 +174,7 @@ class Scan(ForwardModel):
     @property
     def deflection(self) -> Array:
         """The shift of a frame, in detector pixels, for a probe tilt of 1 radian per pixel."""
-        steps = 2 * np.pi / np.array(self.shape)  # between frequencies
+        steps = 2 * np.pi / np.array(self.shape)  # the spacing of the DFT's frequencies
         if self.response is None:
             return np.asarray(1 / steps)
         lags = np.angle(self.response[0, 0] / self.response[[1, 0], [0, 1]])

@@ -23,15 +23,19 @@ class Shots(Masked):
         self.dtype, self.threads, self.scale = single.dtype, single.threads, single.scale
 
     def forward(self, field: Array) -> Array:
+        """Return the waves of all shots, one a row: the matrix times each shot's field."""
         return np.asarray(field.reshape(self.frames, -1) @ self._single.dense().T)
 
     def adjoint(self, waves: Array) -> Array:
+        """Return the stack of fields: the matrix's conjugate transpose times each shot's waves."""
         return np.asarray(waves @ self._single.dense().conj()).reshape(self.field_shape)
 
     def prepared(self, dtype: Any, threads: int) -> Self:
+        """Return a copy for the solvers, with the matrix in this type and scaled to order 1."""
         return type(self)(self._single.prepared(dtype, threads), self.frames)
 
     def conjugated(self) -> Self:
+        """Return the operator that applies the conjugate matrix to every shot."""
         return type(self)(self._single.conjugated(), self.frames)
 
     def arrange(self, values: Array, dtype: Any) -> Array:
@@ -43,6 +47,7 @@ class Shots(Masked):
         return arranged
 
     def moduli(self, field: Array, frames: slice = slice(None)) -> Array:
+        """Return the amplitudes abs(A x) of these shots, one a row."""
         return np.asarray(abs(self.forward(field))[frames])
 
     def sweep(self, field: Array, data: Array, respond: Respond, out: Array | None = None) -> Array:
@@ -54,11 +59,13 @@ class Shots(Masked):
         return sums
 
     def solve_gram(self, field: Array, real: bool = False) -> None:
+        """Apply the pseudo-inverse of the matrix's AᴴA to each shot's field, in place."""
         for each in field:
             self._single.solve_gram(each, real)
 
     @property
     def mean_weight(self) -> float:
+        """The mean of the diagonal of AᴴA, which is that of the shared matrix."""
         return self._single.mean_weight
 
     def unlit(self, real: bool) -> int:
@@ -66,10 +73,12 @@ class Shots(Masked):
         return self.frames * self._single.unlit(real)
 
     def inverse_weights(self, real: bool) -> Array:
+        """Return the diagonal of the pseudo-inverse of the matrix's AᴴA, repeated for each shot."""
         return np.broadcast_to(self._single.inverse_weights(real), self.field_shape)
 
     @property
     def redundancy(self) -> float:
+        """The fraction of the shared matrix's rows that duplicate others."""
         return self._single.redundancy
 
     @property
@@ -78,9 +87,11 @@ class Shots(Masked):
 
     @property
     def masks(self) -> Array:
+        """The shared matrix's rows, each in the shape of one shot's field."""
         return self._single.masks
 
     def with_masks(self, masks: Array) -> Self:
+        """Return the operator whose shared matrix has these masks as its rows."""
         return type(self)(self._single.with_masks(masks), self.frames)
 
     def gradients(self, field: Array, slopes: Array, frames: slice) -> tuple[Array, Array]:

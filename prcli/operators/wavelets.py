@@ -34,6 +34,7 @@ class CauchyWavelets(FilterBank):
     traits = Traits("frequencies", narrow_band=True)
 
     def __init__(self, shape: int | Shape, scales: int) -> None:
+        """Compute the frequency responses of the wavelets and of the low-pass filter."""
         shape = tuple(np.atleast_1d(shape).tolist())
         if len(shape) != 1:
             raise InputError(
