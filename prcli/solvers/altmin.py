@@ -17,6 +17,7 @@ class AltMin(Solver):
     name = "altmin"
 
     def prepare(self, given_start: bool) -> None:
+        """Allocate the work array for the change of the field."""
         self._step = self.problem.new_field()
 
     def step(self) -> float:

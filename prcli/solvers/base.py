@@ -88,6 +88,7 @@ class Solver(Iteration[Problem]):
     def __init__(
         self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
     ) -> None:
+        """Copy the starting field, or else make the method's own, and call `prepare`."""
         self.problem, self.operator, self.constraints = (
             problem,
             problem.operator,
@@ -111,4 +112,5 @@ class Solver(Iteration[Problem]):
         return improved_spectral_start(self.problem, self.rng) if natural is None else natural
 
     def exact_residual(self) -> float:
+        """Compute the current field's residual, by one forward pass over the data."""
         return self.problem.residual(self.field)

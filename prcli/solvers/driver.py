@@ -210,6 +210,7 @@ class _Stage:
     """One solver's run within the driver: its passes, stopping rules and checkpoint record."""
 
     def __init__(self, driver: Driver, task: AnyTask[Any], number: int, allowance: float) -> None:
+        """Set the stage's limits and random generator, and recall any checkpoint's record of it."""
         self.driver, self.task, self.number = driver, task, number
         self.rng = driver.rng()
         self.limit = min(task.solver.passes if task.limit is None else task.limit, allowance)

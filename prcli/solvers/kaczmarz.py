@@ -96,6 +96,7 @@ class BlockKaczmarz(Solver):
             require_few_steps(problem, f"--set block={options.block}", steps, "larger blocks")
 
     def prepare(self, given_start: bool) -> None:
+        """Split the data into blocks, and set up the projection onto each."""
         self._blocks = divisible(self.operator).blocks(
             self.problem.data, self.options.block or None
         )

@@ -16,6 +16,7 @@ class Passes:
     """Steps through a user's generator function, and checks each field that it yields."""
 
     def __init__(self, method: OwnMethod, operator: Any, amplitudes: Array, start: Array) -> None:
+        """Call the user's function, and refuse it unless it returns an iterator of fields."""
         fields = method.function(operator, amplitudes, start)
         if not isinstance(fields, Iterator):
             raise InputError(
@@ -48,7 +49,7 @@ def solver_of(method: OwnMethod) -> type[Solver]:
         """A solver whose passes are made by the user's generator."""
 
         name = method.name
-        patience = 100  # nothing is known of how steadily it goes
+        patience = 100  # generous, since the user's method may not converge steadily
 
         def prepare(self, given_start: bool) -> None:
             """Start the generator with the amplitudes and the start, in the user's units."""

@@ -97,7 +97,8 @@ class SparseAltMin(Solver):
         require_memory(needed, cls.name, "Use --method auto.")
 
     def own_start(self) -> Array:
-        return self.problem.new_field()  # filled once the support is known
+        """Return a field of zeros, which the first pass fills once the support is known."""
+        return self.problem.new_field()
 
     def prepare(self, given_start: bool) -> None:
         """Select the support, and set up altmin-resampled on the matrix of its columns."""

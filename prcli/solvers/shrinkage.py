@@ -28,6 +28,7 @@ class Shrinkage(Solver):
         steps: int = setting(100, "Passes from the first to the last", at_least=2)
 
     def prepare(self, given_start: bool) -> None:
+        """Rotate the start's global phase to suit the constraints, and begin without momentum."""
         self.constraints.turn(self.field)
         self.ahead, self.done = self.field.copy(), 0
         self._slope = self.problem.new_field()
@@ -54,8 +55,10 @@ class Shrinkage(Solver):
 
     @property
     def finished(self) -> bool:
+        """Whether the denoising strength has gone through all its steps, from first to last."""
         return bool(self.done >= self.options.steps)
 
     def finish(self) -> dict[str, Any]:
+        """Project the field onto the constraints. There are no further results."""
         self.constraints.project(self.field)
         return {}

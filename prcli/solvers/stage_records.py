@@ -31,7 +31,7 @@ class StageRecords:
     """
 
     def __init__(self) -> None:
-        self.stages = 0  # so far; the count runs on through the drivers of a colour object
+        self.stages = 0  # the stages so far, counted on through the drivers of all colour channels
         self._judging = _FIRST_JUDGING
 
     @contextlib.contextmanager
@@ -81,6 +81,7 @@ class Carried:
     """
 
     def __init__(self, solver: Iteration[Any]) -> None:
+        """Note which arrays the solver holds now, to tell later which it has updated in place."""
         self._solver = solver
         self._first = {
             path: weakref.ref(value)

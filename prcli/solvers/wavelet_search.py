@@ -30,6 +30,7 @@ class WaveletSearch(Solver):
     carried = ("field", "waves", "least_misfit")
 
     def own_start(self) -> Array:
+        """Return a random Gaussian field."""
         return gaussian_field(self.problem, self.rng)
 
     def prepare(self, given_start: bool) -> None:
@@ -85,6 +86,7 @@ class WaveletSearch(Solver):
         return self.least_misfit < _HANDOVER_RESIDUAL**2 * self._energy
 
     def finish(self) -> dict[str, Any]:
+        """Rotate the field's global phase to suit the constraints, and project it onto them."""
         self.constraints.turn(self.field)
         self.constraints.project(self.field)
         return {}

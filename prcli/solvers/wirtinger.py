@@ -30,6 +30,7 @@ class WirtingerFlow(Solver):
         ramp: float = setting(330.0, "Passes over which the step grows (τ0)", above=0)
 
     def prepare(self, given_start: bool) -> None:
+        """Choose the largest step, and the factor that makes it independent of the data's scale."""
         self.done = 0
         self._largest = self.options.step or (0.3 if self.operator.frames >= _MANY_FRAMES else 0.2)
         self._gradient = self.problem.new_field()

@@ -25,6 +25,7 @@ class FrameBelief(Belief):
     carried = ("gammas", "prior_gamma", "mean", "precision", "messages")
 
     def __init__(self, operator: FrameOperator, real: bool) -> None:
+        """Allocate the messages and the posterior, and draw a sample of pixels for variances."""
         self._operator, self.real = operator, real
         self.share = 0.5 if real and not operator.is_real else 1.0
         self.gammas = np.zeros(operator.frames)
@@ -50,7 +51,7 @@ class FrameBelief(Belief):
             """Set one frame's message to its factor times the starting field."""
             np.multiply(operator.factors[frame], unknown, out=self.messages[frame])
 
-        share(fill, operator.frames, operator.threads)  # first touching memory is the cost
+        share(fill, operator.frames, operator.threads)  # threads share the page faults
         from_frames = gamma * operator.weights
         np.add(from_frames, prior_gamma, out=self.precision)
         from_frames /= self.precision

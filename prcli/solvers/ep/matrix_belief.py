@@ -15,6 +15,7 @@ class MatrixBelief(Belief):
     carried = ("gammas", "prior_gamma", "mean", "believed", "message", "prior_mean")
 
     def __init__(self, operator: Spectral, real: bool) -> None:
+        """Get the eigenvalues of AᴴA, from which all the posterior's variances follow."""
         self._operator, self.real = operator, real
         self._values, self._counts = operator.eigenvalues(real)
         self.real_waves = real and operator.is_real
@@ -51,6 +52,7 @@ class MatrixBelief(Belief):
         self.believed = operator.forward(self.mean).ravel()
 
     def wave_variance(self, frame: int) -> float:
+        """Return the waves' mean posterior variance, from a sum of eigenvalue / precision."""
         total = float(np.sum(self._counts * self._values / self._precisions()))
         return self.share * total / self.believed.size
 
@@ -80,8 +82,10 @@ class MatrixBelief(Belief):
         self._solve()
 
     def store_mean(self, field: Array) -> None:
+        """Copy the posterior mean, which is always up to date, into `field`."""
         np.copyto(field, self.mean)
 
     def revise_prior(self, old: Array, new: Array, gamma: float) -> None:
+        """Replace the prior's message, and solve for the new posterior mean."""
         self.prior_mean, self.prior_gamma = new.copy(), gamma
         self._solve()

@@ -26,6 +26,7 @@ class RowBelief(Belief):
     carried = ("gammas", "prior_gamma", "prior_mean", "scores", "precisions", "pulls", "pull")
 
     def __init__(self, operator: Matrix, real: bool) -> None:
+        """Split the matrix into blocks of rows, and allocate each block's message."""
         self.real, self.real_waves = real, real and operator.is_real
         self.share = 0.5 if real and not self.real_waves else 1.0
         matrix, self._lit = operator.matrix, operator.weights > 0
@@ -69,9 +70,11 @@ class RowBelief(Belief):
         return self._precision / (self.share * self._row_norm)
 
     def wave_variance(self, frame: int) -> float:
+        """Return a block's waves' posterior variance: 1 / (cavity's + message's precision)."""
         return 1 / (self._cavity + float(self.gammas[frame]))
 
     def field_variance(self) -> float:
+        """Return the field's posterior variance, which is the same at every pixel."""
         return self.share / self._precision
 
     def visit(
@@ -98,7 +101,9 @@ class RowBelief(Belief):
         self.gammas[frame] = gamma
 
     def store_mean(self, field: Array) -> None:
+        """Compute the posterior mean from the blocks and the prior, and write it into `field`."""
         field[...] = self._mean().reshape(field.shape)
 
     def revise_prior(self, old: Array, new: Array, gamma: float) -> None:
+        """Replace the mean and the precision of the prior's message."""
         self.prior_mean, self.prior_gamma = new.ravel().astype(complex), gamma

@@ -105,7 +105,7 @@ class ExpectationPropagation(Solver):
         self._posterior = real_posterior_shift if self.belief.real_waves else posterior_shift
         self._grouped = replace(problem, data=self.belief.grouped(problem.data))
         stable = len(self.belief.gammas) > 2 and not self.operator.redundancy
-        stable = stable and not constraints.nonnegative  # whose message overshoots if undamped
+        stable = stable and not constraints.nonnegative  # that prior overshoots if undamped
         usual = _SPARSE_DAMPING if self._sparse else 1.0 if stable else _DAMPING
         usual = _REGULARISED_DAMPING if problem.regulariser else usual
         self._damping = self.options.damping or usual

@@ -34,6 +34,7 @@ class QuasiNewton:
     )
 
     def __init__(self, start: Array, memory: int, precondition: Callable[[Array], None]) -> None:
+        """Make `start` the first trial point, and allocate a history of `memory` steps."""
         # A strong reference to a solver's method would form a cycle, and keep its arrays alive.
         bound = inspect.ismethod(precondition)
         self._preconditioner: Any = (

@@ -104,6 +104,7 @@ class SmoothPhase(LBFGS):
         return super().finish()
 
     def exact_residual(self) -> float:
+        """Return the field's residual: computed afresh, or with terms that of the best point."""
         return super().exact_residual() if self.terms else self.problem.residual(self.field)
 
 

@@ -156,6 +156,7 @@ class LBFGS(Solver):
 
     @property
     def finished(self) -> bool:
+        """Whether the loss has stopped changing, or the line search keeps failing."""
         return self.search.settled
 
     def finish(self) -> dict[str, Any]:

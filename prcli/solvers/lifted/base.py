@@ -55,6 +55,7 @@ class Lifted(Solver):
 
     @classmethod
     def memory(cls, problem: Problem, options: Any) -> int:
+        """Return the bytes of memory that `cost` estimates for the run."""
         return int(cls.cost(problem, options).memory)
 
     @classmethod
@@ -93,7 +94,8 @@ class Lifted(Solver):
             )
 
     def own_start(self) -> Array:
-        return self.problem.new_field()  # a convex problem needs none
+        """Return a field of zeros, since a convex problem needs no start."""
+        return self.problem.new_field()
 
     def step(self) -> float:
         """Call `advance`, with several BLAS threads only if the matrices are large."""
@@ -140,10 +142,12 @@ class Refined(Lifted):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse a single pattern without a support, and a problem that is too large."""
         cls.require_support(problem)
         super().check(problem, options)
 
     def prepare(self, given_start: bool) -> None:
+        """Mark the relaxation as unsolved, and the refinement as not yet begun."""
         self.relaxed = self.settled = False
         self.refinements, self.residual = 0, math.inf
 

@@ -28,6 +28,7 @@ class AffineSet:
     """The set of lifted matrices whose intensities lie within `distance` of the measured ones."""
 
     def __init__(self, lifting: Lifting, intensities: Array, distance: float) -> None:
+        """Diagonalise the measurements' Gram matrix, and allow for the unavoidable misfit."""
         values, vectors = np.linalg.eigh(lifting.gram())
         kept = values > _RANK_TOLERANCE * values[-1]
         self.lifting, self.intensities = lifting, intensities
@@ -89,6 +90,7 @@ class CPRL(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
+        """Estimate the memory and operations of the m×m eigendecomposition and of ADMM on n×n."""
         size = LiftedSize.of(problem, in_basis=True)
         m, n = size.rows, size.columns
         memory = 48 * m * m + 96 * m * n + 14 * size.item * n * n
@@ -97,6 +99,7 @@ class CPRL(Lifted):
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse a single pattern without a support, and a problem that is too large."""
         cls.require_support(problem)
         super().check(problem, options)
 
@@ -152,6 +155,7 @@ class CPRL(Lifted):
 
     @property
     def finished(self) -> bool:
+        """Whether ADMM has converged, or has shown that no semidefinite matrix fits the data."""
         return self.done
 
     def finish(self) -> dict[str, Any]:

@@ -34,7 +34,8 @@ class Cut(ABC):
     @abstractmethod
     def __init__(
         self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
-    ) -> None: ...
+    ) -> None:
+        """Set up the algorithm's state for this problem, from `start` if it can use one."""
 
     @staticmethod
     @abstractmethod
@@ -62,10 +63,11 @@ class DenseCut(Cut):
     def __init__(
         self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
     ) -> None:
+        """Build the dense model and an orthonormal basis of its waves, and call `begin`."""
         self.model, self.options, self.done = DenseModel(problem, self.in_basis), options, False
         basis, self.inverse = self.model.range
         self.basis, self.amplitudes = self.model.grouped(basis), self.model.group_amplitudes
-        self.ridge = options.trace * squared(self.inverse).sum(axis=0)  # PhaseCutMod's, on Y
+        self.ridge = options.trace * squared(self.inverse).sum(axis=0)  # PhaseCutMod's penalty on Y
         self.begin()
 
     @abstractmethod
@@ -102,6 +104,7 @@ class InteriorCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
+        """Estimate the interior-point method's cost, with one row for each unknown phase."""
         return InteriorPoint.cost(LiftedSize.of_phases(problem))
 
     def begin(self) -> None:
@@ -118,6 +121,7 @@ class InteriorCut(DenseCut):
         return self.estimate()
 
     def unknowns(self) -> Array:
+        """Return the factor Y of the interior-point method's current solution X = Y Yᴴ."""
         return self._from_waves(self.program.factor @ dagger(self.program.factor))
 
 
@@ -132,10 +136,11 @@ class BlockCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
+        """Estimate the memory of the m×m matrices, and the operations at the limit of sweeps."""
         size = LiftedSize.of_phases(problem)
         order = size.rows * (1 + size.real)
         memory = size.item * order * (3 * order + 8 * size.columns)
-        return Cost(memory, _MOST_SWEEPS * 4 * size.item * order**3)  # memory sets the pace
+        return Cost(memory, _MOST_SWEEPS * 4 * size.item * order**3)  # limited by memory bandwidth
 
     def begin(self) -> None:
         """Build the cost matrix M, and start with U proportional to the identity."""
@@ -173,6 +178,7 @@ class BlockCut(DenseCut):
             self.phases[rows], self.phases[:, rows] = product, dagger(product)
 
     def unknowns(self) -> Array:
+        """Return the factor Y of the lifted field that fits the current lifted phases U best."""
         return self._from_waves(self.fit @ self.phases @ dagger(self.fit))
 
 
@@ -188,9 +194,11 @@ class SpectralCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
+        """Estimate the cost as that of building the dense matrix and its SVD."""
         return DenseModel.cost(LiftedSize.of(problem))
 
     def begin(self) -> None:
+        """Allocate the solution's coordinates in the orthonormal basis of the waves."""
         self.point = np.zeros(self.basis.rows.shape[1], self.basis.rows.dtype)
 
     def step(self) -> Array:
@@ -203,4 +211,5 @@ class SpectralCut(DenseCut):
         return self.estimate()
 
     def unknowns(self) -> Array:
+        """Return the factor Y of the rank-one lifted matrix of the one field that was found."""
         return self._from_waves(np.outer(self.point, self.point.conj()))

@@ -67,6 +67,7 @@ class DenseModel:
     """
 
     def __init__(self, problem: Problem, in_basis: bool = False) -> None:
+        """Build the matrix by applying the operator to each unknown in turn, and normalise it."""
         self.problem, self.constraints = problem, problem.constraints
         self._basis = self.constraints.basis if in_basis else None
         self._free, self._unit = _free(problem, in_basis), 1.0

@@ -27,6 +27,7 @@ class Merger:
     """The linear map that combines each group of equal-phase measurements into one measurement."""
 
     def __init__(self, labels: Array, amplitudes: Array) -> None:
+        """Compute each group's amplitude ‖b‖, and the sparse matrix of the weights b / ‖b‖."""
         from scipy.sparse import csr_array
 
         groups = group_numbers(labels)
@@ -55,6 +56,7 @@ class EqualPhases:
     """Matrix-free projections for data in which groups of measurements share their phase."""
 
     def __init__(self, problem: Problem) -> None:
+        """Group the measured pixels by their labels from --equal-phases."""
         assert problem.equal_phases is not None
         self._problem, natural = problem, problem.operator.natural
         self._measured = natural(problem.measured).ravel()

@@ -41,6 +41,7 @@ class GreedyCPRL(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
+        """Estimate the memory and operations of ranking and trying candidates for the support."""
         size = LiftedSize.of(problem, in_basis=True)
         m, n = size.rows, size.columns
         trials, support = (
@@ -105,6 +106,7 @@ class GreedyCPRL(Lifted):
         return size >= limit or (size >= sparsity and self.idle >= max(_PATIENCE, size // 2))
 
     def finish(self) -> dict[str, Any]:
+        """Return the best fit's number of nonzero coefficients, and the matrix's coherence."""
         return {"sparsity": self.model.sparsity(self.best), **coherence_facts(self.model)}
 
 

@@ -29,17 +29,20 @@ class GreedyPhase(Lifted):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
+        """Estimate the cost of the dense matrix and its SVD, plus passes of order m n each."""
         size = LiftedSize.of(problem)
         memory, operations = DenseModel.cost(size)
         return Cost(memory, operations + 100 * size.rows * size.columns * cls.passes)
 
     @classmethod
     def check(cls, problem: Problem, options: Any) -> None:
+        """Refuse a pattern without a support, too few measurements, or too large a problem."""
         cls.require_support(problem)
         require_redundancy(cls.name, problem)
         super().check(problem, options)
 
     def own_start(self) -> Array:
+        """Return the model's own start or a spectral one, since this method is not convex."""
         return Solver.own_start(self)
 
     def prepare(self, given_start: bool) -> None:

@@ -33,6 +33,7 @@ class AmplitudeLoss(NamedTuple):
     amplitudes: Array
 
     def derivatives(self, intensities: Array, duals: Array) -> tuple[Array, Array]:
+        """Return the slope 1 - b / √s, and the curvature max(b / √s, 1 - dual) / (2 s)."""
         ratios = self.amplitudes / np.sqrt(intensities)
         return 1 - ratios, np.maximum(1 - duals, ratios) / (2 * intensities)
 
@@ -43,6 +44,7 @@ class IntensityLoss(NamedTuple):
     measured: Array
 
     def derivatives(self, intensities: Array, duals: Array) -> tuple[Array, Array]:
+        """Return the slope w (s - b²) and the constant curvature w, where w = 1 / Σ b⁴."""
         weight = 1 / float(self.measured @ self.measured)
         return weight * (intensities - self.measured), np.full_like(intensities, weight)
 

@@ -33,6 +33,7 @@ class LowRankCut(Cut):
     def __init__(
         self, problem: Problem, start: Array | None, options: Any, rng: np.random.Generator
     ) -> None:
+        """Start L-BFGS from `rank` random fields, of which `start` replaces the first if given."""
         self.problem, self.operator = problem, problem.operator
         self.constraints = problem.constraints
         self._equal = None if problem.equal_phases is None else EqualPhases(problem)
@@ -52,6 +53,7 @@ class LowRankCut(Cut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
+        """Estimate the memory and operations of a typical run of L-BFGS on `rank` fields."""
         operator = problem.operator
         fields, waves = options.rank * operator.field_size, options.rank * operator.data_size
         memory = operator.dtype.itemsize * ((2 * _HISTORY + 7) * fields + 2 * waves)
@@ -63,6 +65,7 @@ class LowRankCut(Cut):
         return vector.reshape(-1, *self.operator.field_shape)
 
     def fields(self) -> Array:
+        """Return the current incoherent modes, the columns of Y, as a stack of fields."""
         return self._split(self.point)
 
     def step(self) -> Array:

@@ -93,10 +93,12 @@ class PhaseCut(Refined):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
+        """Estimate the memory and operations of the algorithm that this problem will get."""
         return ALGORITHMS[cls.algorithm(problem, options)].cost(problem, options)
 
     @classmethod
     def is_matrix_free(cls, problem: Problem, options: Any) -> bool:
+        """Say whether the algorithm is the low-rank one, the only one that needs no matrix."""
         return cls.algorithm(problem, options) == "low-rank"
 
     @classmethod
@@ -110,7 +112,7 @@ class PhaseCut(Refined):
                 "The algorithm spectral takes no --equal-phases. Leave out --set algorithm."
             )
         super().check(problem, options)
-        if not options.l1:  # whose penalty chooses among the phases that fit
+        if not options.l1:  # with l1, the penalty chooses among the phases that fit
             require_redundancy(cls.name, problem)
 
     def prepare(self, given_start: bool) -> None:

@@ -35,6 +35,7 @@ class PhaseLift(Refined):
 
     @classmethod
     def cost(cls, problem: Problem, options: Any) -> Cost:
+        """Estimate the interior-point method's cost, with one solve for each reweighting round."""
         memory, operations = InteriorPoint.cost(LiftedSize.of(problem))
         return Cost(memory, operations * (options.rounds if options.form == "reweighted" else 1))
 
@@ -75,4 +76,5 @@ class PhaseLift(Refined):
         self.rounds += 1
 
     def finish(self) -> dict[str, Any]:
+        """Return the rank-one ratio: the second largest eigenvalue of X over the largest."""
         return {"rank_one_ratio": rank_one_ratio(squared(self.factor()).sum(axis=0))}

@@ -39,6 +39,7 @@ class SparseCut(DenseCut):
 
     @staticmethod
     def cost(problem: Problem, options: Any) -> Cost:
+        """Estimate the memory and operations of ADMM, whose iterations are cubic in U's order."""
         size = LiftedSize.of_phases(problem, in_basis=True)
         order = max(size.rows * (1 + size.real), size.columns)
         steps = _STEPS_PER_PASS * _MOST_PASSES / 4
@@ -115,6 +116,7 @@ class SparseCut(DenseCut):
         return phases
 
     def unknowns(self) -> Array:
+        """Return the factor Y of the lifted field V U Vᴴ, from the semidefinite copy of U."""
         return positive_factor(self._lifted_field(self.definite))
 
 

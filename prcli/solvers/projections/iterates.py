@@ -27,6 +27,7 @@ class WaveIterate:
     carried = ("waves", "shadow", "field")
 
     def __init__(self, problem: Problem, start: Array) -> None:
+        """Start the iterate at the waves of the starting field."""
         self._problem, self.field = problem, start
         self._data = np.ascontiguousarray(problem.operator.natural(problem.data)).reshape(-1)
         self.waves = problem.operator.forward(start)
@@ -58,6 +59,7 @@ class PatternIterate:
     carried = ("values", "total", "passes", "residual", "wrap.support")
 
     def __init__(self, problem: Problem, start: Array, wrap: Shrinkwrap) -> None:
+        """Start the iterate at the starting field within the support, and allocate work arrays."""
         self._problem, self.wrap = problem, wrap
         operator = cast(SinglePattern, problem.operator)
         self._engine = cast(FrameEngine, operator.engine)

@@ -46,6 +46,7 @@ class Projections(Solver):
 
     @field.setter
     def field(self, start: Array) -> None:
+        """Keep the starting field, from which `prepare` builds the iterate."""
         self._start = start
 
     @classmethod
@@ -119,6 +120,7 @@ class HybridInputOutput(Projections):
 
     @property
     def feedback(self) -> tuple[float, float]:
+        """The weights (1, -beta): z becomes z - beta y where y breaks the constraints."""
         return 1.0, -self.options.beta
 
 
@@ -139,6 +141,7 @@ class RelaxedReflections(Projections):
 
     @property
     def feedback(self) -> tuple[float, float]:
+        """The weights in beta z + (1 - 2 beta) y, the new z where y breaks the constraints."""
         return self.options.beta, 1 - 2 * self.options.beta
 
 
@@ -152,4 +155,5 @@ class ErrorReduction(Projections):
 
     @property
     def feedback(self) -> tuple[float, float]:
+        """The weights (0, 0): z becomes zero where y breaks the constraints."""
         return 0.0, 0.0

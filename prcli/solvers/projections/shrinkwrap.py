@@ -56,6 +56,7 @@ class Shrinkwrap:
     def __init__(
         self, options: ShrinkwrapOptions, first: Array, bound: Array | None, inherited: bool
     ) -> None:
+        """Start from the support `first`, within `bound`, and choose the first blur's width."""
         self.options, self._bound, self._rule = options, bound, options.shrinkwrap
         if bound is not None:
             first = bound if self._rule == "off" else first & bound
