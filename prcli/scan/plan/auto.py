@@ -89,7 +89,7 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
         if fit.residual > 0.8 * before:
             break
     fit = fit.converged(driver, ROUGH)
-    for _ in range(ROUNDS):  # a better fit shows fainter hits, and clears innocent pixels
+    for _ in range(ROUNDS):  # a better fit shows fainter hits, and restores pixels wrongly left out
         before_hits, fit = fit, without_hits(driver, fit, request.detector)
         if not terms.improves(fit, before_hits, 0):
             break

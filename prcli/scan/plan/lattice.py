@@ -68,6 +68,7 @@ class Lattice:
     """
 
     def __init__(self, estimate: ScanEstimate) -> None:
+        """Find the scan's reciprocal lattice vectors, and tabulate them on the field and probe."""
         waves = lattice_waves(estimate.positions)
         positions = estimate.positions[:_SEARCHED_POSITIONS]
         if estimate.travel is not None:  # a wave must stay in step throughout each exposure

@@ -24,7 +24,8 @@ def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
     distances = [np.hypot(*(positions - centre).T) for centre in centres]
     patches = [np.argsort(each, kind="stable")[:size] for each in distances]
     merits = [
-        np.median(problem.scatter[patch]) / (each[patch].mean() + 1e-9)  # an edge makes it wide
+        # A patch at the scan's edge is more spread out, and so scores lower.
+        np.median(problem.scatter[patch]) / (each[patch].mean() + 1e-9)
         for patch, each in zip(patches, distances, strict=True)
     ]
     return patches[int(np.argmax(merits))]
@@ -75,7 +76,8 @@ def outline(estimate: ScanEstimate) -> Array:
     """
     field, light = estimate.field, estimate.illumination / estimate.typical_light
     sizes, phasors = abs(field), np.exp(1j * np.angle(field))
-    faint = 1e-3 * field[estimate.lit].mean()  # which takes over where there is no light
+    # A small value that takes over where there is no light.
+    faint = 1e-3 * field[estimate.lit].mean()
     widest = max(estimate.probe_width / 4, 1)
     for width in np.geomspace(1, widest, 1 + round(np.log2(widest))):
         mean = smoothed(field * light, width) + faint

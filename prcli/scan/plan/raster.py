@@ -38,7 +38,7 @@ class Choice(NamedTuple):
 
     estimate: ScanEstimate
     ambiguity: float = 0.0  # the relative error of the field that the choice may leave
-    note: str | None = None  # on how it was made; None without a raster
+    note: str | None = None  # tells the user how the choice was made; None without a raster
     rival: Array | None = None  # the field of the most compact probe, if that was not convincing
 
 

@@ -39,6 +39,6 @@ class ScanSolution:
     fit: ScanFit
     axes: Axes
     notes: tuple[str, ...] = ()
-    noise: Noise | None = None  # for which the fit is at the likelihood's optimum
+    noise: Noise | None = None  # the noise model under which the fit maximises the likelihood
     twin_settled: bool = False  # whether the sign of --focus-distance has chosen between the twins
     from_given_probe: bool = False  # whether the fit started from the user's probe

@@ -36,7 +36,7 @@ class ScanFit:
     problem: ScanProblem
     estimate: ScanEstimate
     free: tuple[str, ...] = ()
-    residual: float = 1.0  # when its last stage ended
+    residual: float = 1.0  # the residual at the end of the fit's last stage
     stop: str = LIMIT
 
     @property

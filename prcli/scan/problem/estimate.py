@@ -26,7 +26,7 @@ class ScanEstimate:
 
     field: Array
     probe: Array  # (modes, rows, columns)
-    positions: Array  # of each window's first pixel in the field
+    positions: Array  # the (row, column) of each window's first pixel in the field
     exposures: Array  # factors on the intensities
     background: float = 0.0
     pointing: Array | None = None  # the probe's tilt, in radians a pixel

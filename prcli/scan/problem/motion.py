@@ -21,6 +21,7 @@ class Drifts:
     """
 
     def __init__(self, times: Array, positions: Array) -> None:
+        """Build the basis from polynomials in time, by projecting out the gauge freedom."""
         times = 2 * (times - times.min()) / max(np.ptp(times), 1) - 1
         lines = np.polynomial.legendre.legvander(times, min(_DRIFT_DEGREE, len(times) - 1))
         smooth = np.kron(np.linalg.qr(lines)[0][:, 1:], np.eye(2))

@@ -112,7 +112,8 @@ class ScanProblem:
         An offset of 0 selects least squares on the amplitudes instead.
         """
         problem = replace(self, offset=offset)
-        vars(problem)["_moments"] = self._moments  # which take a pass, and are the same
+        # The cached moments are unchanged, and would take a pass to recompute.
+        vars(problem)["_moments"] = self._moments
         return problem
 
     def without(self, places: Array) -> Self:

@@ -26,8 +26,8 @@ Report = tuple[dict[str, Any], str]  # the values in the user's units, and the s
 class Given(NamedTuple):
     """The user's positions and units, which a report of fitted terms refers to."""
 
-    positions: Array  # the user's, in the estimate's field
-    degrees: float  # by which those have been turned already
+    positions: Array  # the user's scan positions, in pixels of the estimate's field
+    degrees: float  # the rotation that has been applied to those positions already
     unit: float  # the solvers' intensity for 1 in the user's data
     deflection: Array  # the detector's pixels by which a tilt of 1 radian a pixel moves a frame
     pixel_sizes: tuple[float, ...] | None  # of the field, in metres
@@ -95,23 +95,29 @@ class PositionShifts(Unknown):
     name, row = POSITIONS, (2,)
 
     def values(self, estimate: ScanEstimate) -> Array:
+        """Return each scan position's sub-pixel offset from its window's corner."""
         return np.asarray(estimate.positions - estimate.corners)
 
     def attribute(self, values: Array, corners: Array) -> Array:
+        """Return the scan positions: the windows' corners plus these offsets."""
         return np.asarray(corners + values)
 
     def add_gradient(
         self, gradient: Array, values: Array, frames: Array | slice, sums: Array
     ) -> None:
+        """Add the loss's derivatives by these frames' scan positions to `gradient`."""
         gradient[frames] += sums[:, windows.BY_POSITION]
 
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Return the positions' Newton step, with an affine part only if the stretch is free."""
         return scales.position_step(gradient, STRETCH in free)
 
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Return the positions' Newton step, limited to one pixel along each axis."""
         return self.newton_step(gradient, scales, free).clip(-1, 1)
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
+        """Report how far the positions moved, and the stretch and rotation that fit the moves."""
         moves = estimate.positions - given.positions
         places = given.positions - given.positions.mean(axis=0)
         slopes, lengths = np.linalg.lstsq(places, moves, rcond=1e-3)[0], np.hypot(*moves.T)
@@ -132,23 +138,29 @@ class FrameExposures(Unknown):
     name = EXPOSURES
 
     def values(self, estimate: ScanEstimate) -> Array:
+        """Return the logarithm of each frame's factor on the amplitudes: log(exposure) / 2."""
         return np.asarray(np.log(estimate.exposures) / 2)
 
     def attribute(self, values: Array, corners: Array) -> Array:
+        """Return each frame's exposure, the factor exp(2 * value) on its intensities."""
         return np.asarray(np.exp(2 * values), float)
 
     def add_gradient(
         self, gradient: Array, values: Array, frames: Array | slice, sums: Array
     ) -> None:
+        """Add the loss's derivatives by these frames' logarithmic exposures to `gradient`."""
         gradient[frames] += sums[:, windows.BY_EXPOSURE]
 
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Return the Newton step of log(exposure), halved because the values are for amplitudes."""
         return scales.exposure_step(gradient) / 2
 
     def descent_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Return the exposures' full Newton step."""
         return self.newton_step(gradient, scales, free)
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
+        """Report each frame's exposure factor, and their range in words."""
         factors = estimate.exposures
         text = f"exposures {factors.min():.3f} to {factors.max():.3f} of their mean"
         return {"factors": factors.tolist()}, text
@@ -160,20 +172,25 @@ class BackgroundLevel(Unknown):
     name, per_frame = BACKGROUND, False
 
     def values(self, estimate: ScanEstimate) -> Array:
+        """Return the square root of the background intensity, as a table of one value."""
         return np.array([math.sqrt(estimate.background)])
 
     def attribute(self, values: Array, corners: Array) -> float:
+        """Return the background intensity, which is the square of the value."""
         return float(values[0]) ** 2
 
     def add_gradient(
         self, gradient: Array, values: Array, frames: Array | slice, sums: Array
     ) -> None:
+        """Add the loss's derivative by the background's square root, summed over these frames."""
         gradient[0] += float(values[0]) * sums[:, windows.BY_BACKGROUND].sum()
 
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Divide the gradient by the number of measurements, which stands for the curvature."""
         return gradient / scales.measurements
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
+        """Report the background level in the units of the user's intensities."""
         level = estimate.background / given.unit
         return {"level": level}, f"background of {level:.4g}"
 
@@ -185,14 +202,17 @@ class _Motion(Unknown):
     slopes: ClassVar[slice]  # the columns of a sweep's sums
 
     def values(self, estimate: ScanEstimate) -> Array:
+        """Return the estimate's (row, column) vector for each frame, unchanged."""
         return np.asarray(getattr(estimate, self.name))
 
     def attribute(self, values: Array, corners: Array) -> Array:
+        """Return a copy of the frames' vectors in double precision."""
         return values.astype(float)
 
     def add_gradient(
         self, gradient: Array, values: Array, frames: Array | slice, sums: Array
     ) -> None:
+        """Add the loss's derivatives by these frames' vectors to `gradient`."""
         gradient[frames] += sums[:, self.slopes]
 
 
@@ -202,9 +222,11 @@ class Pointing(_Motion):
     name, slopes = POINTING, windows.BY_POINTING
 
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Return the Newton step of the probe's tilts, restricted to drifts smooth in time."""
         return scales.pointing_step(gradient)
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
+        """Report the beam's peak-to-peak drift, in rows and columns of the detector."""
         drift = np.ptp(self.values(estimate) * given.deflection, axis=0)
         text = f"the beam drifted by {drift[0]:.2f} rows and {drift[1]:.2f} columns of the detector"
         return {"drift_pixels": drift.tolist()}, text
@@ -216,9 +238,12 @@ class Travel(_Motion):
     name, slopes = TRAVEL, windows.BY_TRAVEL
 
     def newton_step(self, gradient: Array, scales: Scales, free: tuple[str, ...]) -> Array:
+        """Return the Newton step of the travel, which scales that of all frames by one factor."""
         return scales.travel_step(gradient)
 
     def report(self, estimate: ScanEstimate, given: Given) -> Report:
+        """Report the median travel in an exposure, in pixels and metres and relative to a step."""
+
         def length(moves: Array) -> float:
             """Return the median length of the frames' vectors."""
             return float(np.median(np.hypot(*moves.T)))
@@ -232,7 +257,7 @@ class Travel(_Motion):
 
 
 UNKNOWNS = (PositionShifts(), FrameExposures(), BackgroundLevel(), Pointing(), Travel())
-TERMS = tuple(each.name for each in UNKNOWNS)  # that --calibrate may name
+TERMS = tuple(each.name for each in UNKNOWNS)  # the terms that --calibrate may name
 
 
 def unknowns_of(estimate: ScanEstimate) -> list[Unknown]:

@@ -40,12 +40,13 @@ class ScanSolver(Iteration[ScanProblem]):
         """The estimate to start from, the unknowns to fit, and the number of passes."""
 
         start: ScanEstimate
-        free: tuple[str, ...] = ()  # besides the field
-        passes: int = 1  # that are planned
+        free: tuple[str, ...] = ()  # the unknowns that are fitted besides the field
+        passes: int = 1  # the number of passes that are planned
 
     def __init__(
         self, problem: ScanProblem, start: None, options: Any, rng: np.random.Generator
     ) -> None:
+        """Pack the field, the probe's spectra and the terms of `options.start` into `point`."""
         self.problem, self.options, self.rng, self.free = problem, options, rng, options.free
         first: ScanEstimate = options.start
         self.unknowns = unknowns_of(first)

@@ -18,6 +18,7 @@ class ScanUnsolved(ScanSolver):
     ending = AS_GIVEN
 
     def step(self) -> float:
+        """Return the residual of the given field and probe, without changing them."""
         return self.exact_residual()
 
     @property
@@ -36,14 +37,16 @@ def scan_solver_of(method: OwnMethod) -> type[ScanSolver]:
         """Takes one field from the user's method in each pass."""
 
         name = method.name
-        patience = 100  # nothing is known of how steadily it goes
+        patience = 100  # generous, since the user's method may not converge steadily
 
         def prepare(self, given_start: bool) -> None:
+            """Start the user's generator with all frames' amplitudes and the starting field."""
             amplitudes = self.problem.amplitudes(slice(None)) / math.sqrt(self.problem.unit)
             amplitudes, start = np.ascontiguousarray(amplitudes), self.field.astype(complex)
             self._passes = Passes(method, method.operator, amplitudes, start)
 
         def step(self) -> float | None:
+            """Take the generator's next field and return its residual, or None if it has ended."""
             if (field := self._passes.next_field()) is None:
                 return None
             self.field[...] = field

@@ -21,6 +21,7 @@ class Ripples:
     """A smooth phase on the field, interpolated bilinearly from a grid of shape `shape`."""
 
     def __init__(self, problem: ScanProblem, estimate: ScanEstimate) -> None:
+        """Choose the grid's spacing and each frequency's gain, from the frames' sensitivity."""
         field = estimate.field
         frequencies, seen = _visibility(problem, estimate)
         ratios = seen[-1] / seen  # the steps that the frequencies need, in plain ones

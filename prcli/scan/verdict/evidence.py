@@ -41,7 +41,7 @@ class Evidence:
     driver: Driver
     request: ScanRequest
     fit: ScanFit
-    numbers: Array  # of the fitted frames, in their file
+    numbers: Array  # the fitted frames' indices in their file
 
     @functools.cached_property
     def misfit(self) -> Misfit:

@@ -27,7 +27,7 @@ class Halves:
     do share the positions, and any fault of the model that varies slowly.
     """
 
-    match: Match  # of one half to the other
+    match: Match  # the alignment of one half's field with the other's
     # The variance that each half explains in the other's frames, over what the whole fit explains.
     carried_over: float
     probe_difference: float  # the relative difference of their main modes

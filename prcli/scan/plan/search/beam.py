@@ -24,6 +24,7 @@ class Beam:
     """
 
     def __init__(self, problem: ScanProblem) -> None:
+        """Take the amplitude from the mean frame, and find the radius that holds most light."""
         self._problem, shape = problem, problem.shape
         self._amplitude = np.sqrt(_filled(problem.mean_frame, problem.counts > 0))
         light = self._amplitude**2

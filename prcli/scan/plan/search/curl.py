@@ -17,6 +17,7 @@ class Deflections:
     """The frames' centres of mass, in cycles a pixel, grouped by neighbouring scan positions."""
 
     def __init__(self, problem: ScanProblem, positions: Array) -> None:
+        """Compute each frame's centre of mass, relative to the mean frame's, and its neighbours."""
         light = np.nan_to_num(problem.amplitudes(slice(None)) ** 2)
         centres = []
         for axis, middle in enumerate(centroid(problem.mean_frame)):

@@ -20,6 +20,7 @@ class Shadows:
     """The cross-correlations of pairs of nearby frames, after subtracting the mean frame."""
 
     def __init__(self, problem: ScanProblem, positions: Array) -> None:
+        """Cross-correlate some frames that differ much from the mean with frames near them."""
         self._shape, self._bin = np.array(problem.shape), -(-max(problem.shape) // _LARGEST_SIDE)
         self._far_field = problem.far_field
         varied = np.argsort(-problem.scatter)[: max(len(positions) // 2, _ANCHORS)]

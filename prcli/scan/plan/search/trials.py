@@ -79,6 +79,7 @@ class ProbeSearch:
         probe: Array | None,
         refined: bool,
     ):
+        """Choose a patch of frames, and split it into frames to fit and frames to hold out."""
         self._driver, self._problem, self._scan, self._probe = driver, problem, scan, probe
         self._beam, self._trials = Beam(problem), dict[Guess, ProbeTrial]()
         self._patch = patch_of(problem, scan.positions, PATCH_FRAMES)
