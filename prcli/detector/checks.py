@@ -17,7 +17,7 @@ _PHOTONS = 0.01, 1e18  # the least and the most that a gain may give the brighte
 
 def has_signal(values: Array) -> bool:
     """Say whether any value is above zero."""
-    glance = values[(slice(None, None, 7),) * values.ndim]  # nearly always enough
+    glance = values[(slice(None, None, 7),) * values.ndim]  # a sample nearly always settles it
     return bool((glance > 0).any() or (values > 0).any())
 
 

@@ -67,6 +67,7 @@ def cleaned(
     """
 
     def read(region: Region) -> Array:
+        """Read a region, set its bad pixels to NaN, undo any gamma, and correct the values."""
         stored = source.read(region)
         faults = [pair for pair in _faults(stored, region, source, corrections) if pair[1].any()]
         with np.errstate(all="ignore"):

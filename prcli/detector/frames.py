@@ -70,7 +70,7 @@ class Frames:
     shots: bool = False  # for a matrix: the intensities are (shots, rows)
     off_centre: tuple[float, ...] = ()  # from index n // 2 to the exact centre, in binned pixels
     centre_guessed: bool = False  # whether a beam centre was taken that the user did not state
-    numbers: Sequence[int] = ()  # of the frames, as the file counts them
+    numbers: Sequence[int] = ()  # the frames' indices in the file
     reader: FrameReader | None = None  # of all the frames of a scan
     sampled: Array | None = None  # which of them are in `intensities`
     decoded: int = 0  # the bytes that a format holds if it can only be decoded whole
@@ -170,7 +170,7 @@ class _Choice(NamedTuple):
     data: Source
     corrections: Corrections
     layout: Layout
-    settings: DetectorSettings  # which name the channel
+    settings: DetectorSettings  # these include the chosen colour channel
     numbers: Sequence[int]
     selected: list[int] | None
     notes: list[str]

@@ -158,6 +158,7 @@ def _frame_axis(
     exact = replace(expected, far_field=False)
 
     def merit(axis: int) -> tuple[bool, ...]:
+        """Rank an axis as the frames': by count and frame shape, then by the usual place."""
         frame = tuple(source.shape[other] for other in axes if other != axis)
         counted = source.shape[axis] == expected.count
         fits = _fits(frame, expected) or bool(settings.crop or settings.bin)

@@ -47,6 +47,7 @@ class Origin:
         """Decide the origin as the place at which the user's starting field fits clearly better."""
 
         def better() -> str | None:
+            """Return the place with the clearly lower residual, or None if they are close."""
             corner, centre = residual_for(CORNER), residual_for(CENTER)
             if min(corner, centre) >= _CLEARLY_LOWER * max(corner, centre):
                 return None

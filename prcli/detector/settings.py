@@ -38,6 +38,7 @@ class DetectorSettings:
     keep_order: bool = False
 
     def __post_init__(self) -> None:
+        """Convert lists to tuples, and refuse values that are invalid or contradict each other."""
         for name in ("center", "crop", "bin", "region_start"):  # JSON gives lists back
             if (value := getattr(self, name)) is not None:
                 values = tuple(value) if isinstance(value, Iterable) else (value,)
@@ -107,6 +108,7 @@ def _parse_frames(text: str) -> list[int | slice]:
     """Parse the value of --frames, such as 0,3,5:8, into indices and slices."""
 
     def parse(item: str) -> int | slice:
+        """Parse one item, such as 3 or 5:8, into an index or a slice."""
         if ":" not in item:
             return int(item)
         part = slice(*(int(end) if end.strip() else None for end in item.split(":")))

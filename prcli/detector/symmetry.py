@@ -8,7 +8,7 @@ from prcli.arrays import Array
 from prcli.detector.centre import MOST_PIXELS
 from prcli.problem.shapes import mirrored, smooth_part
 
-_STEPS = 8  # of Gauss-Newton
+_STEPS = 8  # iterations of the Gauss-Newton method
 _REACH = 1.0  # pixels that the centre may move, since the nearest pixel is known already
 # The new centre must leave less than this fraction of the squared asymmetry. Interpolating between
 # pixels smooths the noise, and alone lowers it almost so far.

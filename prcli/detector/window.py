@@ -84,7 +84,8 @@ def binned(values: Array, bins: Shape) -> Array:
             before = (slice(None),) * axis
             total = values[(*before, slice(0, None, size))].copy()
             for offset in range(1, size):
-                with np.errstate(over="ignore"):  # which is noticed, and read again in doubles
+                # An overflow is noticed later, and the data are read again in double precision.
+                with np.errstate(over="ignore"):
                     total += values[(*before, slice(offset, None, size))]
             values = total
     return values

@@ -70,7 +70,7 @@ class Catalogue:
             self._require_one_whole([name for name in found if name in self.shapes])
             raise self._undecided(found, shapes, role)
         source = self._open_pair(*pairs[found[0]]) if found[0] in pairs else self.open(found[0])
-        if _leaf(found[0]) == role:  # nobody needs telling
+        if _leaf(found[0]) == role:  # the obvious choice needs no note
             return source
         return replace(source, notes=(f"Read {source.name}: {reason}.", *source.notes))
 
@@ -150,12 +150,14 @@ class Catalogue:
         dtype = np.result_type(first.dtype, second.dtype, np.complex64)
 
         def read(region: Region) -> Array:
+            """Read a region of both arrays, and combine them into complex values."""
             one, other = first.read(region).astype(dtype), second.read(region).astype(dtype)
             with np.errstate(all="ignore"):
                 values: Array = one * np.exp(1j * other) if polar else one + 1j * other
             return values
 
         def check(region: Region) -> None:
+            """Refuse a region that is incomplete in either array."""
             first.check(region)
             second.check(region)
 

@@ -38,6 +38,7 @@ class Note:
     """
 
     def __init__(self, descriptor: int = -1) -> None:
+        """Map the file with this descriptor, or by default anonymous shared memory."""
         self._memory = mmap.mmap(descriptor, NOTE_BYTES)
 
     @property

@@ -89,6 +89,7 @@ class Handles:
         """Return a source for an array that `decode(path, *arguments)` can only give whole."""
 
         def read(region: Region) -> Array:
+            """Copy a region out of the cached array, decoding the array first if necessary."""
             values = self.get(decode, path, *arguments)
             if values.shape != shape:
                 raise damaged(path, "its values do not have the shape that its header gives")

@@ -14,6 +14,7 @@ class _Collector(logging.Handler):
         self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Append a log record's text to `messages`."""
         self.messages.append(record.getMessage())
 
 

@@ -57,6 +57,7 @@ class Unpacked:
     """
 
     def __init__(self, packed: Path) -> None:
+        """Decompress the file into a new temporary one, which can be opened at `path`."""
         nameless = _DESCRIPTORS.is_dir()
         make = tempfile.TemporaryFile if nameless else tempfile.NamedTemporaryFile
         self._file: IO[bytes] = make(prefix="prcli-")

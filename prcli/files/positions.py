@@ -18,7 +18,7 @@ from prcli.files.spec import split_spec
 from prcli.operators.strays import stray_positions
 
 _ROW, _COLUMN = {"row", "rows"}, {"column", "columns", "col", "cols"}
-_MOST_NAMED = 8  # positions in a message
+_MOST_NAMED = 8  # the most positions that one message lists
 
 
 def find_positions(spec: str) -> str | None:

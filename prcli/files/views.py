@@ -28,6 +28,7 @@ def rearranged(source: Source, axes: Sequence[int | None]) -> Source:
     order = kept + [axis for axis in range(source.ndim) if axis not in kept]
 
     def stored(region: Region) -> Region:
+        """Convert a region of the view to the same region on the source's own axes."""
         parts = dict(zip(axes, region, strict=True))
         return tuple(parts.get(axis, slice(0, 1)) for axis in range(source.ndim))
 
@@ -66,12 +67,14 @@ def taken(source: Source, axis: int, indices: Sequence[int]) -> Source:
         return source
 
     def runs(region: Region) -> Iterator[Region]:
+        """Yield a region's parts in the source, one for each run of adjacent indices."""
         wanted = enumerate(indices[region[axis]])
         for _, group in itertools.groupby(wanted, lambda pair: pair[1] - pair[0]):
             run = [index for _, index in group]
             yield _put(region, axis, slice(run[0], run[-1] + 1))
 
     def check(region: Region) -> None:
+        """Refuse a region if any of its selected indices is incomplete in the source."""
         for run in runs(region):
             source.check(run)
 
@@ -106,16 +109,19 @@ def joined(parts: Sequence[Source], axis: int = 0) -> Source:
     dtype = np.result_type(*{part.dtype for part in parts})
 
     def pieces(region: Region) -> Iterator[tuple[Source, Region]]:
+        """Yield each source that a region overlaps, with the overlap in that source's indices."""
         start, stop = region[axis].start, region[axis].stop
         for k in range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop)):
             own = slice(max(start, starts[k]) - starts[k], min(stop, starts[k + 1]) - starts[k])
             yield parts[k], _put(region, axis, own)
 
     def read(region: Region) -> Array:
+        """Read a region from the sources that it overlaps, and concatenate the values."""
         values = _concatenate([part.read(own) for part, own in pieces(region)], axis)
         return values.astype(dtype, copy=False)
 
     def check(region: Region) -> None:
+        """Refuse a region that is incomplete in any of the sources that it overlaps."""
         for part, own in pieces(region):
             part.check(own)
 
@@ -150,6 +156,7 @@ def absent(like: Source, count: int, message: str, axis: int = 0) -> Source:
     """
 
     def refuse(region: Region) -> NoReturn:
+        """Raise the error that explains why these frames are missing."""
         raise InputError(message)
 
     shape = _put(like.shape, axis, count)
@@ -169,6 +176,7 @@ def converted(source: Source, convert: Callable[[Array, Region], Array], note: s
     dtype = np.result_type(source.dtype, np.float32)
 
     def read(region: Region) -> Array:
+        """Read a region, and apply the calibration to it in double precision."""
         with np.errstate(all="ignore"):
             values = source.read(region).astype(np.result_type(dtype, np.float64))
             return convert(values, region).astype(dtype, copy=False)
@@ -193,6 +201,7 @@ def broadcast(source: Source, shape: Shape) -> Source:
     loaded: list[Array] = []
 
     def read(region: Region) -> Array:
+        """Return a region of the broadcast array, loading the whole source on first use."""
         if not loaded:
             loaded.append(np.broadcast_to(source.load(), shape))
         return loaded[0][region]
@@ -216,6 +225,7 @@ def union(masks: list[Source]) -> Source:
     """Combine masks into one that marks each pixel that any of them marks."""
 
     def read(region: Region) -> Array:
+        """Return the logical OR of all the masks in a region."""
         bad: Array = np.logical_or.reduce([mask.read(region) for mask in masks])
         return bad
 
@@ -251,6 +261,7 @@ def in_memory(like: Source | str, values: Array) -> Source:
     """Wrap an array as a source. `like` is its name, or a source whose metadata it takes."""
 
     def read(region: Region) -> Array:
+        """Return a copy of a region of the array."""
         return values[region].copy()
 
     source = Source("", "array", (), values.shape, values.dtype, row_chunks(values.shape), read)

@@ -70,7 +70,8 @@ class Reading:
         lost = 0
         if self.sample:
             lost = self.sample.unmeasured
-        elif corrections.causes or corrections.dark or corrections.flat:  # or else spare the pass
+        # Counting takes a pass over the data, so it is skipped if no pixel can have been lost.
+        elif corrections.causes or corrections.dark or corrections.flat:
             lost = checks.count_unmeasured(self.values[on_detector])
         if not lost:
             return 0.0, notes

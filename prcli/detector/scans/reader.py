@@ -84,6 +84,7 @@ def followed(source: Source, watcher: Watcher) -> Source:
     """Return a view of a source that reports the progress of its reading to the watcher."""
 
     def read(region: Region) -> Array:
+        """Report the region's first frame as the progress, and read the region."""
         watcher.frames_done(region[0].start, source.shape[0])
         return source.read(region)
 

@@ -46,6 +46,7 @@ class _Stream(BytesIO):  # type: ignore[misc]
     empty_reads = 0
 
     def read(self, size: int = -1) -> bytes:
+        """Read bytes, and raise EOFError after more than 100 empty reads in a row."""
         content: bytes = super().read(size)
         self.empty_reads = 0 if content else self.empty_reads + 1
         if self.empty_reads > 100:
@@ -83,6 +84,7 @@ def _cbf(path: Path, content: bytes, handles: Handles) -> _Image:
     text, _, data = content.partition(_CBF_DATA_MARK)
 
     def declared(key: bytes) -> int:
+        """Return the integer in the header's X-Binary-`key`. Refuse a file that lacks it."""
         found = re.search(rb"X-Binary-" + key + rb": *(\d+)", text)
         if not found:
             raise damaged(path, f"its header has no X-Binary-{key.decode()}")

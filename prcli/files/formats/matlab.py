@@ -33,6 +33,7 @@ def catalogue(path: Path, handles: Handles) -> Catalogue:
             stacks |= {field} if is_stack else set()
 
     def open_variable(name: str) -> Source:
+        """Decode one variable or struct field to learn its type, and return it as a source."""
         label, shape = f"{path}::{name}", shapes[name]
         dtype = np.dtype(_TYPES.get(classes.get(name, ""), "f8"))
         handles.require_whole(label, math.prod(shape) * dtype.itemsize)

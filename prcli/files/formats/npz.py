@@ -30,6 +30,7 @@ def catalogue(path: Path, handles: Handles) -> Catalogue:
             )
 
     def open_member(name: str) -> Source:
+        """Open one array of the archive as a source, if it fits in memory whole."""
         shape, _, stored = headers[name]
         label = f"{path}::{name}"
         handles.require_whole(label, math.prod(shape) * stored.itemsize)

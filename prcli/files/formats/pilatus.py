@@ -9,6 +9,7 @@ def pilatus_header(text: str) -> Header:
     """Parse a Pilatus or Eiger text header for the geometry, beam centre and count cutoff."""
 
     def value(key: str, unit: str, scale: float = 1.0) -> float | None:
+        """Return the number on the line "# key number unit" times `scale`; None if absent or 0."""
         found = re.search(rf"# {key}[ :=]+(\d+\.?\d*(?:[eE][-+]?\d+)?) {unit}\b", text)
         return (float(found[1]) * scale or None) if found else None
 

@@ -45,6 +45,7 @@ def raw_reader(
         require_length(path, handles, end)
 
     def read(region: Region) -> Array:
+        """Copy a region out of a memory map, splitting it if it spans too much of the file."""
         if is_packed:
             require_length(path, handles, end)
         first = sum(part.start * stride for part, stride in zip(region, strides, strict=True))

@@ -35,7 +35,7 @@ _SIGNATURES = {
 }
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, *(512 << power for power in range(12)))  # after a block of the user's own
-_START = 8192  # bytes
+_START = 8192  # bytes that are read from a file's start to recognise its format
 
 # Old files of these formats have no signature.
 _BY_SUFFIX = {".mat": "matlab", ".mrc": "mrc", ".mrcs": "mrc", ".spe": "spe"}

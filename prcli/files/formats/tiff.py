@@ -124,6 +124,7 @@ def _page_reader(path: Path, series: Callable[[], Any], leading: int) -> Callabl
     """Return a reader that decodes only the pages that a region touches."""
 
     def read(region: Region) -> Array:
+        """Decode each page that the region touches, and copy the wanted part of it."""
         with decoding(path), library_log("tifffile"):
             pages = series()
             values = np.empty(region_shape(region), pages.dtype)

@@ -26,6 +26,7 @@ def staged_files() -> Iterator[Callable[[Path], Path]]:
     temporary: dict[Path, Path] = {}
 
     def stage(path: Path) -> Path:
+        """Return a hidden temporary path to write to, which is renamed to `path` at the end."""
         temporary[path] = hidden_beside(path, f"{uuid.uuid4().hex[:_TAG]}.partial")
         return temporary[path]
 
@@ -73,6 +74,7 @@ class LateFailingFile(io.FileIO):
             return 0
 
     def __exit__(self, *failure: Any) -> None:
+        """Close the file, and raise the first failed write unless the user has interrupted."""
         self.close()
         if self._fault and not isinstance(failure[1], KeyboardInterrupt):
             raise self._fault

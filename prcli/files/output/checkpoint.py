@@ -31,7 +31,7 @@ from prcli.files.output.provenance import Provenance
 from prcli.files.output.records import Place, Record, RecordStore, from_text, record_at, to_text
 
 FORMAT, FORMAT_VERSION = "prcli-checkpoint", 3
-_CHUNK = 1 << 14  # bytes
+_CHUNK = 1 << 14  # bytes in each HDF5 chunk of the finished stages' arrays
 _AFRESH = "Start again with --overwrite instead of --resume."
 
 

@@ -101,7 +101,7 @@ class Outputs:
                     f"{self.checkpoint} holds an unfinished run."
                     " Add --resume to continue it, or --overwrite to start again."
                 )
-            if not self.resume:  # or else it depends on what the files hold
+            if not self.resume:  # with --resume, that depends on what the files hold
                 require_writable(self.paths, self.overwrite)
             yield self
 

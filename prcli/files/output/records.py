@@ -12,7 +12,8 @@ from prcli.arrays import Array
 
 Record = dict[str, Any]
 
-_IN_MEMORY, _PIECE = 32 << 20, 4 << 20  # bytes
+# Bytes: the most that a store keeps in memory, and the size of a piece that it reads at once.
+_IN_MEMORY, _PIECE = 32 << 20, 4 << 20
 
 
 def to_text(record: Record) -> tuple[str, list[Array]]:
@@ -20,6 +21,7 @@ def to_text(record: Record) -> tuple[str, list[Array]]:
     arrays: list[Array] = []
 
     def spell(value: Any) -> Any:
+        """Convert a value to JSON's types, tagging the others and setting arrays aside."""
         # NumPy's scalars keep their type, which decides the precision of what they multiply.
         if isinstance(value, np.ndarray | np.generic):
             arrays.append(np.asarray(value))
@@ -39,6 +41,7 @@ def from_text(text: str, arrays: Sequence[Array]) -> Record:
     """Rebuild a record from the JSON and the arrays that `to_text` returned."""
 
     def build(tagged: dict[str, Any]) -> Any:
+        """Convert a tagged JSON object back to its array, number, dictionary or tuple."""
         ((tag, content),) = tagged.items()
         if tag in ("array", "scalar"):
             return arrays[content] if tag == "array" else arrays[content][()]

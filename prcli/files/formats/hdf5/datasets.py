@@ -35,6 +35,7 @@ def dataset_source(
         _load_filters(item, name)
 
         def read(region: Region) -> Array:
+            """Read a region of the dataset as numbers, naming the file if that fails."""
             with decoding(name):
                 return as_numbers(node.item[region or ...], dtype)
 
@@ -92,6 +93,7 @@ def _written_check(item: Any, name: str) -> Callable[[Region], None]:
         item.id.chunk_iter(lambda chunk: written.add(chunk.chunk_offset))
 
     def check(region: Region) -> None:
+        """Refuse a region that touches a chunk which was never written."""
         # One more corner than was written is enough to meet a gap, however large the dataset.
         corners = [
             range(part.start // chunk * chunk, part.stop, chunk)[: len(written) + 1]

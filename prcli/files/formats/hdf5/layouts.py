@@ -100,9 +100,11 @@ def layout_header(root: Node, layout: ScanLayout) -> Header:
     doubts: list[str] = []
 
     def found(name: str | None) -> list[Node]:
+        """Return the datasets at a layout's path, or none if the layout has no such path."""
         return members(root, name) if name else []
 
     def pixel_size(name: str | None) -> PixelSize | None:
+        """Read a pixel size in metres, stored as one side or as the height and the width."""
         sides = []
         for at in (slice(1), slice(-1, None)):  # one value, or the height and the width
             readings = lengths(found(name), "m")

@@ -74,6 +74,7 @@ def virtual_source(
         fill = np.iinfo(dtype).max if dtype.kind in "iu" else np.nan
 
     def touched(region: Region) -> Iterator[tuple[Piece, Grid]]:
+        """Yield each piece that overlaps a region, together with the overlap."""
         starts, stops = [part.start for part in region], [part.stop for part in region]
         near = ((corners[..., 1] >= starts) & (corners[..., 0] < stops)).all(axis=1)
         for piece in (pieces[index] for index in np.flatnonzero(near)):
@@ -81,6 +82,7 @@ def virtual_source(
                 yield piece, overlap
 
     def read(region: Region) -> Array:
+        """Assemble a region from the pieces that overlap it, with the fill value in any gaps."""
         with decoding(virtual.name):
             values = np.full(region_shape(region), np.asarray(fill).astype(dtype))
             for piece, overlap in touched(region):
@@ -91,6 +93,7 @@ def virtual_source(
         return values
 
     def check(region: Region) -> None:
+        """Refuse a region if a piece in it is incomplete, or if a whole frame has no source."""
         covered = []
         for piece, overlap in touched(region):
             ends = [np.unique(chosen[[0, -1]]) for chosen in overlap]

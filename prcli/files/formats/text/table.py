@@ -86,7 +86,7 @@ def find_grid(lines: list[Line], name: str, has_pairs: bool, separator: str | No
             "Save only numbers, without units or columns of text."
         )
     last = next(k for k in reversed(range(len(lines))) if is_row(lines[k][1]))
-    for k in range(last + 1, len(lines)):  # a last row with a slip in it is no footer
+    for k in range(last + 1, len(lines)):  # a last row with a typing error is not a footer
         if _SETTING.match(lines[k][1]):
             break
         if re.search("[0-9]", lines[k][1]):
@@ -153,6 +153,7 @@ def _values(body: list[Line], separator: str, name: str) -> tuple[Array, Array]:
     """Parse a table's rows into an array, and mark the columns that have any cell filled."""
 
     def rows() -> Iterator[list[str]]:
+        """Split each line of the table into its cells."""
         return (cells_of(line, separator) for _, line in body)
 
     try:
