@@ -53,6 +53,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name from its module on first use."""
     if name not in _HOMES:
         raise AttributeError(f"module 'prcli' has no attribute '{name}'")
     return getattr(importlib.import_module(f"prcli.{_HOMES[name]}"), name)

@@ -74,6 +74,7 @@ class ModelSettings:
     basis: str | None = None
 
     def __post_init__(self) -> None:
+        """Refuse model options that are out of range or contradict each other."""
         for name in ("positions", "pixel_size", "field_pixel_size"):  # unpack a list of one
             if isinstance(value := getattr(self, name), list | tuple):
                 object.__setattr__(self, name, value[0] if len(value) == 1 else (*value,) or None)
@@ -263,6 +264,7 @@ class SolverSettings:
     reference: str | None = None
 
     def __post_init__(self) -> None:
+        """Refuse solver options that are unknown, out of range or contradict each other."""
         parse_chain(self.method)
         self.terms()
         if self.automatic and self.set:
@@ -353,6 +355,7 @@ class Settings:
     solver: SolverSettings = dataclasses.field(default_factory=SolverSettings)
 
     def __post_init__(self) -> None:
+        """Refuse --basis without --sparsity, unless the method finds the sparsity for itself."""
         self.model.require_sparsity(self.solver.method)
 
     @property
@@ -366,6 +369,7 @@ class Settings:
         """Build the settings from options by name, ignoring those that are no settings."""
 
         def part(kind: Any) -> Any:
+            """Build one class of settings from the options that name its attributes."""
             names = {field.name for field in dataclasses.fields(kind)}
             return kind(**{name: options[name] for name in names & options.keys()})
 

@@ -33,24 +33,30 @@ class _Progress(Watcher):
         self._last_line, self._logged_activity = 0.0, ""
 
     def begin(self, part: str) -> None:
+        """Put the shot's or colour channel's name before every later activity."""
         self._part = f"{part}, "
 
     def in_stage(self, stage: int | None, activity: str, passes: int, limit: float) -> None:
+        """Record the stage, its next pass and its limit of passes, for the next line."""
         self._activity = self._part + (f"stage {stage}, {activity}" if stage else activity)
         self._pass, self._limit = passes + 1, limit
 
     def progress(self, activity: str, passes: int, residual: float) -> None:
+        """Show the current activity with this pass and residual."""
         self._pass, self._residual = passes, residual
         self._show_run()
 
     def stage_ended(self, activity: str) -> None:
+        """Record the next activity, and clear the ended stage's pass and residual."""
         self._activity, self._pass, self._residual = self._part + activity, 0, None
 
     def turn_to(self, activity: str) -> None:
+        """Show an activity outside any solver, without a pass or a residual."""
         self.stage_ended(activity)
         self._show_run()
 
     def frames_done(self, done: int, total: int) -> None:
+        """Show how many of a scan's frames the current pass has visited."""
         self._show_run(f"{done:,} of {total:,} frames")
 
     def _show_run(self, frames: str = "") -> None:
@@ -66,14 +72,17 @@ class _Progress(Watcher):
         self._show(f"{self._activity}: {details}" if details else self._activity)
 
     def trial(self, case: str, number: int, trials: int) -> None:
+        """Show which case and which trial a study has reached."""
         self._show(f"{case}: trial {number} of {trials}")
 
     def part_done(self, activity: str, done: int, total: int) -> None:
+        """Show the count of finished parts, with a progress bar on a terminal."""
         filled = _BAR * done // max(total, 1)
         bar = f" {'━' * filled}{'┄' * (_BAR - filled)}" if self._live else ":"
         self._show(f"{activity}{bar} {done:,} of {total:,}")
 
     def scans(self, done: int, total: int, verdicts: Mapping[str, int]) -> None:
+        """Show how many scans of a batch are finished, and the count of each verdict."""
         counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
         self._show(f"{done} of {total} scans" + f" ({counts})" * bool(counts))
 
@@ -96,6 +105,7 @@ class _Progress(Watcher):
             self._status.update(text)
 
     def note(self, text: str) -> None:
+        """Print a message on standard error."""
         console.note(text)
 
     def close(self) -> None:

@@ -23,6 +23,7 @@ def _list_of(kind: Any) -> Callable[[Any, Any, str | None], tuple[Any, ...]]:
     """
 
     def convert(context: Any, option: Any, text: str | None) -> tuple[Any, ...]:
+        """Parse the comma-separated values, drop duplicates, and sort them."""
         if text is None:
             return (None,)
         return tuple(sorted({kind.convert(each, option, context) for each in text.split(",")}))

@@ -8,7 +8,7 @@ from prcli.settings import Settings
 
 
 def peak_memory(footprint: Footprint, settings: Settings, frames: int, frame: Shape) -> int:
-    """Return the bytes for so many frames of this shape, once they are cropped and binned."""
+    """Estimate the peak bytes for this many frames of this shape, after cropping and binning."""
     detector, pixels = settings.detector, math.prod(frame)
     if detector.crop:
         pixels = min(pixels, _volume(detector.crop, len(frame)))
@@ -17,10 +17,11 @@ def peak_memory(footprint: Footprint, settings: Settings, frames: int, frame: Sh
 
 
 def stack_memory(settings: Settings, stored: Shape) -> int:
-    """The frames may be on any axis, which is taken to be the shortest."""
+    """Estimate a stack's peak bytes from its stored shape, taking the shortest axis as frames."""
     frames, *frame = sorted(stored) if len(stored) > 1 else (1, *stored)
     return peak_memory(MASKS.plus(CALIBRATION), settings, frames, tuple(frame))
 
 
 def _volume(sides: tuple[int, ...], axes: int) -> int:
+    """Count the pixels in a box with these sides. A single side applies to all the axes."""
     return math.prod(sides * axes if len(sides) == 1 else sides)

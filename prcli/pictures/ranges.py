@@ -11,9 +11,8 @@ from prcli.result import Result
 _OUTLIERS = 1e-3  # the fraction of the pixels that may lie beyond each end of a range
 _BRIGHT = 0.15  # the phase's range ignores pixels below this fraction of the top amplitude
 _WRAPPING_SPAN = 5.6  # a phase that spans more radians than this is taken to wrap
-_NARROWEST_SPAN = (
-    2e-3  # the narrowest range of phase in radians, so that rounding errors do not fill it
-)
+# The narrowest range of phase in radians, so that rounding errors do not fill it.
+_NARROWEST_SPAN = 2e-3
 # A pixel is too noisy to set a range if its standard deviation is above both this multiple of the
 # best pixels' and this fraction of their amplitude.
 _NOISE_OVER_BEST, _NOISE_OVER_AMPLITUDE = 3.0, 0.05

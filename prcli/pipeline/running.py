@@ -54,7 +54,8 @@ def _run(work: Work, watcher: Watcher, records: StageRecords) -> Result:
                 results[place], energies[place] = assembled(solved, presented), presented.energy
                 if presented.judgement is _UNJUDGED:
                     break
-                if place + 1 < len(jobs) and records.due:  # a replayed job makes no pass to ask
+                # A job replayed from records makes no pass, so it never looks for a due checkpoint.
+                if place + 1 < len(jobs) and records.due:
                     records.save({})
         except Interrupted:
             if not results:

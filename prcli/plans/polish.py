@@ -79,7 +79,7 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
         # A field that is far off creeps on for hundreds of passes, and gains nothing by it.
         progress = FINAL if noise.explains or noise.structured else FINE
         task = Task(descent(problem), problem, fit, options, 500, progress=progress)
-        if problem.is_ample:  # what such progress leaves is under 1% of the noise's variance
+        if problem.is_ample:  # stopping this early leaves under 1% of the noise's variance unfitted
             task = replace(task, progress=FINE, patience=2 if noise.quiet else 3)
         fit = driver.run(task)
         used = options

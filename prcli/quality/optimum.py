@@ -50,6 +50,7 @@ class Optimum:
     def __init__(
         self, driver: Driver, given: Problem, solution: Solution, detector: Detector
     ) -> None:
+        """Refine the fit, add missing calibration terms, and propagate the noise to the field."""
         self.driver, self.written, self._detector = driver, solution.fit, detector
         self.restarts: Restarts | None = None
         self._has_scatter = False

@@ -55,7 +55,8 @@ def judge(driver: Driver, given: Problem, solution: Solution, detector: Detector
     facts = best.restarts.facts() if best.restarts else {}
     misfit = best.residual**2 * best.problem.energy
     noise = best.noise_shown
-    if noise and noise.over_known:  # of the field as it is written, which may lack terms
+    # Rescale the excess misfit to that of the written field, which may lack calibration terms.
+    if noise and noise.over_known:
         noise = replace(noise, over_known=noise.over_known * best.written.residual / best.residual)
     return replace(
         judgement,

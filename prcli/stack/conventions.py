@@ -40,7 +40,7 @@ class Convention:
     origin: str | None = None
     turn: str = "none"
     conjugate: bool = False
-    power: float = 1.0  # to which the stored values are raised
+    power: float = 1.0  # the exponent to which the stored values are raised
 
     @property
     def orientation(self) -> str:

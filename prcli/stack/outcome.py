@@ -20,7 +20,7 @@ class Outcome:
     measurement: Measurement
     origin: Origin  # as far as it was known before the fit
     convention: Convention
-    doubt: str | None  # about the convention
+    doubt: str | None  # a clause for the verdict, if the convention is in doubt
     detector: Detector
     given: Problem
     solution: Solution

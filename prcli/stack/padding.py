@@ -86,7 +86,8 @@ class PaddingJob(StackJob):
                     return
                 yield (periodic := self.posed(driver))
         yield (periodic := self.solved(driver, periodic, start))
-        if _misfits_at_edges(driver, periodic.solution):  # which another fault may have hidden
+        # Look again, since another fault may have hidden the misfit at the edges before.
+        if _misfits_at_edges(driver, periodic.solution):
             yield from self._against_padded(driver, periodic)
 
     def _against_padded(self, driver: Driver, periodic: Outcome) -> Iterator[Outcome]:

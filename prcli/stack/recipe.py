@@ -24,7 +24,7 @@ class Recipe:
 
     plan: Callable[..., Solution] = solve_automatically  # what `--method auto` runs
     judge: Callable[[Driver, Problem, Solution, Detector], Judgement] = judge
-    terms: Callable[[Problem], list[str]] = possible_terms  # that --calibrate may name
+    terms: Callable[[Problem], list[str]] = possible_terms  # lists the terms for --calibrate
     centring: Callable[[Request, Frames], Request] = with_fractional_centre
     preparations: tuple[Callable[[Driver, Problem], Problem], ...] = ()  # before any method runs
 

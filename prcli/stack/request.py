@@ -33,12 +33,12 @@ class Request:
     start: Array | None
     truth: Array | None
     prepared: dict[object, Operator]  # a cache of the last prepared operator
-    pixel_size: list[float] | None  # of the field
+    pixel_size: list[float] | None  # the size of the field's pixels
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     calibration: Calibration
     shot: bool  # whether this is one of a table's shots, and not a colour channel
-    guesses: tuple[str, ...]  # on which the verdict depends
+    guesses: tuple[str, ...]  # unchecked assumptions on which the verdict depends
     off_centre: tuple[float, ...] = ()  # as in Frames
     equal_phases: Array | None = None  # labels, in the shape of the intensities
 
@@ -103,7 +103,8 @@ def _require_room(request: Request, dtype: Any) -> None:
     operator, limit = request.operator, request.settings.detector.max_memory
     shape = operator.frames, operator.data_size // operator.frames
     needed = STACK_LEAST.size(shape, double=np.dtype(dtype) == np.complex128)
-    if limit is not None:  # the room that the job has left is beside these already
+    # The user's limit must cover the inputs too. The job's free memory excludes them already.
+    if limit is not None:
         needed += request.intensities.nbytes + STACK_INPUTS.size(shape)
     what = f"Solving for {shape_text(operator.data_shape)} intensities"
     require_memory(needed, what, "Use less of them with --crop, --bin or --frames.", limit)

@@ -56,7 +56,7 @@ class Plot:
     y_label: str
     curves: Mapping[str, tuple[Sequence[Cell], Sequence[Cell]]]
     log: str = ""
-    bars: bool = False  # for an x of names
+    bars: bool = False  # draw a bar chart, for x values that are names
 
     @classmethod
     def of(cls, table: Table, y_label: str, log: str = "", bars: bool = False) -> "Plot":

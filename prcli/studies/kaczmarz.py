@@ -15,7 +15,7 @@ from prcli.studies.base import Cell, Findings, Plot, Run, Table, average, percen
 from prcli.studies.kaczmarz_models import METHODS, MODELS, RECOVERED, solved
 from prcli.studies.trials import Attempt, Trial, median_curve
 
-_ACCURATE = 7e-11  # on amplitudes, where the paper asks for 1e-10 on intensities
+_ACCURATE = 7e-11  # the tolerance on amplitudes; the paper asks for 1e-10 on intensities
 _LEVELS = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _RELAXED_PASSES = 50
 _FRAMEWISE = tuple(method for method in METHODS if method != "kaczmarz")

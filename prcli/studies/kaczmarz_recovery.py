@@ -8,7 +8,7 @@ from prcli.studies.base import Cell, Findings, Plot, Run, Table, percent
 from prcli.studies.kaczmarz_models import MODELS, RECOVERED, SIZE, Draw, coded, solved
 
 _RATIOS, _MASKS = (2, 2.5, 3, 3.5, 4, 4.5, 5, 6), (2, 3, 4, 6, 8, 12)
-_LIKELY = 80  # percent
+_LIKELY = 80  # the percentage of trials that must succeed for an m / n to count as enough
 _NOT_RUN = "A dash: not run, since the method recovered nothing from more measurements."
 
 

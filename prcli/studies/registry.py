@@ -19,7 +19,7 @@ class Study:
 
     name: str
     location: str  # module.function, in this package
-    trials: int  # by default
+    trials: int  # the default number of trials
     summary: str
     takes_image: bool = False
 

@@ -14,7 +14,9 @@ from prcli.studies.base import Cell, Findings, Plot, Run, Table
 from prcli.studies.scan_cases import ScanCase, random_scan
 from prcli.studies.verdict import Tried
 
-_ACCURATE, _BETTER_THAN_BLANK = 0.05, 0.5  # an error; and the same over the truth's contrast
+# A field is accurate if its relative error is below the first of these, and also below the second
+# times the truth's contrast.
+_ACCURATE, _BETTER_THAN_BLANK = 0.05, 0.5
 _TOO_FINE, _TOO_COARSE = 1.5, 2  # factors between the stated resolution and the true one
 _REFUSED = "refused"
 
@@ -23,7 +25,7 @@ _REFUSED = "refused"
 class TriedScan(Tried):
     """One simulated scan's verdict and errors, with its stated and true resolution in pixels."""
 
-    contrast: float = 0.0  # of the truth
+    contrast: float = 0.0  # the contrast of the true field
     resolution: float | None = None
     true_resolution: float = np.inf
     terms: tuple[str, ...] = ()

@@ -60,7 +60,7 @@ class Experiment:
     truth: Array
     options: dict[str, Any] = field(default_factory=dict)
     methods: tuple[str, ...] = _GENERAL
-    faults: tuple[str, ...] = ()  # that its instrument may have
+    faults: tuple[str, ...] = ()  # the faults that its instrument may have
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +109,7 @@ def _modulator(rng: Rng) -> Experiment:
     stored = (int(rng.integers(3, 9)) // pad + 1, rows // cell, columns // cell)
 
     def draw() -> Operator:
+        """Draw random 8-bit phase masks, and return their far-field operator."""
         levels, frame = rng.integers(256, size=stored), (pad * rows, pad * columns)
         return CodedDiffraction(levels, frame, phase_levels=256, mask_cell=cell)
 
@@ -121,6 +122,7 @@ def _awkward_masks(rng: Rng) -> Experiment:
     shape, count, flaw = (24, 28), int(rng.integers(1, 9)), rng.integers(3)
 
     def draw() -> Operator:
+        """Draw random phase masks, and return their operator with the chosen flaw."""
         masks = random_masks("phase", (count, *shape), rng)
         if flaw == 0:
             return CodedDiffraction(masks[:, ::4, ::4].repeat(4, 1).repeat(4, 2))
@@ -184,6 +186,7 @@ def _near_field(rng: Rng) -> Experiment:
     shape, count, masked = (32, 36), int(rng.integers(1, 6)), rng.random() < 0.4
 
     def draw() -> Operator:
+        """Draw random phase masks or random distances, and return their near-field operator."""
         if masked:
             return MaskedNearField(random_masks("phase", (count, *shape), rng), 400, 0.65, 5)
         return NearField(shape, list(rng.uniform(-600, 600, count)), 0.65, 5)

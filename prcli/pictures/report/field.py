@@ -65,6 +65,7 @@ def _map_panel(result: Result, views: list[View]) -> Panel:
     rows, columns = (1, len(maps)) if single else (len(maps), len(views))
 
     def draw(figure: FigureBase) -> None:
+        """Draw each quantity in each view, with colour bars and the support's outline."""
         grid = figure.subplots(rows, columns, squeeze=False)
         for shown, line in zip(maps, grid.T if single else grid, strict=True):
             for place, (view, axes) in enumerate(zip(views, line, strict=True)):
@@ -127,6 +128,7 @@ def _unwrapped_panels(result: Result, views: list[View]) -> list[Panel]:
     scale = phase_scale(value_range(np.concatenate([phase.ravel() for phase in phases])))
 
     def draw(figure: FigureBase) -> None:
+        """Draw the unwrapped phase in each view, with one colour bar for all."""
         row = figure.subplots(1, len(views), squeeze=False)[0]
         for axes, view, phase in zip(row, views, phases, strict=True):
             title = ", ".join(filter(None, ("Unwrapped phase (rad)", view.title)))

@@ -24,7 +24,7 @@ from prcli.problem.terms.scale import Scale
 from prcli.problem.terms.shifts import Shifts
 
 _SEARCH_RANGE = 0.1  # the largest relative error of a distance or scale, and rotation in radians
-_FIRST_RADIUS = 24  # in speckles, of the detector's middle, which is searched first
+_FIRST_RADIUS = 24  # the radius, in speckles, of the detector's central part that is searched first
 _GRID_STEP = 0.8  # speckles by which one step of the grid moves the outermost pixels in use
 _MOST_PIXELS = 6000  # of each frame that enter a correlation, to bound the time
 _MOST_DISTANCES = 81  # on the grid of distances, to bound the time

@@ -32,6 +32,7 @@ class Scores:
     def __init__(
         self, given: Problem, fitted_to: Problem, estimate: CalibratedField, loss: LBFGS.Options
     ) -> None:
+        """Predict the amplitudes of a few frames, and compute the loss's gradient by them."""
         # A shift shows only between two frames.
         self._stated, self._field = last_frames(given, least=2), estimate.field
         self._few = last_frames(corrected(fitted_to, estimate.terms, estimate.field), least=2)

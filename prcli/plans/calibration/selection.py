@@ -47,6 +47,7 @@ class Selection:
     def __init__(
         self, driver: Driver, given: Problem, solution: Solution, detector: Detector
     ) -> None:
+        """Begin with the solution's field and calibration terms as the best estimate so far."""
         self._driver, self._given, self._detector = driver, given, detector
         self._kept, self._rng = solution.kept(given), driver.rng()
         self._predicted = WeakKeyDictionary[CalibratedField, Array]()  # at the held-out pixels

@@ -60,6 +60,7 @@ class StartSearch:
     """
 
     def __init__(self, driver: Driver, problem: Problem) -> None:
+        """Draw the held-out pixels, and decide how many starts run in parallel."""
         self.driver = driver
         self.pattern = Pattern(
             replace(problem, constraints=replace(problem.constraints, sparsity=None))
