@@ -32,7 +32,7 @@ def connected(address: str, **options: Any) -> Iterator[Any]:
 
 
 def optional(name: str, option: str) -> Any:
-    """Import a module of the extra `cluster`, which this option needs."""
+    """Import a module of the extra `cluster`, or explain that `option` needs it installed."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         return importlib.import_module(name)
@@ -45,7 +45,7 @@ def optional(name: str, option: str) -> Any:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Dask logs tracebacks of what prcli explains in a line."""
+    """Silence logging and warnings, since Dask logs tracebacks for errors that prcli explains."""
     before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:

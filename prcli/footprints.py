@@ -1,4 +1,4 @@
-"""How much memory each kind of reconstruction takes, beside the process itself.
+"""How much memory each kind of reconstruction takes, on top of the process itself.
 
 The figures are measured peaks with a margin. `python -m benchmarks.memory` checks that no peak is
 above the estimate that they give, or below half of it.
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 
 class Footprint(NamedTuple):
-    """Bytes in single precision, for each measurement and for each pixel of one frame."""
+    """A memory need in single precision: bytes per measurement, and per pixel of one frame."""
 
     per_measurement: int
     per_pixel: int
@@ -20,6 +20,7 @@ class Footprint(NamedTuple):
         return 2 * single if double else single
 
     def plus(self, other: "Footprint") -> "Footprint":
+        """Return the sum of two footprints."""
         return Footprint(*map(sum, zip(self, other, strict=True)))
 
 
@@ -31,19 +32,19 @@ SCAN_UNKNOWNS = Footprint(100, 0)  # for each pixel of the field, and of the pro
 
 # The peak of a first fit.
 MASKS = Footprint(24, 160)
-FILTERS = Footprint(36, 260)  # and planes in the near field
-GRAM, MATRIX_COPY = Footprint(24, 0), Footprint(10, 0)  # for each entry of either
+FILTERS = Footprint(36, 260)  # also for the planes of a defocus stack
+GRAM, MATRIX_COPY = Footprint(24, 0), Footprint(10, 0)  # per entry of the matrix
 PATTERN = Footprint(0, 400)
 
 # What a run may come to need on top of that. It needs only one of them at a time.
 NOTHING = Footprint(0, 0)
-SECOND_FIT = Footprint(18, 110)  # beside the first: to check it, or for a named method's start
+SECOND_FIT = Footprint(18, 110)  # to check the first fit, or to start a named method
 CALIBRATION = Footprint(52, 160)
-DIAGNOSIS = Footprint(72, 240)  # which tries other masks and orientations, with terms
+DIAGNOSIS = Footprint(72, 240)  # trying other masks and orientations, with calibration terms
 SIDE_BY_SIDE = Footprint(0, 100)  # for each further start that runs on a thread of its own
 
 RESULT = Footprint(0, 48)  # for each channel or shot: the field, its uncertainty and their copies
-FACTS = 40_000  # bytes, for the same: the log and the checks
+FACTS = 40_000  # bytes for each channel or shot: the log and the checks
 
 SCAN_LIBRARIES, DASK_CLIENT = 30_000_000, 60_000_000  # bytes, of modules that other runs never load
 SCAN_PEAK = Footprint(12, 0)  # for `batch`, which plans before it knows the field's size
@@ -59,7 +60,7 @@ def scan_fit(
     double: bool,
     instants: int = 1,
 ) -> int:
-    """Return the bytes that a scan's fit takes beside its frames.
+    """Return the bytes that a scan's fit takes, not counting its frames.
 
     A fly scan's frame is the mean over several `instants`, and the waves of each are kept.
     """

@@ -1,4 +1,4 @@
-"""How much memory this job may still take, and the refusal of work that needs more."""
+"""Measures how much memory this job may still take, and refuses work that needs more."""
 
 import contextlib
 import os
@@ -31,13 +31,14 @@ def own_memory() -> int:
 
 
 class OverLimit(InputError, Resumable):
-    """The work needs more memory than it may take."""
+    """The error that the work needs more memory than it is allowed."""
 
 
 def require_memory(needed: int, what: str, remedy: str, limit: int | None = None) -> None:
     """Refuse `what` if it needs more bytes than the job has, or than `limit` if that is given.
 
-    A limit is on the whole process. One that is below the process's own size bounds the arrays.
+    The limit applies to the whole process. If it is below the size of the bare process, it applies
+    to the arrays alone.
     """
     if limit is None:
         room = available_memory()
@@ -50,7 +51,7 @@ def require_memory(needed: int, what: str, remedy: str, limit: int | None = None
 
 
 def size_text(size: float) -> str:
-    """Write a number of bytes in decimal units: 70.6 GB."""
+    """Format a number of bytes in decimal units, as in 70.6 GB."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -59,6 +60,7 @@ def size_text(size: float) -> str:
 
 
 def _machine_room() -> int:
+    """Return the machine's available memory in bytes, or its total if that is not known."""
     if kilobytes := _table(PROC / "meminfo").get("MemAvailable:"):
         return 1024 * kilobytes
     with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -67,6 +69,7 @@ def _machine_room() -> int:
 
 
 def _cgroup_room() -> Iterator[int]:
+    """Yield the bytes left under each memory limit of this process's control groups."""
     for folder in _cgroup_folders():
         for limit_file, use_file in _CGROUP_FILES:
             limit = _text(folder / limit_file).strip()
@@ -74,7 +77,7 @@ def _cgroup_room() -> Iterator[int]:
                 continue
             use = int(_text(folder / use_file).strip() or 0)
             stat = _table(folder / "memory.stat")
-            # The kernel gives cached files back before it kills the job.
+            # Cached files do not count, since the kernel frees them before it kills the job.
             cache = sum(
                 stat.get(f"total_{key}", stat.get(key, 0))
                 for key in ("active_file", "inactive_file")
@@ -83,7 +86,7 @@ def _cgroup_room() -> Iterator[int]:
 
 
 def _cgroup_folders() -> Iterator[Path]:
-    """Yield this process's control groups and their parents, whose limits also bind."""
+    """Yield the folders of this process's control groups and of their parents, which bind too."""
     for line in _text(PROC / "self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
@@ -92,6 +95,7 @@ def _cgroup_folders() -> Iterator[Path]:
 
 
 def _rlimit_room() -> Iterator[int]:
+    """Yield the bytes left under the limits on address space and data (`ulimit -v` and `-d`)."""
     if sys.platform != "win32":
         import resource
 
@@ -102,9 +106,13 @@ def _rlimit_room() -> Iterator[int]:
 
 
 def _slurm_room() -> Iterator[int]:
-    """Some clusters enforce a job's memory by polling, with no control group."""
+    """Yield the bytes left of the SLURM job's memory allocation, if there is one.
+
+    Some clusters enforce it by polling, so no control group shows it.
+    """
 
     def number(name: str) -> int:
+        """Return the value of a SLURM environment variable, or 0 if it is not a number."""
         value = os.environ.get(f"SLURM_{name}", "")
         return int(value) if value.isdigit() else 0
 
@@ -114,15 +122,18 @@ def _slurm_room() -> Iterator[int]:
 
 
 def _own_use(key: str) -> int:
+    """Return one of the memory figures in /proc/self/status, in bytes, or 0 if it is missing."""
     return 1024 * _table(PROC / "self/status").get(key, 0)
 
 
 def _table(path: Path) -> dict[str, int]:
+    """Read a file whose lines each start with a name and a whole number."""
     rows = (line.split() for line in _text(path).splitlines())
     return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
 
 
 def _text(path: Path) -> str:
+    """Return a file's text, or an empty string if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:

@@ -9,7 +9,7 @@ from prcli.files.reading import Loaded
 from prcli.operators.scan import Scan
 from prcli.scan.plan.solution import Placement
 
-# Pixels: two lists of positions that differ by less, but for a shift, are the same.
+# In pixels. Two lists of positions are the same if they agree this well, up to a common shift.
 _POSITION_TOLERANCE = 0.01
 
 
@@ -17,7 +17,7 @@ def placement_in(start: Loaded, scan: Scan, numbers: Sequence[int]) -> Placement
     """Return the axes and refined positions of an earlier result, if it is of the same scan.
 
     A result's field is cropped to its windows and may be rotated, so the given positions do not
-    apply to it. Return None if `start` is any other field. `numbers` are those of the frames in
+    apply to it. Return None if `start` is any other field. `numbers` are the frames' indices in
     their file.
     """
     stored = read_scan_positions(start.files[0]) if start.files else []

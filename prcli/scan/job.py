@@ -1,4 +1,4 @@
-"""A scan's job: it checks the input, solves the scan, and has it judged and presented."""
+"""The job for a ptychographic scan: check the input, solve, judge, and present the result."""
 
 import contextlib
 import math
@@ -42,7 +42,7 @@ def scan_jobs(inputs: Inputs, scan: Scan) -> Work:
     frames, settings = inputs.frames, inputs.settings
     if frames.reader is None:
         raise InputError(f"A scan is one stack of 2-D frames, not {shape_text(frames.shape)}.")
-    turn = settings.solver.orientation.replace("auto", "none")  # the search for the axes finds it
+    turn = settings.solver.orientation.replace("auto", "none")  # the axes are searched for later
     reader = replace(frames.reader, turn=orientation.parse_orientation(turn)[0])
     intensities = orientation.turned(frames.intensities, reader.turn)
     if reader.shape != scan.data_shape:
@@ -86,11 +86,11 @@ class ScanJob:
     """The reconstruction of one ptychographic scan. It follows the protocol prcli.job.Job."""
 
     settings: Settings
-    frames: Frames  # turned as the user asked, and with their origin decided
+    frames: Frames  # oriented as the user asked, and with their origin decided
     scan: Scan
     packed: PackedScan
     start: Array | None
-    placement: Placement  # of the frames in the start
+    placement: Placement  # where the frames lie in the starting field
     truth: Array | None
 
     def steps(self, driver: Driver, start: Array | None) -> Iterator[ScanOutcome]:
@@ -147,7 +147,7 @@ class ScanJob:
         return replace(state, solution=replace(state.solution, fit=fit))
 
     def best_start(self, state: ScanOutcome, unknowns: Iterable[Array]) -> None:
-        """Offer no field to restart from: it is of no use without its probe and positions."""
+        """Return no field to restart from, since it is useless without its probe and positions."""
 
     def judge(self, driver: Driver, state: ScanOutcome) -> Judgement:
         """Run the verdict's checks on the fit, and estimate its error."""
@@ -161,7 +161,7 @@ class ScanJob:
 
 
 def _require_differences(intensities: Array, frames: Frames) -> None:
-    """Refuse frames whose measured pixels all have one value, as those of a detector's gaps do."""
+    """Refuse frames whose measured pixels all have one value, as in a detector's gaps."""
     if np.fmin.reduce(intensities, axis=None) == np.fmax.reduce(intensities, axis=None):
         raise InputError(
             f"All the measured pixels of {frames.name} have one value, so they show no sample.\n"
@@ -189,7 +189,10 @@ def _refuse_other_models_options(inputs: Inputs) -> None:
     if inputs.earlier:
         raise InputError("A scan cannot reuse a --calibration. Give the earlier result as --probe.")
     if solver.orientation != "auto" and orientation.parse_orientation(solver.orientation)[1]:
-        raise InputError("A scan has no masks to conjugate. For its twin, give --focus-distance.")
+        raise InputError(
+            "A scan has no masks for --orientation to conjugate."
+            " To choose between the field and its twin, give --focus-distance."
+        )
     if lacking := [name for name in solver.terms().asked if name not in TERMS]:
         raise InputError(
             f"--calibrate has the term {lacking[0]}, which a scan lacks. It has {', '.join(TERMS)}."

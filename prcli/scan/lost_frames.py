@@ -1,9 +1,9 @@
-"""Finds the frames that show nothing of the sample: those without a beam, and those of garbage.
+"""Finds the lost frames, which show nothing of the sample: they have no beam, or are garbage.
 
-A frame's *unlikeness* is the power that the best multiple of the typical frame leaves unexplained,
-over the power that it explains. A frame without a beam is dim, and has an unlikeness above 1.
-Garbage has a far higher unlikeness than the frames at neighbouring scan positions, although those
-see nearly the same part of the sample.
+Each frame is fitted by a multiple of the typical frame. Its *unlikeness* is the power that this fit
+leaves unexplained, divided by the power that it explains. A frame without a beam is dim, and has an
+unlikeness above 1. Garbage has a far higher unlikeness than the frames at neighbouring scan
+positions, although those see nearly the same part of the sample.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ _SAMPLE = 32  # the typical frame is the median of at most this many, which boun
 _DIM_FRACTION = 0.01  # a frame is dim if it has at most this fraction of a bright frame's intensity
 _BRIGHT_QUANTILE = 0.9  # defines a bright frame, even if most have no beam and a few are garbage
 _GARBAGE_RATIO = 5  # a frame is garbage if its unlikeness is this many times its neighbours'
-_LEAST_UNLIKENESS = 0.05  # a frame with less looks like the beam, and is never garbage
+_LEAST_UNLIKENESS = 0.05  # below this, a frame looks like the beam and is never garbage
 
 
 def typical_amplitudes(intensities: Array) -> Array:
@@ -31,9 +31,9 @@ def typical_amplitudes(intensities: Array) -> Array:
 
 
 class LostFrames:
-    """The frames that seem to have no beam or to be garbage, which `lost` marks.
+    """The frames that are suspected of having no beam or of being garbage. `lost` marks them.
 
-    A feature of the sample can make a sound frame look like garbage, so `explained_by` checks the
+    A feature of the sample can make a good frame look like garbage, so `explained_by` checks the
     suspects against a fit.
     """
 
@@ -45,10 +45,10 @@ class LostFrames:
             self.lost[usable] = _are_garbage(self._unlikeness[usable], positions[usable])
 
     def explained_by(self, problem: ScanProblem, estimate: ScanEstimate, positions: Array) -> Array:
-        """Mark the suspects that are sound after all, since a fit to the others predicts them.
+        """Mark the suspects that are good after all, since a fit to the others predicts them.
 
-        It must do so far better than the typical frame does. The problem has all frames, and
-        `positions` are theirs in the estimate's field.
+        The fit must predict such a frame far better than the typical frame does. `problem` has all
+        frames, and `positions` are their scan positions in the estimate's field.
         """
         explained, spectra = np.zeros(len(self.lost), bool), np.fft.fft2(estimate.probe)
         last = np.subtract(estimate.field.shape, estimate.probe.shape[1:])

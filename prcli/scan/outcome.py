@@ -1,4 +1,4 @@
-"""The state of a scan's job."""
+"""The state of a scan's job: the solution so far, and the frames that it was fitted to."""
 
 import functools
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class ScanOutcome:
     request: ScanRequest
     solution: ScanSolution
     scan: Scan  # with all the frames that were read
-    kept: Array  # those of them that are fitted
+    kept: Array  # the indices of the frames that are fitted
 
     @functools.cached_property
     def estimate(self) -> ScanEstimate:
@@ -32,13 +32,13 @@ class ScanOutcome:
 
     @functools.cached_property
     def all_given_positions(self) -> Array:
-        """The user's positions of all frames, along the axes that were found, in the same field."""
+        """The user's positions of all frames in the cropped field, along the axes found."""
         given = self.scan.along(self.solution.axes)
         return np.asarray(given + (self.estimate.positions - given[self.kept]).mean(axis=0))
 
     @property
     def all_positions(self) -> Array:
-        """The fitted positions, and the given ones of the frames that were left out."""
+        """The positions of all frames: as fitted, or as given for a frame that was left out."""
         positions = self.all_given_positions.copy()
         positions[self.kept] = self.estimate.positions
         return positions

@@ -1,4 +1,4 @@
-"""Takes a scan from its files to packed frames: survey them, find the lost ones, and pack all."""
+"""Prepares a scan's frames for the solvers: survey them, find the lost ones, and pack them."""
 
 import contextlib
 import time
@@ -29,19 +29,21 @@ from prcli.solvers.registry import OwnMethod
 from prcli.watcher import Watcher
 
 LEAST_FRAMES = 4
-_SAMPLE = 1 << 17  # measurements
+_SAMPLE = 1 << 17  # the noise model is estimated from about this many measurements
 
 
 @dataclass(frozen=True, eq=False)
 class PackedScan:
-    problem: ScanProblem  # of all frames, the lost ones too
+    """A scan that is ready to solve: its problem, its suspected lost frames and its detector."""
+
+    problem: ScanProblem  # with all frames, including the lost ones
     suspects: LostFrames
     detector: Detector  # in the user's units
 
 
 def require_resources(settings: Settings) -> None:
     """Refuse a wrong --scheduler or --scratch at once, since reading a scan may take minutes."""
-    if address := settings.solver.scheduler:  # whose workers have scratch folders of their own
+    if address := settings.solver.scheduler:  # its workers have their own scratch folders
         with connected(address, set_as_default=False):
             return
     scratch_folder(settings.detector.scratch)
@@ -56,7 +58,10 @@ def packed_scan(
     watcher: Watcher,
     held: contextlib.ExitStack,
 ) -> PackedScan:
-    """The scratch file, or the connection to the cluster, lasts until `held` is closed."""
+    """Read all frames, find the lost frames and faulty pixels, and pack them into a store.
+
+    The scratch file, or the connection to the cluster, lasts until `held` is closed.
+    """
     solver, sample, every = settings.solver, frames.intensities, np.arange(scan.frames)
     dtype = np.complex128 if solver.is_double() else np.complex64
     keeping: Keeping = OnThisMachine(reader, room, settings.detector, watcher, held)
@@ -72,7 +77,7 @@ def packed_scan(
     typical = typical_amplitudes(sample)
     survey = keeping.survey(every, typical)
     suspects = LostFrames(survey, scan.positions)
-    if isinstance(solver.method, OwnMethod):  # which gets its operator unchanged
+    if isinstance(solver.method, OwnMethod):  # a user's own method gets all frames
         suspects.lost[:] = False
     if len(kept := every[~suspects.lost]) < LEAST_FRAMES:
         raise InputError(
@@ -93,7 +98,8 @@ def packed_scan(
 
 
 def _client_with_workers(address: str, watcher: Watcher, held: contextlib.ExitStack) -> Any:
-    # An actor is called through the default client.
+    """Connect to a Dask scheduler, and wait until it has at least one worker."""
+    # Dask calls an actor through the default client.
     client = held.enter_context(connected(address, set_as_default=True, direct_to_workers=True))
     if not client.nthreads():
         watcher.note(f"Waiting for workers. Start them with: dask worker {address}")
@@ -103,7 +109,10 @@ def _client_with_workers(address: str, watcher: Watcher, held: contextlib.ExitSt
 
 
 def _some_amplitudes(intensities: Array, kept: Array) -> Array:
-    """Return the amplitudes of evenly spread pixels. An odd stride visits every column."""
+    """Return an evenly spread sample of the positive amplitudes in the `kept` frames.
+
+    The stride is odd, so that the sample visits every column.
+    """
     places = np.arange(0, intensities.size, (intensities.size // _SAMPLE) | 1)
     values = intensities.flat[places[np.isin(places // intensities[0].size, kept)]].astype(float)
     return np.asarray(np.sqrt(values[values > 0]))

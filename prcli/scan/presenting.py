@@ -1,4 +1,4 @@
-"""Takes a scan's fit back to the user's units and conventions."""
+"""Converts a scan's fit to a result, in the user's units and conventions."""
 
 import math
 from dataclasses import replace

@@ -1,6 +1,7 @@
-"""Keeps the frames that were used last in memory, in front of a scratch file or a cluster.
+"""A least-recently-used cache of frames in memory, in front of a scratch file or a cluster.
 
-The plan makes hundreds of short passes over one patch of the scan, which is thus fetched once.
+The plan makes hundreds of short passes over one patch of the scan. With the cache, that patch is
+fetched only once.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ _ABSENT = -1
 
 
 class Cache(LocalStore):
-    """Serves any `capacity` frames of another store at a time."""
+    """A read-only store that holds up to `capacity` frames of another store in memory."""
 
     def __init__(self, behind: Store, capacity: int) -> None:
         super().__init__(behind.count, behind.packing, behind.engine, behind.watcher)
@@ -25,22 +26,26 @@ class Cache(LocalStore):
 
     @property
     def hits(self) -> Hits:
+        """The cosmic hits that the store behind the cache has left out."""
         return self._behind.hits
 
     def take(self, frames: Array) -> Array:
-        return np.asarray(self._values[self._held(frames)])
+        """Return a copy of some frames' packed values, fetching those that are not cached."""
+        return np.asarray(self._values[self._fetch(frames)])
 
     def put(self, frames: Array, values: Array) -> None:
+        """Raise TypeError, since frames may be changed only in the store behind the cache."""
         raise TypeError("Frames are changed in the store behind a cache.")
 
     def _blocks(self, frames: Array) -> Iterator[Block]:
-        slots = self._held(frames)
+        """Fetch the frames into the cache, and yield them in blocks."""
+        slots = self._fetch(frames)
         for rows in block_rows(len(frames), self.packing.frame_shape):
             yield Block(rows, self._values, slots[rows])
 
-    def _held(self, frames: Array) -> Array:
-        """Return the frames' slots. Absent ones replace those that were used least recently."""
-        if self._hits is not self.hits:  # other values have been left out since
+    def _fetch(self, frames: Array) -> Array:
+        """Return the frames' slots, fetching absent frames over the least recently used ones."""
+        if self._hits is not self.hits:  # other hits are left out now, so the cache is stale
             self._hits, self._slots[:] = self.hits, _ABSENT
         slots, now = self._slots[frames], self._last_use.max() + 1
         self._last_use[slots[slots != _ABSENT]] = now

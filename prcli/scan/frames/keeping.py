@@ -23,6 +23,8 @@ from prcli.watcher import Watcher
 
 @dataclass(frozen=True, eq=False)
 class Keeping(ABC):
+    """A place to survey and store a scan's frames: this machine, or a cluster."""
+
     reader: FrameReader
     room: Room
     settings: DetectorSettings
@@ -31,26 +33,31 @@ class Keeping(ABC):
 
     @abstractmethod
     def require_space(self, itemsize: int) -> None:
-        """Refuse frames of so many bytes a value, if there is nowhere to keep them."""
+        """Refuse the scan if there is no space for its frames, at `itemsize` bytes per value."""
 
     @abstractmethod
     def survey(self, frames: Array, typical: Array) -> Survey:
-        """See Survey.of."""
+        """Read these frames once, and return their Survey against the typical frame."""
 
     @abstractmethod
     def store(self, packing: Packing, threads: int) -> Store:
-        """Read and pack all frames."""
+        """Read and pack all frames, and return the store that holds them."""
 
 
 class OnThisMachine(Keeping):
+    """Keeps the frames in this machine's memory, or in a scratch file if they do not fit."""
+
     def require_space(self, itemsize: int) -> None:
+        """Refuse frames that fit neither in memory nor on the scratch disk."""
         if not self.room.fits(size := math.prod(self.reader.shape) * itemsize):
             require_disk(scratch_folder(self.settings.scratch), size)
 
     def survey(self, frames: Array, typical: Array) -> Survey:
+        """Read and survey these frames in this process."""
         return Survey.of(self.reader, frames, typical, self.watcher)
 
     def store(self, packing: Packing, threads: int) -> Store:
+        """Pack all frames into memory if they fit, and otherwise into a scratch file."""
         count, engine = self.reader.shape[0], packing.engine(threads)
         store: LocalStore
         if self.room.fits(size := count * packing.frame_bytes):
@@ -73,18 +80,22 @@ class OnThisMachine(Keeping):
 
 @dataclass(frozen=True, eq=False)
 class OnCluster(Keeping):
+    """Keeps the frames on the workers of a Dask cluster."""
+
     client: Any
     positions: Array
 
     def require_space(self, itemsize: int) -> None:
-        """Each worker looks at its own disk when it gets its frames."""
+        """Check nothing, since each worker checks its own disk when it gets its frames."""
 
     def survey(self, frames: Array, typical: Array) -> Survey:
+        """Have the workers read and survey these frames."""
         return spread_survey(
             self.client, self.reader, self.positions, frames, typical, self.watcher
         )
 
     def store(self, packing: Packing, threads: int) -> Store:
+        """Have each worker read, pack and keep its part of the frames."""
         self.room.hold_blocks(packing.frame_bytes)
         engine = packing.engine(threads)
         store = Spread(

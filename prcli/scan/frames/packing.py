@@ -1,4 +1,4 @@
-"""How intensities become the values that the engine reads: in its order, in 16 bits if they fit."""
+"""Packs intensities for the engine: in its order of pixels, and in 16 bits if they fit."""
 
 import math
 from dataclasses import dataclass
@@ -17,9 +17,12 @@ _UNMEASURED_COUNT, _UNMEASURED_FLOAT = np.iinfo(np.uint16).max, 2.0**100
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """Packed frames have zero frequency in the corner. Those of a far field are transposed."""
+    """The conversion between a scan's intensities and the packed values that are stored.
 
-    response: Array | None  # of the near field
+    Packed frames have zero frequency in the corner. Far-field frames are also transposed.
+    """
+
+    response: Array | None  # the near field's transfer function, or None in the far field
     dtype: Any  # the engine's complex type
     centred: bool  # whether the intensities have zero frequency at index n // 2
     faulty: Array  # marks the dead and the hot pixels, which are left out of all frames
@@ -36,7 +39,11 @@ class Packing:
         centred: bool,
         photon: float | None,
     ) -> Self:
-        """The `sound` frames decide the faulty pixels and the unit, but `every` frame must fit."""
+        """Choose the faulty pixels, the unit of intensity and the stored type from two surveys.
+
+        `sound` surveys the frames that are not lost, and decides the faulty pixels and the unit.
+        `every` surveys all frames, whose values must all fit the stored type.
+        """
         photon = photon or (1.0 if sound.whole else None)
         in_corner = response is None and not centred
         faulty = faulty_pixels(sound.totals, sound.counts, photon, in_corner)
@@ -48,41 +55,45 @@ class Packing:
 
     @property
     def frame_shape(self) -> Shape:
-        """That of a packed frame."""
+        """The shape of a packed frame."""
         return self.upright(self.faulty).shape
 
     @property
     def stored_type(self) -> np.dtype[Any]:
+        """The data type of the packed values."""
         return stored_type(self.in_counts, self.dtype)
 
     @property
     def frame_bytes(self) -> int:
+        """The size of a packed frame, in bytes."""
         return self.faulty.size * self.stored_type.itemsize
 
     @property
     def unmeasured(self) -> float:
-        """The packed value that marks a pixel which takes no part."""
+        """The packed value that marks a pixel which is left out of the fit."""
         return _UNMEASURED_COUNT if self.in_counts else _UNMEASURED_FLOAT
 
     def engine(self, threads: int) -> ScanEngine:
+        """Make a scan engine for frames of this shape, precision and propagation."""
         return ScanEngine(self.faulty.shape, self.response, self.dtype, threads)
 
     def stack(self, values: Array, offset: float = 0.0) -> Stack:
+        """Wrap packed values for the engine, with their unit and the Poisson loss's offset."""
         return Stack(values, self.unit if self.in_counts else 1.0, self.unmeasured, offset)
 
     def upright(self, arranged: Array) -> Array:
-        """View packed frames in the detector's order of axes, or the other way about."""
+        """Transpose far-field frames from the packed order of axes to the detector's, or back."""
         return arranged.swapaxes(-1, -2) if self.response is None else arranged
 
     def packed(self, intensities: Array) -> Array:
-        """Pack frames that have NaN where nothing was measured."""
+        """Return the packed values of frames, which have NaN where nothing was measured."""
         values = intensities.clip(0) * (1 if self.in_counts else np.float64(self.unit))
         values = np.where(np.isfinite(values) & ~self.faulty, values, self.unmeasured)
         values = values.clip(max=self.unmeasured).astype(self.stored_type)
         return self.upright(np.fft.ifftshift(values, (1, 2)) if self.centred else values)
 
     def amplitudes(self, packed: Array) -> Array:
-        """Return the roots of packed values, in the solvers' unit and with NaN where unmeasured."""
+        """Convert packed values to amplitudes in the solvers' unit, with NaN where unmeasured."""
         values = np.sqrt(packed, dtype=real_type(self.dtype))
         values *= math.sqrt(self.stack(packed).unit)
         values[packed >= self.unmeasured] = np.nan
@@ -90,4 +101,5 @@ class Packing:
 
 
 def stored_type(in_counts: bool, dtype: Any) -> np.dtype[Any]:
+    """Return the type of packed values: uint16 for counts, or else the engine's real type."""
     return np.dtype(np.uint16 if in_counts else real_type(dtype))

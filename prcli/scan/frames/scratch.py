@@ -28,6 +28,8 @@ _ELSEWHERE = "Give --scratch a folder on another disk, or allow more memory."
 
 
 class InScratch(LocalStore):
+    """A store that keeps its frames in a temporary file in `folder`."""
+
     def __init__(
         self, count: int, packing: Packing, engine: ScanEngine, watcher: Watcher, folder: Path
     ) -> None:
@@ -42,20 +44,23 @@ class InScratch(LocalStore):
                 os.posix_fallocate(self._file.fileno(), 0, size)
 
     def close(self) -> None:
+        """Close the scratch file, which frees its space on the disk."""
         with contextlib.suppress(OSError):  # it flushes first, and the disk may be full
             self._close()
 
     def take(self, frames: Array) -> Array:
+        """Read some frames' packed values from the file."""
         return self._read(frames, self._empty(len(frames)))
 
     def put(self, frames: Array, values: Array) -> None:
+        """Write some frames' packed values to the file."""
         with self._explained(), self._seeking:
             for run in _runs(frames):
                 self._file.seek(int(frames[run.start]) * self.packing.frame_bytes)
                 self._file.write(np.ascontiguousarray(values[run]).data)
 
     def _blocks(self, frames: Array) -> Iterator[Block]:
-        """Read each block in another thread, while the caller works on the one before it."""
+        """Yield the frames in blocks, reading the next block ahead in another thread."""
         rows, *later = block_rows(len(frames), self.packing.frame_shape)
         values = self.take(frames[rows])
         if later:
@@ -68,9 +73,11 @@ class InScratch(LocalStore):
         yield Block(rows, values, np.arange(rows.stop - rows.start))
 
     def _empty(self, count: int) -> Array:
+        """Allocate an array for this many packed frames."""
         return np.empty((count, *self.packing.frame_shape), self.packing.stored_type)
 
     def _read(self, frames: Array, values: Array) -> Array:
+        """Read frames from the file into the start of `values`, and return that array."""
         with self._explained(), self._seeking:
             for run in _runs(frames):
                 self._file.seek(int(frames[run.start]) * self.packing.frame_bytes)
@@ -80,6 +87,7 @@ class InScratch(LocalStore):
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn an OSError of the scratch file into a MachineError that names a remedy."""
         try:
             yield
         except OSError as error:
@@ -90,13 +98,13 @@ class InScratch(LocalStore):
 
 
 def _runs(frames: Array) -> list[slice]:
-    """Split a list of frames where one does not follow the last in the file."""
+    """Split a list of frames into runs of consecutive ones, and return a slice for each run."""
     ends = [0, *(np.flatnonzero(np.diff(frames) != 1) + 1).tolist(), len(frames)]
     return list(map(slice, ends[:-1], ends[1:])) if len(frames) else []
 
 
 def scratch_folder(given: str | None) -> Path:
-    """Return the folder that --scratch names, or else the temporary one."""
+    """Return the folder that --scratch names, or else the system's temporary folder."""
     if given is None:
         return Path(tempfile.gettempdir())
     folder = Path(os.path.expanduser(given))  # noqa: PTH111 (Path.expanduser raises on "~draft")
@@ -108,6 +116,7 @@ def scratch_folder(given: str | None) -> Path:
 
 
 def require_disk(folder: Path, size: int) -> None:
+    """Raise a MachineError if the folder's disk has fewer than `size` bytes free."""
     if size > (free := shutil.disk_usage(folder).free):
         raise MachineError(
             f"The frames do not fit in memory, and their scratch file needs {size_text(size)},"

@@ -24,7 +24,7 @@ from prcli.scan.frames.survey import Survey
 from prcli.scan.frames.team import Team
 from prcli.watcher import Watcher
 
-_OF_DASKS_LIMIT = 0.6  # the share of a worker's memory beyond which Dask begins to intervene
+_OF_DASKS_LIMIT = 0.6  # the fraction of a worker's memory beyond which Dask begins to intervene
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,11 @@ class _Source:
     """Tells a worker how to read some frames of the scan."""
 
     open: Callable[[], FrameReader]
-    numbers: Array  # in that reader
+    numbers: Array  # the frames' indices in the reader that `open` returns
 
     @classmethod
     def of(cls, reader: FrameReader, frames: Array) -> "_Source":
+        """Describe how a worker gets these frames: from their files if possible, or as a copy."""
         if reader.reopen is None:  # the frames came as an array, so they have to be sent
             return cls(
                 functools.partial(FrameReader.of, reader.read(frames)), np.arange(len(frames))
@@ -44,6 +45,7 @@ class _Source:
 
 
 def _turned(reopen: Callable[[], FrameReader], turn: str) -> FrameReader:
+    """Reopen a reader, and give it the orientation that the user asked for."""
     return replace(reopen(), turn=turn)
 
 
@@ -55,9 +57,10 @@ def spread_survey(
     typical: Array,
     watcher: Watcher,
 ) -> Survey:
-    """Have each worker survey its part of the frames."""
+    """Have each worker survey its part of the frames, and return the combined survey."""
 
     def recipe(own: Array) -> Callable[[], Survey]:
+        """Return the call with which a worker surveys its own frames."""
         return functools.partial(_surveyed, _Source.of(reader, frames[own]), typical)
 
     with contextlib.closing(Team(client, positions[frames], recipe, watcher)) as team:
@@ -65,6 +68,8 @@ def spread_survey(
 
 
 class Spread(Store):
+    """A store whose frames are divided among the workers of a Dask cluster."""
+
     def __init__(
         self,
         client: Any,
@@ -78,6 +83,7 @@ class Spread(Store):
         super().__init__(len(positions), packing, engine, watcher)
 
         def recipe(own: Array) -> Callable[[], LocalStore]:
+            """Return the call with which a worker reads and packs its own frames."""
             source, hits = _Source.of(reader, own), self._own_places(self.hits.places, own)
             return functools.partial(_packed, source, packing, hits, settings)
 
@@ -88,6 +94,7 @@ class Spread(Store):
         watcher.note(f"Spread {self.count:,} frames over {workers}{scratch}.")
 
     def take(self, frames: Array) -> Array:
+        """Fetch some frames' packed values from the workers."""
         values = np.empty((len(frames), *self.packing.frame_shape), self.packing.stored_type)
         for rows, own in self.map(_taken, frames):
             values[rows] = own
@@ -96,9 +103,11 @@ class Spread(Store):
     def sweep(
         self, at: ScanPass, offset: float, by_field: Array | None, by_probe: Array | None
     ) -> Array:
+        """Have each worker compare its frames with the model, and add up their gradients."""
         boxes = {}  # by a share's first row
 
         def given(rows: Array) -> tuple[Any, ...]:
+            """Return a worker's arguments, with the field cropped to the box that it needs."""
             part, boxes[rows[0]] = cropped(at.part(rows), self.engine.shape)
             return part, offset, by_field is not None, None if by_probe is None else by_probe.shape
 
@@ -115,10 +124,14 @@ class Spread(Store):
     def map(
         self, function: Callable[..., Answer], frames: Array, given: Given = lambda rows: ()
     ) -> list[tuple[Array, Answer]]:
+        """Call a function on each worker that has some of the frames, as Store.map describes."""
         return self._team.map(function, frames, given)
 
     def leave_out(self, places: Array) -> None:
+        """Have the workers mark the values at these flat indices as unmeasured."""
+
         def given(own: Array) -> tuple[Array]:
+            """Return the indices that lie in one worker's frames, as its only argument."""
             return (self._own_places(places, own),)
 
         values = np.empty(len(places), self.packing.stored_type)
@@ -127,10 +140,11 @@ class Spread(Store):
         self._hits = Hits(places, values)
 
     def close(self) -> None:
+        """Have the workers free their frames."""
         self._team.close()
 
     def _own_places(self, places: Array, own: Array) -> Array:
-        """Keep the flat places that lie in a share's frames, and number them as it does."""
+        """Select the flat indices that lie in the frames `own`, and renumber them within those."""
         frames, pixels = np.divmod(places, size := self.packing.faulty.size)
         inside = np.isin(frames, own)
         return np.asarray(np.searchsorted(own, frames[inside]) * size + pixels[inside])
@@ -140,16 +154,19 @@ class Spread(Store):
 
 
 def _surveyed(source: _Source, typical: Array) -> Survey:
+    """Read and survey a worker's frames."""
     return Survey.of(source.open(), source.numbers, typical, Watcher())
 
 
 def _itself(kept: Survey, _: Array) -> Survey:
+    """Return the survey that the worker has kept."""
     return kept
 
 
 def _packed(
     source: _Source, packing: Packing, hits: Array, settings: DetectorSettings
 ) -> LocalStore:
+    """Read and pack a worker's frames, into memory if they fit and else into a scratch file."""
     from distributed import get_worker
 
     worker, count = get_worker(), len(source.numbers)
@@ -167,10 +184,12 @@ def _packed(
 
 
 def _is_in_scratch(store: LocalStore, _: Array) -> bool:
+    """Say whether the worker keeps its frames in a scratch file."""
     return isinstance(store, InScratch)
 
 
 def _taken(store: LocalStore, frames: Array) -> Array:
+    """Return the packed values of some of the worker's frames."""
     return store.take(frames)
 
 
@@ -182,11 +201,13 @@ def _swept(
     to_field: bool,
     probe_shape: tuple[int, ...] | None,
 ) -> tuple[Array, Array | None, Array | None]:
+    """Compare a worker's frames with the model. Return their sums and the wanted gradients."""
     by_field = np.zeros_like(at.field) if to_field else None
     by_probe = np.zeros(probe_shape, at.field.dtype) if probe_shape else None
     return store.sweep(replace(at, frames=frames), offset, by_field, by_probe), by_field, by_probe
 
 
 def _left_out(store: LocalStore, _: Array, places: Array) -> Array:
+    """Mark the values at these flat indices as unmeasured, and return what they were."""
     store.leave_out(places)
     return store.hits.values

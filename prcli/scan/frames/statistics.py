@@ -1,4 +1,4 @@
-"""Sums over packed frames, each taken where the frames are kept."""
+"""Statistics of packed frames, computed wherever the frames are kept."""
 
 import functools
 import math
@@ -24,6 +24,7 @@ class Moments:
 
     @functools.cached_property
     def _sums(self) -> tuple[Array, Array]:
+        """Each pixel's sums of amplitudes to the powers 0, 1 and 2, and each frame's energy."""
         packing = self._store.packing
         pixels, energies = np.zeros((3, *packing.frame_shape)), np.zeros(len(self._frames))
         for rows, (own_pixels, own_energies) in self._store.map(_power_sums, self._frames):
@@ -33,7 +34,7 @@ class Moments:
 
     @property
     def counts(self) -> Array:
-        """How many frames have measured each pixel."""
+        """For each pixel, the number of frames that measured it."""
         return np.asarray(self._sums[0][0])
 
     def mean(self, power: int) -> Array:
@@ -42,11 +43,12 @@ class Moments:
 
     @property
     def energies(self) -> Array:
+        """Each frame's total intensity."""
         return self._sums[1]
 
     @functools.cached_property
     def scatter(self) -> Array:
-        """Each frame's misfit if the mean amplitudes, at their best scale, stand in for it."""
+        """Each frame's squared misfit from the best multiple of the mean amplitudes."""
         mean = self._store.packing.upright(self.mean(1)).astype(np.float32, order="C")
         misfits = self.energies.copy()
         for rows, explained in self._store.map(_explained_by, self._frames, lambda _: (mean,)):
@@ -55,7 +57,10 @@ class Moments:
 
 
 def _pieces(store: LocalStore, frames: Array) -> Iterator[tuple[slice, Array, Array]]:
-    """Yield rows of the frames, their amplitudes with 0 if unmeasured, and where they are not."""
+    """Yield the frames in cache-sized pieces, as (rows, amplitudes, which are measured).
+
+    An unmeasured pixel has an amplitude of 0.
+    """
     step = max(_PIECE // math.prod(store.packing.frame_shape), 1)
     for rows, values, slots in store.blocks(frames):
         for first in range(0, len(slots), step):
@@ -111,9 +116,10 @@ def _blocks_with_hits(store: Store, at: ScanPass) -> Iterator[tuple[slice, ScanP
 
 
 def outliers(store: Store, at: ScanPass, test: OutlierTest) -> Array:
-    """Return the ascending flat places of the values that lie far above the fit."""
+    """Return the ascending flat indices of the measured values that lie far above the fit."""
 
     def given(rows: Array) -> tuple[ScanPass, OutlierTest]:
+        """Return the arguments for some rows, with the field cropped to their windows."""
         return cropped(at.part(rows), store.engine.shape)[0], test
 
     places, size = [], store.packing.faulty.size
@@ -138,6 +144,7 @@ def _block_outliers(store: LocalStore, at: ScanPass, measured: Array, test: Outl
     places = [np.zeros(0, np.intp)] * len(measured)
 
     def work(index: int, thread: int) -> None:
+        """Find the outliers in one thread's part of the block."""
         fits = store.engine.intensities(at.part(parts[index]), thread)
         for row, intensities in zip(parts[index], fits, strict=True):
             fitted = np.sqrt(intensities)

@@ -1,4 +1,4 @@
-"""One pass over a scan's frames for the running sums that decide how they are packed."""
+"""A first pass over a scan's frames, for the statistics that decide how they are packed."""
 
 import functools
 from collections.abc import Sequence
@@ -11,23 +11,23 @@ from prcli.arrays import Array
 from prcli.detector.scans.reader import FrameReader
 from prcli.watcher import Watcher
 
-_TRIMMED = 0.01  # the share of a frame's pixels that cosmic hits may cover
+_TRIMMED = 0.01  # the fraction of a frame's pixels that cosmic hits may cover
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Sums over some frames. Values below zero count as zero."""
+    """Statistics of some frames, for each pixel and for each frame. Negative values count as 0."""
 
-    totals: Array  # for each pixel
-    counts: Array  # of the frames that measured it
-    tops: Array  # its highest value
+    totals: Array  # each pixel's summed intensity
+    counts: Array  # for each pixel, the number of frames that measured it
+    tops: Array  # each pixel's highest value
     whole: bool  # whether all values are whole numbers
-    light: Array  # for each frame
-    unlikeness: Array  # of each frame to the typical one
+    light: Array  # each frame's total intensity
+    unlikeness: Array  # how much each frame differs from the typical one: see `unlikeness`
 
     @classmethod
     def of(cls, reader: FrameReader, frames: Array, typical: Array, watcher: Watcher) -> Self:
-        """`typical` holds the amplitudes that each frame is compared with."""
+        """Read and survey these frames, comparing each with the `typical` amplitudes."""
         totals, counts, tops = np.zeros((3, *reader.shape[1:]))
         (light, unlike), whole = np.zeros((2, len(frames))), True
         for rows, values in reader.blocks(frames):
@@ -45,7 +45,7 @@ class Survey:
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[Array, Self]]) -> Self:
-        """Join the surveys of parts of the frames. Each comes with its rows in the whole."""
+        """Combine the surveys of parts of the frames, each given with its rows in the whole."""
         order = np.argsort(np.concatenate([rows for rows, _ in parts]))
         surveys = [survey for _, survey in parts]
         return cls(
@@ -59,9 +59,9 @@ class Survey:
 
 
 def unlikeness(amplitudes: Array, reference: Array) -> float:
-    """Return the power that the best multiple of the reference leaves, over that which it explains.
+    """Fit a frame by a multiple of the reference, and return unexplained over explained power.
 
-    The pixels that fit worst do not count, so that a cosmic hit condemns no frame.
+    The pixels that fit worst are ignored, so that a cosmic hit does not make a frame look lost.
     """
     if not (measured := np.isfinite(amplitudes)).all():
         amplitudes, reference = amplitudes[measured], reference[measured]

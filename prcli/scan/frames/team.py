@@ -1,8 +1,8 @@
-"""Shares a scan's frames out among the workers of a Dask cluster, and survives their loss.
+"""Divides a scan's frames among the workers of a Dask cluster, and survives a worker's loss.
 
-Each share is a Dask actor: an object that stays on one worker, and that the client calls directly.
-A call then takes one round trip, and no array passes through the scheduler. Dask does not rebuild
-an actor on another worker, so that is done here.
+A *share* is the frames of one worker. It is held by a Dask actor: an object that stays on that
+worker, and that the client calls directly. A call then takes one round trip, and no array passes
+through the scheduler. Dask does not rebuild an actor on another worker, so that is done here.
 """
 
 import contextlib
@@ -31,15 +31,15 @@ _MOST_TAKEOVERS = 4  # in one call; more mean that the work itself kills the wor
 
 
 class ClusterLost(MachineError, Resumable):
-    """The scheduler is gone, or all its workers are."""
+    """The error that the scheduler is gone, or that all its workers are."""
 
 
 class _WorkerLost(Exception):
-    pass
+    """Raised when a worker has died or left, so that its share must go to the others."""
 
 
 class Keeper:
-    """The actor. It runs on a worker."""
+    """The Dask actor, which keeps one object on a worker and calls functions on it."""
 
     def __init__(self, version: str, make: Callable[[], Any]) -> None:
         if version != __version__:
@@ -47,7 +47,10 @@ class Keeper:
         self._kept = make()
 
     def call(self, function: Callable[..., Answer], *arguments: Any) -> Answer | Exception:
-        """An exception is returned, so that any which is raised is known to be Dask's."""
+        """Return function(kept object, *arguments), or the exception that it raises.
+
+        Any exception that the client sees raised is then known to come from Dask.
+        """
         try:
             return function(self._kept, *arguments)
         except Exception as error:
@@ -56,6 +59,8 @@ class Keeper:
 
 @dataclass(eq=False)
 class _Share:
+    """The frames that one worker holds, and the actor through which they are reached."""
+
     frames: Array  # ascending
     worker: str
     future: Any  # of the actor, which lives as long as this does
@@ -63,7 +68,7 @@ class _Share:
 
 
 class Team:
-    """Gives each worker a compact part of the scan, in proportion to its threads."""
+    """The workers that hold a scan. Each has a compact part, in proportion to its threads."""
 
     def __init__(self, client: Any, positions: Array, recipe: Recipe, watcher: Watcher) -> None:
         self._client, self._positions, self._watcher = client, positions, watcher
@@ -76,8 +81,9 @@ class Team:
     ) -> list[tuple[Array, Answer]]:
         """Call function(kept object, frames, *given(rows)) for each share that has some `frames`.
 
-        The function gets the frames as its share numbers them, from 0. Return each share's rows
-        of `frames`, with its answer.
+        The function gets the frames as its share numbers them, from 0. Return each share's rows of
+        `frames`, with its answer. If a worker is lost, others take over its frames and repeat its
+        call.
         """
         answers: list[tuple[Array, Answer]] = []
         shares = self._shares
@@ -108,7 +114,10 @@ class Team:
     def _send(
         self, shares: list[_Share], function: Callable[..., Any], frames: Array, given: Given
     ) -> tuple[list[tuple[_Share, Array, Any]], list[_Share]]:
-        """Return the calls that were made, each with its share and rows, and the lost shares."""
+        """Start the function on each share that has some of the frames, without waiting.
+
+        Return the calls, each with its share and rows, and the shares whose workers are lost.
+        """
         calls, lost, done = [], [], 0
         for share in shares:
             if len(rows := np.flatnonzero(np.isin(frames, share.frames))):
@@ -126,7 +135,7 @@ class Team:
         return calls, lost
 
     def _actor(self, share: _Share, done: int, total: int) -> Any:
-        """Wait until a worker has made its object, which may mean reading all of its frames."""
+        """Return a share's actor, waiting until it is made, which may mean reading its frames."""
         while share.actor is None:
             try:
                 share.actor = share.future.result(timeout=_POLL_SECONDS)
@@ -139,6 +148,7 @@ class Team:
         return share.actor
 
     def _answer(self, share: _Share, call: Any, done: int, total: int) -> Any:
+        """Wait for a call and return its answer. Raise _WorkerLost if its worker is gone."""
         while True:
             finished = call.done()
             try:
@@ -161,6 +171,7 @@ class Team:
         return self._share_out(np.sort(np.concatenate([share.frames for share in lost])))
 
     def _share_out(self, frames: Array) -> list[_Share]:
+        """Divide frames among the idle workers, or all if none is idle. Return the new shares."""
         deadline = time.monotonic() + _RESTART_SECONDS
         while not (threads := self._threads()):
             if time.monotonic() > deadline:
@@ -189,6 +200,7 @@ class Team:
 
     @contextlib.contextmanager
     def _reaching_scheduler(self) -> Iterator[None]:
+        """Turn any failure to reach the scheduler into ClusterLost."""
         try:
             yield
         except InputError:
@@ -198,7 +210,7 @@ class Team:
 
 
 def _on_worker(error: Exception, worker: str) -> Exception:
-    """Say where a fault that prcli can explain has happened."""
+    """Reword an error from a worker so that it names that worker, if prcli can explain it."""
     if isinstance(error, InputError):
         remedy = "Each worker must find the input files under the same paths as this machine."
         return InputError(f"On the Dask worker {worker}: {error}\n{remedy}")
