@@ -16,11 +16,11 @@ from prcli.scan.verdict.alignment import placed
 
 
 def compare_files(result: str, truth: str, free_scale: bool = False) -> tuple[float, list[str]]:
-    """Return the relative error, and the ambiguities that were removed."""
+    """Return a result's relative error from the truth, and the ambiguities that it ignores."""
     field, reference = read_array(result, "field"), read_array(truth, "field")
     if not np.isfinite(reference.values).all() or not reference.values.any():
         raise InputError(
-            f"{reference.name} is all zero or not finite, so no error is relative to it."
+            f"{reference.name} is all zero or not finite, so the relative error is undefined."
         )
     path = split_spec(result)[0]
     summary = read_summary(path) if is_result(path) else {}
@@ -30,7 +30,7 @@ def compare_files(result: str, truth: str, free_scale: bool = False) -> tuple[fl
 
 
 def error_of_result(result: Result, truth: Loaded) -> float:
-    """Return what `compare` would give for a result that is still in memory."""
+    """Return the relative error of a result in memory, as `prcli compare` would compute it."""
     if "ramp" in result.facts["ambiguities"]:
         return _error_where_lit(result, truth)
     return _error(Loaded(result.field, "The field", ()), result.facts, truth, False)[0]
@@ -39,6 +39,10 @@ def error_of_result(result: Result, truth: Loaded) -> float:
 def _error(
     field: Loaded, summary: Mapping[str, Any], reference: Loaded, free_scale: bool
 ) -> tuple[float, list[str]]:
+    """Align a field with the reference, and return its relative error and the ambiguities.
+
+    Each colour channel or shot is aligned separately. `free_scale` also fits a complex factor.
+    """
     ambiguities = summary.get("ambiguities", ["phase"])
     fields, truths = field.values.astype(complex)[None], reference.values.astype(complex)[None]
     if (field.colour or summary.get("colour")) and len(reference.values) == 3:
@@ -59,7 +63,7 @@ def _error(
 
 
 def _one_row_a_shot(truth: Loaded, shots: int, field: Loaded) -> Array:
-    """A table of the truth may have a shot in each column, as that of the intensities may."""
+    """Return the truth with one row for each shot, transposing a table that has one a column."""
     values = truth.values.astype(complex)
     values = values.T if len(values) != shots and values.ndim == 2 else values
     if len(values) != shots:
@@ -71,6 +75,7 @@ def _one_row_a_shot(truth: Loaded, shots: int, field: Loaded) -> Array:
 
 
 def _error_where_lit(result: Result, truth: Loaded) -> float:
+    """Return the relative error of a scan's field, over the pixels that the probe lit."""
     if truth.values.ndim != 2:
         raise InputError(
             f"{truth.name} is {shape_text(truth.values.shape)}, but a scan has 2 axes."

@@ -1,4 +1,4 @@
-"""What a run would read from a file, found in one pass that holds a block at a time."""
+"""Describes what a run would read from a file, holding only one block in memory at a time."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,12 +22,12 @@ from prcli.files.units import PixelSize
 from prcli.files.views import mapped, taken
 from prcli.memory import require_memory
 
-_MOST_READ_REGARDLESS = 2**29  # values: a few seconds of reading
+_MOST_READ_REGARDLESS = 2**29  # values that are read even if too large for a run: a few seconds
 
 
 @dataclass(frozen=True)
 class FoundPositions:
-    """Those that a run would take from the frames' own file."""
+    """A summary of the scan positions that a run would take from the frames' own file."""
 
     name: str
     count: int
@@ -37,7 +37,7 @@ class FoundPositions:
 
 @dataclass(frozen=True)
 class Inspection:
-    """The facts that `prcli inspect` shows. The fields are the keys of its JSON."""
+    """The facts that `prcli inspect` shows. The attributes are the keys of its JSON."""
 
     name: str
     format: str
@@ -62,7 +62,9 @@ class Inspection:
 
 @dataclass
 class _Tally:
-    lit: Array  # for each frame
+    """Running statistics of an input's values, collected a block at a time."""
+
+    lit: Array  # for each frame, whether it has a value above zero
     minimum: float = math.inf
     maximum: float = -math.inf
     bad: int = 0
@@ -72,7 +74,7 @@ class _Tally:
 
 
 def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspection:
-    """Read an input as a run would, without keeping it."""
+    """Read an input as a run would, without keeping it, and return the facts about it."""
     with closing(Handles(settings.max_memory)) as handles:
         source = open_source(specs, "any", handles)
         axis = source.ndim - 1 if source.frames_last else int(source.colour)
@@ -117,7 +119,7 @@ def inspect_input(specs: Sequence[str], settings: DetectorSettings) -> Inspectio
 
 
 def _own_positions(specs: Sequence[str], warnings: list[str]) -> Positions | None:
-    """Read the positions that go with the frames. A fault in them is added to `warnings`."""
+    """Read the scan positions that go with the frames, if any. Add any error to `warnings`."""
     positions = None
     try:
         if len(specs) == 1 and (spec := find_positions(specs[0])):
@@ -129,6 +131,7 @@ def _own_positions(specs: Sequence[str], warnings: list[str]) -> Positions | Non
 
 
 def _described(positions: Positions) -> FoundPositions:
+    """Summarise scan positions by their number, extent and unit."""
     known = positions.values[np.isfinite(positions.values).all(axis=1)]
     extent = np.ptp(known, axis=0) * (positions.unit or 1) if len(known) else np.zeros(2)
     unit = "m" if positions.unit else None
@@ -136,6 +139,7 @@ def _described(positions: Positions) -> FoundPositions:
 
 
 def _header_notes(header: Header) -> Iterator[str]:
+    """Yield a sentence for each entry of the header that affects how a run treats the frames."""
     if header.amplitudes:
         yield "The file says that these are amplitudes, so a run squares them."
     if header.dark:
@@ -150,6 +154,11 @@ def _header_notes(header: Header) -> Iterator[str]:
 
 
 def _tally(source: Source, axis: int, measured: bool, max_memory: int | None) -> _Tally:
+    """Read the source a block at a time, and collect the range and counts of its values.
+
+    `axis` counts the frames. `measured` says that the values are intensities, whose bad pixels are
+    then masked as in a run.
+    """
     needed, remedy = 32 * math.prod(source.block_shape()), "Save it in smaller chunks or pages."
     require_memory(needed, f"One block of {source.name}", remedy, max_memory)
     tally = _Tally(np.zeros(source.shape[axis], bool))
@@ -176,6 +185,7 @@ def _tally(source: Source, axis: int, measured: bool, max_memory: int | None) ->
 
 
 def _suspicions(source: Source, tally: _Tally, numbers: list[int] | None) -> list[str]:
+    """Return warnings about the values: bad pixels, empty frames, negatives and saturation."""
     warnings = checks.suspicions(source, tally.bad / source.size)
     if not tally.maximum > 0:
         return [*warnings, f"{source.name} has no measured value above zero."]

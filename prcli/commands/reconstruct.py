@@ -1,4 +1,4 @@
-"""The road that data take: read, clean, build the operator, solve, judge, write."""
+"""Reconstructs from files: read, clean, build the operator, solve, judge and write."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -20,7 +20,7 @@ from prcli.watcher import Watcher
 
 @dataclass(frozen=True)
 class Caller:
-    """Who asked for the run, and how they follow it and stop it."""
+    """What a run needs from its caller: the command line, and the means to follow and stop it."""
 
     command: str
     watcher: Watcher
@@ -31,7 +31,11 @@ class Caller:
 def reconstruct_files(
     inputs: Sequence[str], setup: Setup, outputs: Outputs, caller: Caller
 ) -> tuple[Result, Earlier]:
-    """The caller holds `outputs.lock()`. After a signal, the verdict may be INTERRUPTED."""
+    """Reconstruct the inputs and write the outputs, resuming earlier work where there is any.
+
+    Return the result, and what an earlier run had left. The caller must hold `outputs.lock()`.
+    After a signal, the verdict may be INTERRUPTED.
+    """
     every, signals, watcher = caller.checkpoint_every, caller.signals, caller.watcher
     with unpacking_once(), read(setup := setup.for_inputs(inputs), inputs) as stored:
         frames = clean(setup, stored, watcher)

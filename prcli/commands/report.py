@@ -1,4 +1,4 @@
-"""From a result file to its report."""
+"""Writes the report on a result file, as a web page or as a figure."""
 
 import json
 import shlex
@@ -16,7 +16,7 @@ from prcli.settings import Settings
 
 
 def write_report(source: Path, output: Path | None, overwrite: bool) -> tuple[Path, str]:
-    """Return the file written, and the verdict."""
+    """Write a result's report as HTML or PNG. Return the path written, and the verdict."""
     result, provenance = read_result(source), read_provenance(source)
     path = output or source.with_suffix(".html")
     suffix = path.suffix.lower()
@@ -34,7 +34,11 @@ def write_report(source: Path, output: Path | None, overwrite: bool) -> tuple[Pa
 
 
 def repeating_command(provenance: Provenance) -> str:
-    """Spell the settings out, since a --config file may have changed, or a batch been the cause."""
+    """Return a `prcli reconstruct` command line that repeats a run.
+
+    It spells out each setting that is not the default, since the original command may have been a
+    batch, or may have used a --config file that has changed since.
+    """
     defaults = json.loads(json.dumps(Settings().options()))
     words = ["prcli", "reconstruct"]
     for name, value in provenance.settings.items():
@@ -47,7 +51,7 @@ def repeating_command(provenance: Provenance) -> str:
 
 
 def _spelt(name: str, value: Any) -> Iterator[str]:
-    """Yield the value as it is typed: once, or for a repeated option as often as it has values."""
+    """Yield an option's value as it is typed: nothing if unset, and each value if repeated."""
     if isinstance(value, dict):
         yield from (f"{key}={item}" for key, item in value.items())
     elif name == "energy" and value:  # the one option that insists on its unit
@@ -57,11 +61,12 @@ def _spelt(name: str, value: Any) -> Iterator[str]:
 
 
 def _text(value: Any) -> str:
-    """A length that was given with a unit has a rounding error in its last digit."""
+    """Format a value, with floats to 14 digits to hide the rounding of a unit's conversion."""
     return f"{value:.14g}" if isinstance(value, float) else str(value)
 
 
 def _record(source: Path, provenance: Provenance) -> Record:
+    """Collect the report's record of the run: its commands, settings and inputs' checksums."""
     commands = {repeating_command(provenance): "To repeat the run"}
     commands.setdefault(provenance.command, "As it was given")
     settings = [

@@ -1,4 +1,4 @@
-"""What the files that an earlier run left under the same name mean for this one."""
+"""Decides whether a run can resume from the files that an earlier run left under its name."""
 
 import enum
 from collections.abc import Callable
@@ -14,17 +14,19 @@ from prcli.settings import Settings
 
 
 class Earlier(enum.Enum):
-    NOTHING = enum.auto()  # or nothing that stands in the way
+    """What an earlier run left for this one: nothing, a checkpoint, or a finished result."""
+
+    NOTHING = enum.auto()  # or only files that may be replaced
     CHECKPOINT = enum.auto()
     FINISHED = enum.auto()
 
 
 class Conflict(InputError):
-    """The name holds other work, which only --overwrite may replace."""
+    """The error that the output's name holds other work, which only --overwrite may replace."""
 
 
 def earlier_work(outputs: Outputs, provenance: Provenance) -> Earlier:
-    """Say what a resumed run can build on. Refuse to replace what it cannot."""
+    """Return what a resumed run can build on. Refuse to replace the files of a different run."""
     if not outputs.resume:
         return Earlier.NOTHING
     result, checkpoint = outputs.result, outputs.checkpoint
@@ -43,9 +45,13 @@ def earlier_work(outputs: Outputs, provenance: Provenance) -> Earlier:
 def _is_same_run(
     path: Path, read: Callable[[Path], Provenance], outputs: Outputs, provenance: Provenance
 ) -> bool:
+    """Say whether a result or checkpoint was made with this run's data and settings.
+
+    If it was not, and it may not be replaced, raise an InputError that names the remedy.
+    """
     if stamp(path) in outputs.outdated:
         return False
-    # Whoever resumes one run by hand means that checkpoint, so --overwrite does not discard it.
+    # A user who gives --resume for one run wants that checkpoint, so --overwrite keeps it.
     insisting = path == outputs.checkpoint and not outputs.in_batch
     replaceable = outputs.overwrite and not insisting
     remedy = "start again with --overwrite" + " instead of --resume" * insisting

@@ -1,4 +1,4 @@
-"""Requests to stop: obeyed at once where nothing is at stake, and else between passes."""
+"""Handles signals to stop: at once if no work would be lost, and otherwise between passes."""
 
 import _thread
 import contextlib
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from prcli.errors import Interrupted
 from prcli.stopping import Overdue, is_abortable
 
-# A closed terminal and a limit on processor time ask too, unless ignored, as they are under nohup.
+# A closed terminal and a limit on CPU time also stop a run, unless ignored, as under nohup.
 _ALSO = [getattr(signal, name) for name in ("SIGHUP", "SIGXCPU") if hasattr(signal, name)]
 STOPPING = (
     signal.SIGINT,
@@ -19,7 +19,8 @@ STOPPING = (
     *(number for number in _ALSO if signal.getsignal(number) != signal.SIG_IGN),
 )
 _ECHO_SECONDS = 1.0  # one request often arrives twice: from the terminal, and from a parent
-# Seconds after a request: to drop abortable work and save, and to give up the best field so far.
+# Seconds after a signal at which abortable work is abandoned: first in order to save a checkpoint,
+# and later in order to exit, even without writing the best field so far.
 _TO_SAVE, _TO_END = 2.0, 7.0
 _REMINDER_SECONDS = 0.1
 
@@ -27,6 +28,8 @@ _whole_process = False  # whether a request to stop ends the process, and not on
 
 
 class Signals:
+    """The handler of the signals that stop a run. `received` is the first one's number."""
+
     def __init__(self) -> None:
         self.received: int | None = None
         self._when, self._deferring, self._saved = 0.0, False, False
@@ -34,18 +37,22 @@ class Signals:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Signals"]:
+        """Install the handler for the duration of a block, if this is the main thread."""
         numbers = STOPPING if threading.current_thread() is threading.main_thread() else ()
-        before = {number: signal.signal(number, self._hear) for number in numbers}
+        before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield self
         finally:
-            if not (self.received and _whole_process):  # or else its echo may be yet to come
+            if not (self.received and _whole_process):  # otherwise the signal may yet come again
                 for number, handler in before.items():
                     signal.signal(number, handler)
 
     @contextlib.contextmanager
     def deferred(self) -> Iterator[None]:
-        """Only note a signal, for the work to find. A second Ctrl-C still ends it at once."""
+        """Within this block, only record a signal, so that the work can stop at a safe point.
+
+        A second Ctrl-C still stops it at once.
+        """
         before, self._deferring = self._deferring, True
         try:
             yield
@@ -53,12 +60,17 @@ class Signals:
             self._deferring = before
 
     def check(self) -> None:
-        """Stop here if a signal has come. The caller has saved all that needs saving."""
+        """Raise Interrupted if a signal has come. The caller must have saved its state."""
         if self.received:
             self._deadline, self._saved = self._when + _TO_END, True
             raise Interrupted(self.received)
 
-    def _hear(self, number: int, _: object) -> None:
+    def _handle(self, number: int, _: object) -> None:
+        """Handle a signal: raise Interrupted, or record the signal if it is deferred.
+
+        A later call interrupts the work if it is a second Ctrl-C, or if the deadline has passed and
+        the work is abortable.
+        """
         if self.received is None:
             self.received, self._when = number, time.monotonic()
             if not self._deferring:
@@ -73,7 +85,7 @@ class Signals:
             raise Interrupted(self.received) if self._saved else Overdue(self.received)
 
     def _remind(self) -> None:
-        """Have the main thread hear the request again and again, for as long as it defers it."""
+        """Once the deadline has passed, keep signalling the main thread while it defers."""
         while self._deferring:
             if time.monotonic() > self._deadline:
                 _thread.interrupt_main(signal.SIGTERM)
@@ -81,8 +93,8 @@ class Signals:
 
 
 def ignore_echoes() -> None:
-    """Let one request count once in this process, whose parent passes on what it gets too."""
+    """Count a signal that arrives twice only once, since this process's parent forwards it too."""
     global _whole_process
     _whole_process = True
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, Signals()._hear)
+        signal.signal(signal.SIGINT, Signals()._handle)

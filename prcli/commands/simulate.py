@@ -1,4 +1,4 @@
-"""Measures a known field, and writes the files that an experiment would leave."""
+"""Simulates the measurement of a known field, and writes the files of that experiment."""
 
 import math
 from dataclasses import replace
@@ -29,7 +29,10 @@ from prcli.simulate.signals import SIGNALS, sparse_signal
 def simulate_files(
     folder: Path, asked: Simulation, overwrite: bool
 ) -> tuple[list[Path], list[str]]:
-    """Return the files written, and the arguments of `reconstruct` that read them."""
+    """Simulate an experiment, and write its frames, its truth and its operator to a folder.
+
+    Return the files written, and the arguments with which `prcli reconstruct` reads them.
+    """
     rng, simulator = np.random.default_rng(asked.seed), find_model(asked.model).simulator
     asked = _checked(asked, simulator)
     shape, mask_files = asked.shape or simulator.shape, tuple[Path, ...]()
@@ -73,7 +76,7 @@ def simulate_files(
         known += [f"--{name}", str(getattr(asked, name))] if getattr(asked, name) else []
     if (largest := _camera(asked).largest) and np.nanmax(intensities) >= largest:
         known += ["--saturation", f"{largest:.12g}"]
-    many_lines = intensities.ndim == 3 and intensities.shape[1] >= 16  # they look like one frame
+    many_lines = intensities.ndim == 3 and intensities.shape[1] >= 16  # or read as one 2-D frame
     return paths, [
         *simulated.options,
         *["--frame-axis", "0"] * many_lines,
@@ -83,7 +86,7 @@ def simulate_files(
 
 
 def _checked(asked: Simulation, simulator: Simulator) -> Simulation:
-    """Refuse the options that would do nothing, and fill in the model's kind."""
+    """Refuse options that would have no effect, and fill in the model's defaults."""
     ModelSettings(sparsity=asked.sparsity, basis=asked.basis).require_sparsity()
     for name in sorted(
         {name for each in MODELS for name in find_model(each).simulator.takes} - {*simulator.takes}
@@ -98,14 +101,16 @@ def _checked(asked: Simulation, simulator: Simulator) -> Simulation:
     if any(each is not None for each in _camera(asked)) and not asked.photons:
         raise InputError("--bits, --read-noise and --full-well count electrons: give --photons.")
     if asked.masks and asked.kind:
-        raise InputError("--kind draws masks, but --masks gives them. Leave out one of the two.")
+        raise InputError("--kind makes random masks, but --masks gives them. Leave out one.")
     if asked.noise_on and not asked.relative_noise:
-        raise InputError("--noise-on says where --relative-noise goes, which is missing.")
+        raise InputError("--noise-on says where --relative-noise goes. Give that option too.")
     if asked.fault and asked.noise_on == "waves":
         raise InputError("A --fault acts on intensities too, so the noise cannot be on the waves.")
     for name in ("shape", "signal"):
         if asked.object and getattr(asked, name):
-            raise InputError(f"--{name} describes a built-in object. Leave out it or --object.")
+            raise InputError(
+                f"--{name} describes a built-in object. Give it or --object, not both."
+            )
     signal = asked.signal or (None if asked.object or asked.sparsity else simulator.signal)
     kind = (
         asked.kind or ("phase" if asked.phase_levels else None) or next(iter(simulator.kinds), None)
@@ -134,6 +139,7 @@ def _object(
 def _built_in(
     asked: Simulation, shape: Shape, constraints: Constraints, rng: np.random.Generator
 ) -> Array:
+    """Make the built-in object that was asked for: a signal, a particle, or the diatom."""
     if asked.sparsity and asked.signal in (None, "gaussian"):
         paired = asked.real and asked.basis == "fourier"  # each frequency brings its negative
         count = max(asked.sparsity // 2, 1) if paired else asked.sparsity
@@ -146,11 +152,12 @@ def _built_in(
 
 
 def _read(spec: str) -> tuple[Array, tuple[Path, ...]]:
+    """Read the field of --object, with a first axis of channels, and return its files too."""
     loaded = read_array(spec, "field")
     values = loaded.values if loaded.colour else loaded.values[None]
     if values.ndim > 4 or not np.isfinite(values).all() or not values.any():
         raise InputError(
-            f"{loaded.name} is no field: that has 1 to 3 axes, and is finite and not 0."
+            f"{loaded.name} is not a field, which must have 1 to 3 axes and be finite and not 0."
         )
     return values, loaded.files
 
@@ -162,7 +169,10 @@ def _measure(
     rng: np.random.Generator,
     is_scaled: bool = False,
 ) -> tuple[Array, Array]:
-    """Return the field, scaled to give the photons asked for, and what the detector records."""
+    """Return the field, scaled to give the photons asked for, and what the detector records.
+
+    With `is_scaled`, the field is already in units of photons.
+    """
     operator, channels = simulated.operator, channels.astype(np.complex64)
     intensities = np.stack([_intensities(operator, each, asked, rng) for each in channels])
     if asked.photons:
@@ -182,6 +192,7 @@ def _measure(
 
 
 def _camera(asked: Simulation) -> noise.Sensor:
+    """Return the sensor that --bits, --read-noise and --full-well describe."""
     return noise.Sensor(asked.bits, asked.read_noise, asked.full_well)
 
 
@@ -198,7 +209,7 @@ def _measure_in_beam(
 
 
 def _seen_part(shape: Shape, asked: Simulation) -> Any:
-    """Return the part of the object that lies in front of the camera."""
+    """Return the index of the part of the object that the camera sees, for the fault crossing."""
     if asked.model != "near-field" or asked.kind != "open" or asked.masks:
         raise InputError("The fault crossing needs --model near-field, without masks.")
     pixels = round((asked.fault or {})["crossing"])
@@ -210,6 +221,7 @@ def _seen_part(shape: Shape, asked: Simulation) -> Any:
 def _intensities(
     operator: ForwardModel, field: Array, asked: Simulation, rng: np.random.Generator
 ) -> Array:
+    """Return one field's intensities, with the faults and any --relative-noise applied."""
     if asked.relative_noise and asked.noise_on == "waves":
         return noise.with_wave_noise(operator.forward(field), asked.relative_noise, rng)
     intensities = seen_intensities(operator, field, asked.fault or {})

@@ -1,4 +1,4 @@
-"""Runs a study, and writes its figures and its plot."""
+"""Runs a study, and writes its tables and its plot."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,14 +27,14 @@ def run_study(
     overwrite: bool,
     watcher: Watcher,
 ) -> tuple[Findings, Path, Path]:
-    """Return the findings, and the paths of the CSV file and the plot."""
+    """Run a study, and write its CSV file and its plot. Return the findings and both paths."""
     if image and not study.takes_image:
         raise InputError(f"The study {study.name} uses no picture. Leave out --image.")
     table, plot = folder / f"{study.name}.csv", folder / f"{study.name}.png"
     picture, sources = _picture(image) if image else (None, ())
     require_writable([table, plot], overwrite)
     require_not_inputs([table, plot], sources)
-    with threadpool_limits(1, "blas"):  # so that times compare, and a rerun repeats
+    with threadpool_limits(1, "blas"):  # so that times are comparable and results reproducible
         findings = study.load()(Run(trials, seed, picture, watcher))
     with staged_files() as staged:
         write_rows(staged(table), ("table", "case", "column", "value"), _figures(findings))
@@ -43,6 +43,7 @@ def run_study(
 
 
 def _picture(spec: str) -> tuple[Array, tuple[Path, ...]]:
+    """Read the picture of --image, with a first axis of channels, and return its files too."""
     loaded = read_array(spec, "field")
     channels = loaded.values if loaded.colour else loaded.values[None]
     if channels.ndim != 3:
@@ -53,7 +54,7 @@ def _picture(spec: str) -> tuple[Array, tuple[Path, ...]]:
 
 
 def _figures(findings: Findings) -> Iterator[tuple[Cell, ...]]:
-    """Yield one row a figure, so that tables of any shape share one file."""
+    """Yield a row (table, case, column, value) for each number, so that all tables fit one CSV."""
     for table in findings.tables:
         for row in table.rows:
             cells = list(zip(table.header, row, strict=True))

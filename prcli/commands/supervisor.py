@@ -14,7 +14,10 @@ from prcli.files.crash_guard import Ending, Guard, Note, report_to
 
 
 def supervise() -> Ending | None:
-    """Return None in the process that is to work, and in its parent how that process ended."""
+    """Fork a child to do the work, and have the parent forward signals to it and wait.
+
+    Return None in the process that is to work. In its parent, return how the child ended.
+    """
     if sys.platform == "win32":
         return None
     note, parent = Note(), os.getpid()
@@ -31,7 +34,7 @@ def supervise() -> Ending | None:
             return None
         for number in STOPPING:
             signal.signal(number, lambda received, _: os.kill(child, received))
-    except OSError:  # with no room for another process, the work goes unwatched
+    except OSError:  # if no process can be forked, do the work unsupervised
         return None
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
@@ -43,7 +46,10 @@ def supervise() -> Ending | None:
 
 
 def _end_with(parent: int, pipe: int) -> None:
-    """Have the kernel end this process when the pipe closes, even in the middle of a library."""
+    """Have the kernel end this process when its parent dies, even within a library's call.
+
+    The parent's death closes the pipe, which sends SIGIO.
+    """
     import fcntl
 
     fatal = sys.platform == "linux"  # elsewhere SIGIO is ignored by default
@@ -56,12 +62,12 @@ def _end_with(parent: int, pipe: int) -> None:
 
 
 def exit_like_child(code: int) -> NoReturn:
-    """End with this exit code, or by the signal that a negative one names."""
+    """Exit with the child's exit code, or die by the same signal if the code is negative."""
     if code >= 0:
         os._exit(code)
     import resource
 
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # the child's is the core worth keeping
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # keep only the child's core dump
     if -code != signal.SIGKILL:
         signal.signal(-code, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [-code])

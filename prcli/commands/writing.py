@@ -1,4 +1,4 @@
-"""Writes all that one reconstruction leaves behind."""
+"""Writes the output files of one reconstruction."""
 
 import contextlib
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from prcli.settings import Settings
 
 
 def write(outputs: Outputs, result: Result, provenance: Provenance) -> None:
+    """Write the result with its log, preview and TIFFs. Delete a finished run's checkpoint."""
     with staged_files() as staged:
         write_result(staged(outputs.result), result, provenance)
         _write_companions(outputs, result, staged)
@@ -28,7 +29,10 @@ def write(outputs: Outputs, result: Result, provenance: Provenance) -> None:
 
 
 def completed_outputs(outputs: Outputs, provenance: Provenance) -> Result:
-    """Return a finished result, and do what a kill just after its writing may have left undone."""
+    """Read a finished result, write any missing outputs, and delete its leftover checkpoint.
+
+    A run that was killed just after it wrote the result may have left those steps undone.
+    """
     result = read_result(outputs.result)
     if missing := [path for path in outputs.paths if not path.exists()]:
         with staged_files() as staged:
@@ -43,6 +47,7 @@ def completed_outputs(outputs: Outputs, provenance: Provenance) -> Result:
 def _write_companions(
     outputs: Outputs, result: Result, staged: Callable[[Path], Path], only: list[Path] | None = None
 ) -> None:
+    """Write the log, the preview and the TIFFs that go with a result, or `only` those listed."""
     wanted = set(only or outputs.paths)
     if outputs.log in wanted:
         write_columns(staged(outputs.log), result.history)

@@ -1,8 +1,9 @@
-"""A process that answers calls of one function, so that a crash takes nothing else with it.
+"""A child process that serves calls of one function, so that a crash ends only that process.
 
 Neither loky nor Pebble serves here. Both start processes through `multiprocessing`, which forbids
-that in a Dask worker under a nanny, as it is a daemon. And neither tells which process has which
-call while it runs, which the crash guard needs, as does a signal that asks for a checkpoint.
+that in a Dask worker under a nanny, because such a worker is a daemon. And neither tells which
+process is running which call. The crash guard needs to know that, and so does a signal that asks
+for a checkpoint.
 """
 
 import contextlib
@@ -30,14 +31,17 @@ _IDLE_SECONDS = 600  # on a cluster, a worker may outlive the batch that it serv
 
 
 class Died(Exception):
-    """The child ended before it answered."""
+    """Raised when the child process ends before it has answered. `ending` says how it ended."""
 
     def __init__(self, ending: Ending) -> None:
         self.ending = ending
 
 
 class Child:
-    """The parent's side. `function`, as module:name, takes a Parent and a call's arguments."""
+    """The parent's handle on a child process that serves calls of `function`.
+
+    `function` is given as module:name. It takes a Parent, and then a call's arguments.
+    """
 
     def __init__(self, function: str, home: Path, threads: int) -> None:
         search_path = [str(Path(folder).absolute()) for folder in sys.path]
@@ -45,7 +49,7 @@ class Child:
             note = _shared_file()
             stack.callback(os.close, note)
             os.write(note, bytes(NOTE_BYTES))
-            # The child inherits the mask, and lifts it once it can deal with signals.
+            # The child inherits these blocked signals, and unblocks them once it can handle them.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOPPING)
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
             self.process = subprocess.Popen(
@@ -59,6 +63,7 @@ class Child:
             self._guard = Guard(self.process.pid, Note(note))
 
     def call(self, *arguments: Any) -> Any:
+        """Call the function in the child and return its answer. Raise Died if the child ends."""
         requests, answers = self.process.stdin, self.process.stdout
         assert requests and answers
         try:
@@ -70,16 +75,19 @@ class Child:
             raise Died(self._guard.ending(self._release())) from None
 
     def close(self) -> None:
+        """Kill the child, and wait until it has ended."""
         self.process.kill()
         self._release()
 
     def _release(self) -> int:
+        """Close the pipes, wait for the child to end, and return its exit code."""
         with contextlib.suppress(BrokenPipeError), self.process:  # closes the pipes
             pass
         return self.process.wait()
 
 
 def _shared_file() -> int:
+    """Open a nameless file for the crash guard's note, and return its descriptor."""
     if hasattr(os, "memfd_create"):  # which needs no room on any disk
         return os.memfd_create("prcli")
     with tempfile.TemporaryFile() as file:
@@ -87,22 +95,23 @@ def _shared_file() -> int:
 
 
 class _Orphaned(BaseException):
-    """The parent was killed, so nobody waits for the answer."""
+    """Raised in the child when its parent has died, so that nobody waits for the answer."""
 
 
 class Parent:
-    """What a child knows of whoever called it."""
+    """The child's view of its parent: whether it is alive, and which signal has come."""
 
     def __init__(self, process: int) -> None:
         self._process, self.signals = process, Signals()
 
     def require_alive(self) -> None:
+        """Raise _Orphaned if the parent has died."""
         if os.getppid() != self._process:
             raise _Orphaned
 
 
 def serve(function: str, process: int, note: int) -> None:
-    """Answer pickled calls on standard input, until it closes or a signal comes."""
+    """Answer pickled calls on standard input, until it closes, falls idle, or a signal comes."""
     requests, replies = sys.stdin.buffer, os.dup(1)
     os.dup2(2, 1)  # whatever a library prints must not get among the replies
     report_to(Note(note))

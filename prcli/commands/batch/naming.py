@@ -1,4 +1,4 @@
-"""Gives each scan a name of its own, which neither the order of scans nor a rerun changes."""
+"""Gives each scan a unique output name, which depends neither on their order nor on reruns."""
 
 import hashlib
 import os
@@ -15,7 +15,11 @@ _LONGEST = 180  # bytes, which leaves room for the suffixes
 
 
 def named_scans(specs: Sequence[str], earlier: Iterable[SummaryRow]) -> list[BatchItem]:
-    """Return the scans in natural order, each once. Those in `earlier` keep their names."""
+    """Name the scans, and return them in natural order without duplicates.
+
+    The scans in `earlier` keep their names. Each other scan gets the first of its candidate names
+    that is unique.
+    """
     given = {_absolute(spec): spec for spec in specs}
     names = {
         row.path: row.name
@@ -37,7 +41,7 @@ def named_scans(specs: Sequence[str], earlier: Iterable[SummaryRow]) -> list[Bat
 
 
 def _absolute(spec: str) -> str:
-    """Links are not followed: a link's name is the one that the user knows."""
+    """Make a FILE or FILE::DATASET absolute. Links are kept, since the user knows their names."""
     path, dataset = split_spec(spec)
     absolute = os.path.abspath(path)  # noqa: PTH100
     through_link = ".." in path.parts and os.path.realpath(absolute) != os.path.realpath(path)
@@ -45,10 +49,12 @@ def _absolute(spec: str) -> str:
 
 
 def _is_plain(name: str) -> bool:
+    """Say whether a name suits a file: not empty, too long or hidden, and with no folder."""
     return 0 < len(os.fsencode(name)) <= _LONGEST and Path(name).name == name and name[0] != "."
 
 
 def _choices(spec: str) -> list[str]:
+    """Return a scan's candidate names, from its file's stem alone to the stem with a hash."""
     path, dataset = split_spec(spec)
     stem = path.name if os.path.isdir(path) else path.stem  # noqa: PTH112 (never raises)
     parts = (dataset or "").strip("/").split("/")
@@ -56,6 +62,7 @@ def _choices(spec: str) -> list[str]:
 
 
 def _digest(path: Path, dataset: list[str]) -> str:
+    """Return a short hash of a file's path and its dataset."""
     return hashlib.sha256(os.fsencode(f"{path}::{dataset}")).hexdigest()[:12]
 
 

@@ -1,4 +1,4 @@
-"""What travels to a worker and back: paths, settings and a few numbers."""
+"""The messages between a batch and its workers, which hold only paths, settings and numbers."""
 
 import dataclasses
 import enum
@@ -14,22 +14,25 @@ from prcli.settings import Settings
 
 @dataclass(frozen=True)
 class BatchItem:
+    """One scan of a batch: its input, and the name of its outputs."""
+
     given: str  # as the user wrote it
     path: str  # the same, made absolute
     name: str  # of its outputs
-    outdated: frozenset[Stamp] = frozenset()  # what --overwrite found under that name
+    outdated: frozenset[Stamp] = frozenset()  # older outputs that --overwrite replaces
 
     def row(self, message: str, verdict: str = ERROR) -> SummaryRow:
-        """Describe a scan that has no result."""
+        """Return this scan's row of the summary, with a message and a verdict but no figures."""
         return SummaryRow(self.given, verdict, message=message, name=self.name, path=self.path)
 
     def stopped(self) -> "Reply":
+        """Return the reply that says that a signal stopped this scan."""
         return Reply(ScanStatus.STOPPED, self.row("A signal stopped the run.", INTERRUPTED))
 
 
 @dataclass(frozen=True)
 class Order:
-    """All that the scans of a batch have in common."""
+    """The settings and output options that all scans of a batch share."""
 
     settings: Settings
     folder: Path
@@ -38,11 +41,14 @@ class Order:
     tiff: bool = False
     overwrite: bool = False
     resume: bool = True
-    home: Path = dataclasses.field(default_factory=Path.cwd)  # of relative paths
+    home: Path = dataclasses.field(default_factory=Path.cwd)  # relative paths start here
     batch: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     def outputs(self, scan: BatchItem) -> Outputs:
-        """A scan may be handed out several times, so it always resumes this batch's own work."""
+        """Return a scan's output files.
+
+        They always resume this batch's own work, since a scan may be handed out several times.
+        """
         path = self.folder / f"{scan.name}.h5"
         return Outputs(
             path, self.tiff, self.overwrite, resume=True, in_batch=True, outdated=scan.outdated
@@ -50,16 +56,20 @@ class Order:
 
 
 class ScanStatus(enum.Enum):
+    """How one attempt at a scan ended."""
+
     DONE = enum.auto()  # the row has a verdict, or says what is wrong with the scan
     SKIPPED = enum.auto()  # an earlier batch finished it
-    CONFLICT = enum.auto()  # its name holds other work
+    CONFLICT = enum.auto()  # a different run's files have its name
     STOPPED = enum.auto()  # by a signal
-    LOST = enum.auto()  # with its worker
-    BAD_SETUP = enum.auto()  # no other scan would fare better
-    BAD_MACHINE = enum.auto()  # likewise
+    LOST = enum.auto()  # its worker died or ran out of memory
+    BAD_SETUP = enum.auto()  # the options or shared files are wrong, so all scans would fail
+    BAD_MACHINE = enum.auto()  # the machine is at fault, so all scans would fail
 
 
 @dataclass(frozen=True)
 class Reply:
+    """A worker's answer for one scan: how the attempt ended, and its row of the summary."""
+
     status: ScanStatus
     row: SummaryRow

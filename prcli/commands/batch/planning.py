@@ -1,4 +1,4 @@
-"""From a batch's command line to its scans and its pool."""
+"""Sets up a batch from its command line: name its scans, choose its pool, and run it."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _JOB_ITSELF = _GIGABYTE  # for Dask's process, and the libraries of the worker b
 
 @dataclass(frozen=True)
 class Allocation:
-    """Which of the scans run, and where."""
+    """The options that say which of the scans run, where, and how many at a time."""
 
     jobs: int | None = None
     scheduler: str | None = None
@@ -35,7 +35,7 @@ class Allocation:
 def run_batch(
     specs: Sequence[str], order: Order, placement: Allocation, watcher: Watcher, signals: Signals
 ) -> tuple[Batch, int]:
-    """Return what became of the scans, and how many there were."""
+    """Reconstruct this shard's scans. Return the Batch with their outcomes, and their number."""
     summary = order.folder / SUMMARY
     require_writable([summary], overwrite=True)
     scans = named_scans(specs, read_summary_rows(summary, order.overwrite))
@@ -57,6 +57,7 @@ def run_batch(
 
 
 def _starting_afresh(scan: BatchItem, order: Order) -> BatchItem:
+    """Mark a scan's existing result and checkpoint as outdated, so that neither is resumed."""
     outputs = order.outputs(scan)
     found = map(stamp, (outputs.result, outputs.checkpoint))
     return replace(scan, outdated=frozenset(filter(None, found)))
@@ -65,6 +66,7 @@ def _starting_afresh(scan: BatchItem, order: Order) -> BatchItem:
 def _pool(
     scans: Sequence[BatchItem], order: Order, placement: Allocation, watcher: Watcher
 ) -> tuple[int, AbstractContextManager[Pool]]:
+    """Choose a Dask cluster, SLURM or this machine. Return the threads per scan, and the pool."""
     settings = order.settings
     threads = settings.solver.threads or 1
     if placement.scheduler:

@@ -16,6 +16,8 @@ _WORKER = "prcli.commands.batch.worker:answer"
 
 
 class _Workers:
+    """One batch's worker processes on this machine, and whether the batch has been stopped."""
+
     def __init__(self) -> None:
         self.idle: list[Child] = []
         self.busy: set[Child] = set()
@@ -27,7 +29,7 @@ _lock = threading.Lock()
 
 
 def run_scan(order: Order, scan: BatchItem) -> Reply:
-    """Have a worker reconstruct the scan, and wait for it."""
+    """Reconstruct a scan in an idle or a new worker process, and return its reply."""
     with _lock:
         workers = _workers[order.batch]
         if workers.stopped:
@@ -57,7 +59,10 @@ def run_scan(order: Order, scan: BatchItem) -> Reply:
 
 
 def stop(batch: str, force: bool = False) -> int:
-    """Have the busy workers save their state and end, and count them. No scan is begun now."""
+    """Stop a batch on this machine, and return how many of its workers are still busy.
+
+    Busy workers save a checkpoint and end, or with `force` are killed. No further scan is begun.
+    """
     with _lock:
         _workers[batch].stopped = True
         for child in _workers[batch].busy:
@@ -80,6 +85,7 @@ def dismiss(batch: str) -> None:
 
 
 def _after_death(ending: Ending, order: Order, scan: BatchItem) -> Reply:
+    """Return the reply for a scan whose worker died, with the likely cause as its message."""
     if ending.damage:
         status = ScanStatus.BAD_SETUP if _is_shared(ending.file, order, scan) else ScanStatus.LOST
         return Reply(status, scan.row(str(ending.damage)))
@@ -94,7 +100,7 @@ def _after_death(ending: Ending, order: Order, scan: BatchItem) -> Reply:
 
 
 def _is_shared(name: str, order: Order, scan: BatchItem) -> bool:
-    """Say whether an option names this file, so that every scan would meet it."""
+    """Say whether an option names this file, so that every scan would read it."""
     file = order.home / split_spec(name)[0]
     specs = [value for value in order.settings.options().values() if isinstance(value, str)]
     named = {order.home / split_spec(spec)[0] for spec in specs if spec}

@@ -1,4 +1,4 @@
-"""Hands the scans to a pool, and keeps the summary as the replies come."""
+"""Submits a batch's scans to a pool, and updates the summary as the replies come."""
 
 import time
 from collections import Counter, deque
@@ -16,9 +16,9 @@ from prcli.result import RECOVERED, UNCERTAIN
 from prcli.watcher import Watcher
 
 _TICK = 0.2  # seconds between looks at the signals
-_LAST_REPLIES = 2.0  # seconds to wait for them, once all workers have stopped
-_SUMMARY_SHARE = 0.02  # of the time, that rewriting a long summary may take
-_MOST_STOPS = 5  # of one scan in a row, that left no new checkpoint
+_LAST_REPLIES = 2.0  # seconds to wait for the last replies, once all workers have stopped
+_SUMMARY_SHARE = 0.02  # the fraction of the time that rewriting a long summary may take
+_MOST_STOPS = 5  # give up on a scan after this many stops in a row without a new checkpoint
 _NO_PROGRESS = (
     f"It was stopped {_MOST_STOPS} times before it could save any progress."
     " Give the jobs a longer time limit."
@@ -26,30 +26,30 @@ _NO_PROGRESS = (
 
 
 class Batch:
-    """After `run`, `verdicts` and `statuses` count what became of the scans."""
+    """The execution of a batch. After `run`, `verdicts` and `statuses` count the outcomes."""
 
     def __init__(self, order: Order, watcher: Watcher, signals: Signals) -> None:
         self.order, self.watcher, self.signals = order, watcher, signals
         self.verdicts: Counter[str] = Counter()
         self.statuses: Counter[ScanStatus] = Counter()
         self.judged: list[tuple[str, float | None]] = []  # each scan's verdict and estimated error
-        self.conflict = ""  # the first, in words
+        self.conflict = ""  # the message of the first conflict with earlier work
         self._fault: Exception | None = None
         self._total = 0
         self._stops: Counter[BatchItem] = Counter()
-        self._checkpoints: dict[BatchItem, Stamp | None] = {}  # when each scan was last handed out
-        self._rows: list[SummaryRow] = []  # that the summary lacks
-        self._conflicts: list[
-            SummaryRow
-        ] = []  # likewise; the row of the earlier result is worth more
+        self._checkpoints: dict[BatchItem, Stamp | None] = {}  # as each was at its last submission
+        self._rows: list[SummaryRow] = []  # not yet written to the summary
+        # Also unwritten. They are kept apart, since they must not replace an earlier result's row.
+        self._conflicts: list[SummaryRow] = []
         self._summary_due = 0.0
 
     def run(self, scans: Sequence[BatchItem], pool: Pool) -> None:
+        """Run all scans, try once more those whose workers died, and write the summary."""
         self._total = len(scans)
         try:
             with self.signals.deferred():
                 lost = self._round(scans, pool, pool.window, last=False)
-                # They may have died for want of memory, so now each has the machine to itself.
+                # Lost scans may have run out of memory, so each now has the machine to itself.
                 pool.everywhere(workers.dismiss, self.order.batch)
                 self._round(lost, pool, 1 if pool.shared_memory else pool.window, last=True)
         finally:
@@ -61,7 +61,10 @@ class Batch:
     def _round(
         self, scans: Sequence[BatchItem], pool: Pool, window: int, last: bool
     ) -> list[BatchItem]:
-        """Return the scans that were lost with their workers, unless this was their last try."""
+        """Run the scans, at most `window` at a time, and record their replies.
+
+        Return the scans whose workers died, unless this is their `last` try.
+        """
         waiting, last_busy = deque(scans), time.monotonic()
         lost: list[BatchItem] = []
         running: dict[Future[Reply], BatchItem] = {}
@@ -76,7 +79,7 @@ class Batch:
             for scan, reply in self._replies(running, pool):
                 if self._stopping or reply.status not in (ScanStatus.STOPPED, ScanStatus.LOST):
                     self._record(reply)
-                elif self._goes_on(scan, reply):
+                elif self._should_resubmit(scan, reply):
                     waiting.append(scan)
                 elif reply.status is ScanStatus.STOPPED:
                     self._record(Reply(ScanStatus.DONE, scan.row(_NO_PROGRESS)))
@@ -92,6 +95,7 @@ class Batch:
         return lost
 
     def _submit(self, pool: Pool, scan: BatchItem) -> Future[Reply]:
+        """Submit a scan to the pool, noting its checkpoint's stamp to detect progress later."""
         self._checkpoints[scan] = stamp(self.order.outputs(scan).checkpoint)
         try:
             return pool.executor.submit(workers.run_scan, self.order, scan)
@@ -101,11 +105,15 @@ class Batch:
     def _replies(
         self, running: dict[Future[Reply], BatchItem], pool: Pool
     ) -> list[tuple[BatchItem, Reply]]:
-        """Keep no future that is done: Dask would run its scan again when its worker leaves."""
+        """Wait briefly, remove the finished calls from `running`, and return their replies.
+
+        A finished future must not be kept, or Dask would run its scan again when its worker leaves.
+        """
         done = {each: running.pop(each) for each in wait(running, _TICK, FIRST_COMPLETED).done}
         return [(scan, self._reply(future, scan, pool)) for future, scan in done.items()]
 
     def _reply(self, future: Future[Reply], scan: BatchItem, pool: Pool) -> Reply:
+        """Return a finished call's reply, or a reply of LOST if the call itself failed."""
         try:
             return future.result()
         except Exception as error:
@@ -113,10 +121,15 @@ class Batch:
 
     @property
     def _stopping(self) -> bool:
+        """Whether a signal, or an error that affects all scans, is ending the batch."""
         return bool(self.signals.received or self._fault)
 
-    def _goes_on(self, scan: BatchItem, reply: Reply) -> bool:
-        """Time limits may end any number of a scan's workers, as long as the scan gets further."""
+    def _should_resubmit(self, scan: BatchItem, reply: Reply) -> bool:
+        """Say whether to submit a stopped or lost scan again.
+
+        Time limits may end any number of a scan's workers, as long as each leaves a new checkpoint.
+        Without one, a stopped scan gets only a few more tries.
+        """
         if stamp(self.order.outputs(scan).checkpoint) not in (None, self._checkpoints[scan]):
             del self._stops[scan]
             return True
@@ -124,6 +137,7 @@ class Batch:
         return reply.status is ScanStatus.STOPPED and self._stops[scan] < _MOST_STOPS
 
     def _record(self, reply: Reply) -> None:
+        """Count a reply and queue its row for the summary, or note an error that ends the batch."""
         status, row = reply.status, reply.row
         if status in (ScanStatus.BAD_SETUP, ScanStatus.BAD_MACHINE):
             kind = InputError if status is ScanStatus.BAD_SETUP else MachineError
@@ -148,11 +162,13 @@ class Batch:
             self.watcher.note(f"{row.scan}: {row.verdict}: {' '.join(row.message.split())}")
 
     def _report(self) -> None:
+        """Show the batch's progress, and write the summary if that is due."""
         self.watcher.scans(self.statuses.total(), self._total, self.verdicts)
         if time.monotonic() >= self._summary_due:
             self._write_summary()
 
     def _write_summary(self) -> None:
+        """Add the queued rows to the summary file, and set the time of its next update."""
         if not (self._rows or self._conflicts):
             return
         began = time.monotonic()

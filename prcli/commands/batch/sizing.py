@@ -1,4 +1,4 @@
-"""How many workers, of how many threads, this machine can carry."""
+"""Chooses how many workers to run on this machine, and how many threads each gets."""
 
 import contextlib
 from collections.abc import Sequence
@@ -13,18 +13,23 @@ from prcli.kernels.threads import available_cores
 from prcli.memory import COMPILER, PROCESS, available_memory, size_text
 from prcli.settings import Settings
 
-_SAMPLED = 3
+_SAMPLED = 3  # the memory is estimated from this many of the largest files
 
 
 @dataclass(frozen=True)
 class PoolSize:
+    """The number of workers and of threads for each, with any remark for the user."""
+
     jobs: int
     threads: int
     remark: str = ""
 
 
 def local_size(scans: Sequence[BatchItem], settings: Settings, jobs: int | None) -> PoolSize:
-    """Scans side by side use cores better than threads do, as long as memory lasts."""
+    """Choose the number of workers and threads from this machine's cores and memory.
+
+    Several scans at once use the cores better than threads do, so run as many as memory allows.
+    """
     cores, threads = available_cores(), settings.solver.threads
     wanted = min(jobs or max(cores // (threads or 1), 1), len(scans)) or 1
     remark = ""
@@ -44,7 +49,7 @@ def local_size(scans: Sequence[BatchItem], settings: Settings, jobs: int | None)
 
 
 def scan_memory(scans: Sequence[BatchItem], settings: Settings) -> float:
-    """Estimate the largest need from the headers of the largest files."""
+    """Estimate the most bytes that one scan needs, from the headers of the largest files."""
     specs = [scan.path for scan in sorted(scans, key=_file_size)[-_SAMPLED:]]
     needs = [0]
     while specs:  # in another process, as a damaged header must not end the batch
@@ -56,7 +61,7 @@ def scan_memory(scans: Sequence[BatchItem], settings: Settings) -> float:
 
 
 def _need(_: Parent, spec: str, settings: Settings) -> int:
-    """Ask the model that this file will be reconstructed with, which the file may bring along."""
+    """Return the bytes that one scan needs, according to its model, which its file may decide."""
     from prcli.files.reading import stored_shape
     from prcli.models.registry import chosen_model
     from prcli.pipeline.setup import Setup
@@ -69,6 +74,7 @@ def _need(_: Parent, spec: str, settings: Settings) -> int:
 
 
 def _file_size(scan: BatchItem) -> int:
+    """Return the size of a scan's file in bytes, or 0 if it cannot be found."""
     try:
         return split_spec(scan.path)[0].stat().st_size
     except OSError:

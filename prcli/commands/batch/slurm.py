@@ -1,7 +1,7 @@
-"""Keeps a number of SLURM jobs in the queue, and says why when they cannot run.
+"""Keeps a number of SLURM jobs in the queue, and explains why if they cannot run.
 
-dask-jobqueue writes their script. It does not submit them, as it never asks what became of a job:
-it would wait for ever for one that ended before its worker had called in.
+dask-jobqueue writes their script. It is not used to submit them, because it never asks what became
+of a job: it would wait for ever for one that ended before its worker had connected.
 """
 
 import os
@@ -18,7 +18,7 @@ from prcli.commands.batch.slurm_states import GONE, why_lost
 from prcli.errors import InputError, MachineError
 from prcli.watcher import Watcher
 
-_MOST_FAILURES = 4  # in a row, of each place in the queue
+_MOST_FAILURES = 4  # in a row, in each slot
 _FIRST_RETRY, _LATEST_RETRY = 2.0, 600.0  # seconds; each wait is three times the last
 _FIRST_LOOK, _LATEST_LOOK = 1.0, 30.0  # seconds between calls of squeue, which loads SLURM
 _COMMAND_SECONDS = 120
@@ -26,20 +26,22 @@ _LOG_TAIL = 4096  # bytes
 
 
 class _Refused(Exception):
-    """One of SLURM's commands failed, in these words."""
+    """Raised when one of SLURM's commands fails, with what that command said."""
 
 
 @dataclass
 class _Job:
+    """A submitted SLURM job, and whether its worker has ever connected to the scheduler."""
+
     number: str
-    worker: str  # its name in Dask
-    cluster: list[str]  # the option that names it, where sbatch chose one of several
-    called_in: bool = False
+    worker: str  # its worker's name in Dask
+    cluster: list[str]  # the --clusters option, if sbatch chose one of several clusters
+    has_connected: bool = False
 
 
 @dataclass
-class _Place:
-    """One of --jobs, which one job after another fills."""
+class _Slot:
+    """One of the --jobs slots, which holds one job at a time, and when to try it again."""
 
     job: _Job | None = None
     failures: int = 0
@@ -47,7 +49,11 @@ class _Place:
 
 
 class Jobs:
-    """`script` writes the job of a named worker, and `connected` holds the names of those alive."""
+    """A set of `count` SLURM jobs, each of which is replaced when it ends or fails.
+
+    `script` returns the job script for a worker's name. `connected` holds the names of the workers
+    that are connected to the scheduler.
+    """
 
     def __init__(
         self,
@@ -57,7 +63,7 @@ class Jobs:
         log_stem: Path,
         watcher: Watcher,
     ) -> None:
-        self._places = [_Place() for _ in range(count)]
+        self._slots = [_Slot() for _ in range(count)]
         self._script, self._connected, self._log_stem = script, connected, log_stem
         self._watcher = watcher
         self._begun = False
@@ -66,65 +72,68 @@ class Jobs:
         self._told: set[str] = set()
 
     def maintain(self, scans_left: int) -> None:
-        """Replace the jobs that will not run. Give up when none is left and all keep failing."""
+        """Submit a job for each empty slot. Raise MachineError if all slots keep failing."""
         self._clear_left()
         self._clear_failed()
-        self._places.sort(key=lambda place: (place.job is None, place.failures))
-        del self._places[max(scans_left, len(self._jobs)) :]
-        if not self._jobs and all(place.failures >= _MOST_FAILURES for place in self._places):
+        self._slots.sort(key=lambda slot: (slot.job is None, slot.failures))
+        del self._slots[max(scans_left, len(self._jobs)) :]
+        if not self._jobs and all(slot.failures >= _MOST_FAILURES for slot in self._slots):
             raise MachineError(
                 f"No SLURM job has run in {_MOST_FAILURES} tries. {self._cause}\n"
-                "When that is mended, a rerun does what is left."
+                "Once that is fixed, a rerun does what is left."
             )
-        for place in self._places:
-            if place.job is None and time.monotonic() >= place.due:
-                self._fill(place)
+        for slot in self._slots:
+            if slot.job is None and time.monotonic() >= slot.due:
+                self._fill(slot)
         if not self._begun:
             self._begun, count = True, len(self._jobs)
             jobs = "1 SLURM job" if count == 1 else f"{count} SLURM jobs"
             self._watcher.note(f"Submitted {jobs}, whose logs go to {self._log_stem.parent}.")
 
     def cancel(self) -> None:
+        """Cancel all jobs."""
         for job in self._jobs:
             self._cancel(job)
 
     @property
     def _jobs(self) -> list[_Job]:
-        return [place.job for place in self._places if place.job]
+        """The jobs that are queued or running."""
+        return [slot.job for slot in self._slots if slot.job]
 
-    def _fill(self, place: _Place) -> None:
+    def _fill(self, slot: _Slot) -> None:
+        """Submit a job for an empty slot. If sbatch refuses the very first, raise InputError."""
         worker = f"prcli-{uuid.uuid4().hex[:12]}"
         try:
-            place.job = _submit(self._script(worker), worker)
+            slot.job = _submit(self._script(worker), worker)
         except _Refused as refusal:
             if not (self._begun or self._jobs):
                 raise InputError(f"sbatch refused the workers' jobs: {refusal}") from None
-            self._fail(place, f"sbatch refused a job: {refusal}")
+            self._fail(slot, f"sbatch refused a job: {refusal}")
         self._pause = _FIRST_LOOK
 
     def _clear_left(self) -> None:
-        """A worker that has left will not return, and its job may hold on to the node."""
-        for place in self._places:
-            if place.job and place.job.worker in self._connected:
-                place.job.called_in = True
-            elif place.job and place.job.called_in:
-                self._cancel(place.job)
-                place.job, place.failures = None, 0
+        """Cancel the jobs whose workers have disconnected, since they may still hold a node."""
+        for slot in self._slots:
+            if slot.job and slot.job.worker in self._connected:
+                slot.job.has_connected = True
+            elif slot.job and slot.job.has_connected:
+                self._cancel(slot.job)
+                slot.job, slot.failures = None, 0
 
     def _clear_failed(self) -> None:
-        """Ask SLURM about the jobs whose workers have not called in yet."""
-        silent = [(p, p.job) for p in self._places if p.job and not p.job.called_in]
+        """Ask SLURM about the jobs that have not connected yet, and drop those that never will."""
+        silent = [(p, p.job) for p in self._slots if p.job and not p.job.has_connected]
         if not silent or time.monotonic() < self._looked + self._pause:
             return
         states = self._states([job for _, job in silent])
         self._looked, self._pause = time.monotonic(), min(1.5 * self._pause, _LATEST_LOOK)
         all_pending = [state for state, _ in states.values()].count("PENDING") == len(self._jobs)
-        for place, job in silent:
+        for slot, job in silent:
             state, reason = states.get(job.number, ("", ""))
             if cause := why_lost(state, reason):
                 if state != GONE:  # SLURM may still requeue or release it
                     self._cancel(job)
-                self._fail(place, f"Job {job.number} {cause}. {self._last_words(job)}")
+                self._fail(slot, f"Job {job.number} {cause}. {self._last_words(job)}")
             elif all_pending and reason != "None":
                 self._tell_once(f"The jobs are waiting in the queue ({reason}).")
 
@@ -143,14 +152,16 @@ class Jobs:
             return {}
         return states
 
-    def _fail(self, place: _Place, cause: str) -> None:
-        wait = min(_FIRST_RETRY * 3**place.failures, _LATEST_RETRY)
-        place.job, place.due, self._cause = None, time.monotonic() + wait, cause
-        place.failures = min(place.failures + 1, 2 * _MOST_FAILURES)
-        if place.failures == 1:
+    def _fail(self, slot: _Slot, cause: str) -> None:
+        """Empty a slot after a failure, and delay its next job by exponential backoff."""
+        wait = min(_FIRST_RETRY * 3**slot.failures, _LATEST_RETRY)
+        slot.job, slot.due, self._cause = None, time.monotonic() + wait, cause
+        slot.failures = min(slot.failures + 1, 2 * _MOST_FAILURES)
+        if slot.failures == 1:
             self._tell_once(f"{cause}\nAnother will be submitted.")
 
     def _last_words(self, job: _Job) -> str:
+        """Return a sentence that quotes the last line of a job's error log."""
         log = Path(f"{self._log_stem}-{job.number}.err")
         try:
             with log.open("rb") as file:
@@ -161,12 +172,14 @@ class Jobs:
         return f"The last line of {log} is:\n{lines[-1]}" if lines else "Its log is empty."
 
     def _cancel(self, job: _Job) -> None:
+        """Cancel one job with scancel, and warn if that fails."""
         try:
             _run("scancel", job.number, "--quiet", *job.cluster)
         except _Refused as refusal:
             self._watcher.note(f"Warning: job {job.number} may still be queued: {refusal}")
 
     def _tell_once(self, text: str) -> None:
+        """Show a note, unless one that differs only in its numbers has been shown."""
         kind = re.sub(r"\d+", "", text)
         if kind not in self._told:
             self._told.add(kind)
@@ -185,6 +198,7 @@ def log_directives(stem: Path) -> list[str]:
 
 
 def _submit(script: str, worker: str) -> _Job:
+    """Submit a job script with sbatch, and return the job that its output names."""
     with tempfile.NamedTemporaryFile(suffix=".sh") as file:
         file.write(os.fsencode(script))
         file.flush()
@@ -196,6 +210,7 @@ def _submit(script: str, worker: str) -> _Job:
 
 
 def _run(*command: str) -> str:
+    """Run one of SLURM's commands and return its output. Raise _Refused if it fails."""
     # These variables would hide jobs from squeue and scancel.
     filters = ("SQUEUE_", "SCANCEL_")
     try:

@@ -1,4 +1,4 @@
-"""What a job's state and reason mean for someone who waits for it, after squeue's manual."""
+"""Tells from a SLURM job's state and reason whether it may still run, after squeue's manual."""
 
 import re
 
@@ -9,8 +9,8 @@ _ENDED = {
     *("OUT_OF_MEMORY", "PREEMPTED", "RECONFIG_FAIL", "TIMEOUT", GONE),
 }
 _HELD = {"REQUEUE_HOLD", "RESV_DEL_HOLD", "REVOKED", "SPECIAL_EXIT"}
-# Reasons that pass only if someone changes the job or its limits. A partition that is down, and
-# the limits on what a user or a group has running, pass by themselves.
+# Reasons for waiting that last until someone changes the job or its limits. Others clear by
+# themselves, such as a partition that is down, or a limit on what a user or a group has running.
 _LASTING = re.compile(
     r"held|JobHold|DependencyNeverSatisfied|BadConstraints|Invalid(Account|QOS)|NotAllowed"
     r"|Partition(Config|NodeLimit|TimeLimit)|ReservationDeleted|MaxMemPerLimit"

@@ -25,21 +25,27 @@ _setups: dict[str, Setup] = {}  # by batch, and a worker serves only one
 
 
 class _Notes(Watcher):
+    """A watcher that collects a run's notes, and ends the run if the parent process dies."""
+
     def __init__(self, parent: Parent) -> None:
         self._parent = parent
         self.notes: dict[str, None] = {}
 
     def progress(self, activity: str, passes: int, residual: float) -> None:
+        """Check that the parent is alive, and show nothing."""
         self._parent.require_alive()
 
     def frames_done(self, done: int, total: int) -> None:
+        """Check that the parent is alive, and show nothing."""
         self._parent.require_alive()
 
     def note(self, text: str) -> None:
+        """Keep a note for the scan's row of the summary, without duplicates."""
         self.notes[text] = None
 
 
 def answer(parent: Parent, order: Order, scan: BatchItem) -> Reply:
+    """Reconstruct one scan in this worker, reusing the batch's setup, and return the reply."""
     if order.batch not in _setups:
         _setups[order.batch] = Setup(order.settings)
     try:
@@ -51,6 +57,7 @@ def answer(parent: Parent, order: Order, scan: BatchItem) -> Reply:
 
 
 def _reconstruct(parent: Parent, order: Order, scan: BatchItem, setup: Setup) -> Reply:
+    """Lock a scan's outputs, reconstruct it, and turn its result or its error into a reply."""
     try:
         _check_shared(setup)
     except InputError as error:
@@ -73,7 +80,7 @@ def _reconstruct(parent: Parent, order: Order, scan: BatchItem, setup: Setup) ->
 
 @functools.lru_cache(1)
 def _check_shared(setup: Setup) -> None:
-    """Find the faults that every scan would meet, so that they are told once."""
+    """Check the options and files that all scans share, so that an error is reported once."""
     settings = setup.settings
     if not settings.solver.automatic:
         solvers = [method.load() for method, _ in parse_chain(settings.solver.method)]
@@ -87,7 +94,11 @@ def _check_shared(setup: Setup) -> None:
 
 
 def _wait_for(outputs: Outputs, stack: contextlib.ExitStack, parent: Parent) -> Outputs:
-    """If another job has the scan in hand, it will be finished or free when that job lets go."""
+    """Lock a scan's outputs, waiting while another job holds them.
+
+    When that job lets go, the scan is either finished or free to run. A marker file is not waited
+    for, since the job that made it may have died.
+    """
     while True:
         try:
             return stack.enter_context(outputs.lock())
@@ -99,6 +110,7 @@ def _wait_for(outputs: Outputs, stack: contextlib.ExitStack, parent: Parent) -> 
 
 
 def _failure(scan: BatchItem, error: Exception) -> Reply:
+    """Turn an exception into a reply, whose status says whether to retry or to end the batch."""
     if isinstance(error, MemoryError):
         return Reply(ScanStatus.LOST, scan.row("Out of memory. Try --crop, --bin or fewer --jobs."))
     if isinstance(error, Conflict | MachineError):
@@ -109,6 +121,7 @@ def _failure(scan: BatchItem, error: Exception) -> Reply:
 
 
 def _reply(scan: BatchItem, result: Result, skipped: bool, notes: list[str]) -> Reply:
+    """Turn a result into a reply, whose row has its verdict, its figures and its messages."""
     message = " ".join([result.reason, *result.warnings, *notes])
     row = scan.row(message, result.verdict)._replace(
         residual=float(result.residual),

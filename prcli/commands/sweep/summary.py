@@ -1,4 +1,4 @@
-"""Runs a sweep, and sums its trials up in a table, a plot and the setting that is enough."""
+"""Runs a sweep, summarises it in a table and a plot, and finds the least light that suffices."""
 
 import itertools
 import math
@@ -24,7 +24,10 @@ from prcli.watcher import Watcher
 
 @dataclass(frozen=True)
 class Sweep:
-    """A count of None is the model's own, and photons of None mean no noise."""
+    """The grid of a sweep: counts of frames, photon levels and methods, with trials of each.
+
+    A count of None is the model's default, and photons of None mean no photon noise.
+    """
 
     asked: Simulation
     counts: tuple[int | None, ...]
@@ -36,7 +39,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class SweepRow:
-    """The medians over one combination's trials, and the share that is called recovered."""
+    """The medians over one combination's trials, and the fraction judged `recovered`."""
 
     count: int | None
     photons: float | None
@@ -50,6 +53,7 @@ class SweepRow:
 
     @property
     def light(self) -> float:
+        """The dose, as the count times the photons per pixel. Without noise it is infinite."""
         return (self.count or 1) * (self.photons or math.inf)
 
 
@@ -59,7 +63,7 @@ COLUMNS = tuple(field.name for field in fields(SweepRow))
 def run_sweep(
     sweep: Sweep, name: str, overwrite: bool, jobs: int, parse: Parse, watcher: Watcher
 ) -> tuple[list[SweepRow], Path, Path]:
-    """Return the rows, and the paths of the CSV file and the plot."""
+    """Run all trials, and write their CSV file and plot. Return the rows and both paths."""
     stem = name.removesuffix(".csv").removesuffix(".png")
     table, plot = Path(f"{stem}.csv"), Path(f"{stem}.png")
     require_writable([table, plot], overwrite)
@@ -90,12 +94,13 @@ def run_sweep(
 
 
 def _require_possible(largest: Simulation) -> None:
-    """Let bad options end the sweep before its first trial, and not midway."""
+    """Simulate one experiment, so that bad options end the sweep before its first trial."""
     with tempfile.TemporaryDirectory(prefix="prcli-") as folder:
         simulate_files(Path(folder), largest, overwrite=False)
 
 
 def _row(count: int | None, photons: float | None, method: str, scores: list[Score]) -> SweepRow:
+    """Summarise the scores of one combination by their medians, and report any refusals."""
     if not (ran := [score for score in scores if not score.refusal]):
         return SweepRow(count, photons, method, None, None, None, None, None, scores[0].refusal)
     columns = list(zip(*ran, strict=True))[:4]
@@ -115,7 +120,7 @@ def least_light(rows: Sequence[SweepRow], max_error: float) -> SweepRow | None:
 
 
 def _plots(sweep: Sweep, rows: Sequence[SweepRow]) -> list[Plot]:
-    """Draw the error against the light for each count, or else against the count."""
+    """Plot the error against the photons for each count, or else against the count."""
     if len(sweep.photons) == 1:
         title = f"{sweep.photons[0]:g} photons per pixel" if sweep.photons[0] else "No photon noise"
         return [_plot(title, "count", rows, [row.count or 0 for row in rows], "y")]
@@ -130,6 +135,7 @@ def _plots(sweep: Sweep, rows: Sequence[SweepRow]) -> list[Plot]:
 def _plot(
     title: str, x_label: str, rows: Sequence[SweepRow], places: Sequence[float | None], log: str
 ) -> Plot:
+    """Make a plot of the median error against `places`, with a curve for each method."""
     curves: dict[str, tuple[list[float | None], list[float | None]]] = {}
     for row, place in zip(rows, places, strict=True):
         for label, error in (

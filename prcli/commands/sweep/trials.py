@@ -27,7 +27,7 @@ Parse = Callable[[list[str]], dict[str, Any]]
 
 
 class Score(NamedTuple):
-    """How one method did on one experiment, or its `refusal` to take it."""
+    """One method's errors and time on one experiment, or the message with which it refused."""
 
     error: float | None = None
     unrefined_error: float | None = None
@@ -39,18 +39,23 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class SweepTrial:
-    """One experiment for all methods. It goes through files, just as a user's data would."""
+    """One simulated experiment for all methods. It goes through files, as a user's data would."""
 
     asked: Simulation
     methods: tuple[str, ...]
     parse: Parse
 
     def scores(self) -> list[Score]:
+        """Simulate the experiment in a temporary folder, and return each method's score."""
         with tempfile.TemporaryDirectory(prefix="prcli-") as folder:
             paths, arguments = simulate_files(Path(folder), self.asked, overwrite=False)
             return [self._score(method, arguments, paths[1]) for method in self.methods]
 
     def _score(self, method: str, arguments: list[str], truth_path: Path) -> Score:
+        """Reconstruct by one method, and score the result against the truth.
+
+        A lifted method is also scored without its refinement.
+        """
         truth = read_array(str(truth_path), "field")
         options = self.parse(arguments) | {"method": method, "threads": 1, "seed": self.asked.seed}
         try:
@@ -72,6 +77,7 @@ def _without_refinement(method: str) -> Mapping[str, str] | None:
 
 
 def _reconstructed(options: dict[str, Any]) -> Result:
+    """Run the pipeline with these options of `prcli reconstruct`, without writing files."""
     setup = Setup(Settings.from_options(options))
     with read(setup, options["intensities"]) as stored:
         work = build(setup, clean(setup, stored))
@@ -79,7 +85,7 @@ def _reconstructed(options: dict[str, Any]) -> Result:
 
 
 def scored(trials: Sequence[SweepTrial], jobs: int) -> Iterator[tuple[SweepTrial, list[Score]]]:
-    """Yield each trial with its scores, as it ends."""
+    """Run the trials in `jobs` processes, and yield each with its scores as it ends."""
     if jobs == 1:
         yield from ((trial, trial.scores()) for trial in trials)
         return
