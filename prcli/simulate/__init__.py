@@ -1,1 +1,1 @@
-"""Test objects, operators and noise."""
+"""Simulated objects, masks, matrices, probes, faults and noise."""

@@ -20,7 +20,10 @@ _FLICKER = (-(1.5**0.5), 0.0, 1.5**0.5)  # three states of the modulator, with u
 
 
 def real_operator(operator: Operator, faults: Faults, flicker: float = 0.0) -> Operator:
-    """Return the operator that the light meets, where `operator` is the one described."""
+    """Return the true operator of a faulty instrument, given the one that describes it.
+
+    `flicker` is added to the modulator's phase depth, in turns.
+    """
     if names := sorted(faults.keys() & _OF_MASKS):
         if not isinstance(operator, Masked) or operator.traits.needs_support:
             raise InputError(f"The fault {names[0]} needs masks.")
@@ -45,6 +48,10 @@ def real_operator(operator: Operator, faults: Faults, flicker: float = 0.0) -> O
 
 
 def _real_masks(operator: Masked, faults: Faults, flicker: float) -> Array:
+    """Return the masks that a faulty modulator displays in place of the stated ones.
+
+    Its faults are phase depth, flicker, gamma, crosstalk, absorption and a zero order.
+    """
     from scipy.ndimage import gaussian_filter
 
     masks = operator.masks
@@ -59,13 +66,13 @@ def _real_masks(operator: Masked, faults: Faults, flicker: float) -> Array:
 
 
 def _uneven_steps(count: int, axes: int) -> Array:
-    """Return values of about unit size with no order or period, whose columns have a mean of 0."""
+    """Return fixed, irregular values of about unit size, whose columns each have a mean of 0."""
     steps = np.cos(2.4 * np.outer(np.arange(count), 1 + 0.7 * np.arange(axes)))
     return np.asarray(steps - steps.mean(axis=0))
 
 
 def _envelope(operator: ForwardModel, width: float) -> Array:
-    """Return the far field of one square pixel across the central order."""
+    """Return the sinc² envelope that a modulator's square pixels put on the central order."""
     if not operator.traits.exposures:
         raise InputError("The fault envelope needs frames from a camera, which this model lacks.")
     lines = [np.sinc(width * np.fft.fftfreq(n)) ** 2 for n in operator.data_shape[1:]]
@@ -82,7 +89,7 @@ def aberrated_beam(shape: Shape, radians: float) -> Array:
 
 
 def seen_intensities(operator: ForwardModel, field: Array, faults: Faults) -> Array:
-    """Return the light on the camera, before any noise."""
+    """Return the intensities that an instrument with these faults records, before any noise."""
     if isinstance(operator, Scan):
         if names := sorted(faults.keys() - _OF_THE_CAMERA - OF_SCANS):
             raise InputError(f"A scan has no fault {names[0]}.")

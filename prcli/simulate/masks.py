@@ -9,7 +9,7 @@ KINDS = ("octanary", "phase", "gaussian", "binary")
 
 
 def random_masks(kind: str, shape: Shape, rng: np.random.Generator) -> Array:
-    """Draw a stack of octanary, phase, gaussian or binary masks. The first binary one is open."""
+    """Draw a stack of octanary, phase, gaussian or binary masks. The first binary one is all 1."""
     if kind == "binary":
         masks = rng.integers(2, size=shape, dtype=np.uint8)
         masks[0] = 1

@@ -9,7 +9,7 @@ from prcli.simulate.signals import gaussian_signal
 
 
 def gaussian_matrix(rows: int, columns: int, rng: np.random.Generator, real: bool = False) -> Array:
-    """Return independent normal entries of unit variance."""
+    """Return a matrix of independent Gaussian entries of unit variance."""
     return gaussian_signal((rows, columns), rng, real)
 
 
@@ -21,6 +21,6 @@ def unitary_matrix(rows: int, columns: int, rng: np.random.Generator, real: bool
 
 
 def random_filters(count: int, shape: Shape, rng: np.random.Generator, real: bool = False) -> Array:
-    """Return the frequency responses of filters that are white noise; `real` in space."""
+    """Return the frequency responses of white-noise filters. With `real`, their taps are real."""
     taps = gaussian_signal((count, *shape), rng, real)
     return np.fft.fftn(taps, axes=range(1, taps.ndim), norm="ortho")

@@ -1,4 +1,4 @@
-"""Fields to measure."""
+"""Test fields: complex white noise, and a synthetic diatom."""
 
 import numpy as np
 
@@ -11,9 +11,10 @@ def complex_normal(rng: np.random.Generator, shape: Shape) -> Array:
 
 
 def diatom(shape: Shape) -> Array:
-    """Return a ribbed, porous shell that absorbs and delays, beside a few drops that only delay.
+    """Return a synthetic diatom: a ribbed, porous shell with absorption and phase.
 
-    It has no symmetry. One axis gives a cut through it; with three it changes with depth.
+    A few drops beside it are pure phase objects. It has no symmetry. A shape of one axis gives a
+    cut through it, and with three axes it changes with depth.
     """
     unit = min(shape[-2:]) / 2
     grid = np.meshgrid(*((np.arange(n) - (n - 1) / 2) for n in shape), indexing="ij", sparse=True)
@@ -21,6 +22,7 @@ def diatom(shape: Shape) -> Array:
     depth = 2 * grid[0] / shape[0] if len(shape) == 3 else 0.0
 
     def inside(margin: Array) -> Array:
+        """Return a smooth step, from 0 where the margin is negative to 1 where it is positive."""
         return np.asarray(0.5 + 0.5 * np.tanh(margin * unit))  # an edge one pixel wide
 
     place = (x + 0.12) + 1j * (y - 0.03)

@@ -31,11 +31,13 @@ def _ripples(places: Array, rng: np.random.Generator) -> Array:
 
 
 def _disc(places: Array, rng: np.random.Generator) -> Array:
+    """Return a uniform disc or ball, slightly squeezed along each axis at random."""
     stretch = rng.uniform(1, 1.25, places.shape[-1])
     return np.asarray(np.linalg.norm(places * stretch, axis=-1) < 1, float)
 
 
 def _rod(places: Array, rng: np.random.Generator) -> Array:
+    """Return the thickness of a cylinder that points in a random direction."""
     axis = rng.normal(size=places.shape[-1])
     along = places @ axis / np.linalg.norm(axis)
     across = ((places**2).sum(axis=-1) - along**2) / rng.uniform(0.25, 0.45) ** 2
@@ -43,7 +45,7 @@ def _rod(places: Array, rng: np.random.Generator) -> Array:
 
 
 def _cluster(places: Array, rng: np.random.Generator) -> Array:
-    """Balls seen in projection."""
+    """Return the projected thickness of four to eight balls at random places."""
     total = np.zeros(places.shape[:-1])
     for _ in range(rng.integers(4, 9)):
         centre, size = rng.uniform(-0.75, 0.75, places.shape[-1]), rng.uniform(0.2, 0.4)

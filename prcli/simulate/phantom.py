@@ -20,6 +20,7 @@ _ELLIPSES = (
 
 
 def shepp_logan(shape: Shape) -> Array:
+    """Return the Shepp-Logan phantom as a real image of this shape."""
     places = np.linspace(-1, 1, shape[1]) + 1j * np.linspace(1, -1, shape[0])[:, None]
     image = np.zeros(shape)
     for value, width, height, centre, tilt in _ELLIPSES:

@@ -1,4 +1,4 @@
-"""Probes, and the paths that they are stepped along."""
+"""Simulated probes and scan positions for ptychography."""
 
 import math
 
@@ -11,7 +11,7 @@ _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 def probe_width(kind: str, shape: Shape) -> float:
-    """Return about how many pixels across a probe of this kind is."""
+    """Return the approximate diameter of a probe of this kind, in pixels."""
     return min(shape) * {"defocused": 0.45, "focused": 0.2, "pinhole": 0.4, "near": 0.6}[kind]
 
 
@@ -20,8 +20,9 @@ def aberrated_probe(
 ) -> Array:
     """Return a centred probe of mean intensity 1. `aberration` is in radians, root mean square.
 
-    A lens gives a focused or a defocused one. A pinhole's has passed a short way from its edge,
-    and a near field's is wide and finely mottled.
+    The kinds "focused" and "defocused" come from a lens. A "pinhole" probe has propagated a short
+    way from its aperture. A "near" probe, for the near field, is wide and has a finely mottled
+    phase.
     """
     width = probe_width(kind, shape)
     frequencies = _radial(*map(np.fft.fftfreq, shape))
@@ -49,7 +50,10 @@ def aberrated_probe(
 
 
 def on_a_film(field: Array, rng: np.random.Generator) -> Array:
-    """Lay a field on a grainy film, since no fit can tell where a frame of nothing was taken."""
+    """Multiply a field by the transmission of a thin, grainy film.
+
+    That gives every frame some structure. No fit can find the scan position of an empty frame.
+    """
     frequencies = _radial(*map(np.fft.fftfreq, field.shape))
     grains = np.fft.fft2(rng.normal(size=field.shape)) * np.exp(-squared(frequencies / 0.15))
     thickness = np.fft.ifft2(grains).real
@@ -57,7 +61,7 @@ def on_a_film(field: Array, rng: np.random.Generator) -> Array:
 
 
 def spiral(count: int, step: float) -> Array:
-    """Return Fermat's spiral, which is even but has no lattice for the field to share."""
+    """Return positions on Fermat's spiral: evenly spread, but free of raster grid pathology."""
     number = np.arange(count) + 0.5
     points = step * np.sqrt(number / np.pi) * np.exp(1j * _GOLDEN_ANGLE * number)
     return np.stack([points.imag, points.real], axis=1)
@@ -71,7 +75,7 @@ def covering(field_shape: Shape, frame_shape: Shape, step: float, margin: float)
 
 
 def lines(field_shape: Shape, frame_shape: Shape, step: float, along: int = 1) -> Array:
-    """Return a raster that goes to and fro along one axis, as the stage of a fly scan does."""
+    """Return the positions of a serpentine raster, as in a fly scan. `along` is its fast axis."""
     counts = (np.subtract(field_shape, frame_shape) / step).astype(int) + 1
     slow, fast = np.indices((counts[1 - along], counts[along]))
     fast[1::2] = fast[1::2, ::-1]
@@ -80,6 +84,7 @@ def lines(field_shape: Shape, frame_shape: Shape, step: float, along: int = 1) -
 
 
 def _radial(rows: Array, columns: Array) -> Array:
+    """Return a grid of complex coordinates, column + i row, whose modulus is the radius."""
     return columns + 1j * rows[:, None]
 
 

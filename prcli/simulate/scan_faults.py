@@ -14,7 +14,11 @@ _SLICES = 3  # of a thick sample
 
 
 def scan_intensities(scan: Scan, field: Array, faults: Mapping[str, float]) -> Array:
-    """Return the frames. A fault that drifts is absent halfway through the scan."""
+    """Return a scan's frames with these faults, before any noise.
+
+    A thick sample is simulated by the multislice method. A fault that drifts is zero halfway
+    through the scan.
+    """
     if not faults.keys() & OF_SCANS:
         return scan.intensities(field)
     assert scan.probe is not None
@@ -52,7 +56,7 @@ def _exposure_paths(positions: Array, faults: Mapping[str, float]) -> Array:
     """Return where the probe is at some instants of each exposure: (frames, instants, 2)."""
     if not faults.keys() & {"travel", "vibration"}:
         return positions[:, None]
-    # The stage goes along the step after a frame or the one before it, whichever is no turn.
+    # The stage heads along the step after a frame or the one before it, whichever turns less.
     steps = np.pad(np.diff(positions, axis=0), [(2, 2), (0, 0)], constant_values=np.nan)
     turns = np.nan_to_num(np.hypot(*np.diff(steps, axis=0).T), nan=np.inf)
     heading = np.where((turns[2:] <= turns[:-2])[:, None], steps[2:-1], steps[1:-2])

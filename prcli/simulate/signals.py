@@ -1,4 +1,4 @@
-"""The papers' test signals."""
+"""The test signals of the papers whose experiments the studies repeat."""
 
 import math
 
@@ -38,6 +38,7 @@ def scan_line(
     rows = rows[rows.std(axis=1) >= 0.1 * rows.std(axis=1).max()]  # a flat row shows nothing
 
     def line() -> Array:
+        """Return a random stretch of a random row, in the signal's shape."""
         first = rng.integers(rows.shape[1] - length + 1)
         return np.asarray(rows[rng.integers(len(rows)), first : first + length].reshape(shape))
 
