@@ -1,4 +1,7 @@
-"""A short symmetric filter along one axis. SciPy's works in doubles, and is many times slower."""
+"""Convolution with a short symmetric filter along one axis.
+
+SciPy's works in double precision, and is many times slower.
+"""
 
 import math
 
@@ -9,7 +12,10 @@ from prcli.kernels.compile import compiled, inlined
 
 
 def filtered(values: Array, axis: int, taps: Array, wrap: bool) -> Array:
-    """Give the value k places away the weight taps[k]. The ends wrap round, or else reflect."""
+    """Convolve along an axis with a symmetric filter, whose weight at a distance k is taps[k].
+
+    The boundary is periodic if `wrap` is set, and otherwise reflecting.
+    """
     values, result = np.ascontiguousarray(values), np.empty(values.shape, values.dtype)
     length, inner = values.shape[axis], math.prod(values.shape[axis + 1 :])
     loop, shape = (_across, (-1, length, inner)) if inner > 1 else (_along, (-1, length))
@@ -19,6 +25,7 @@ def filtered(values: Array, axis: int, taps: Array, wrap: bool) -> Array:
 
 @inlined
 def _folded(place: int, length: int, wrap: bool) -> int:
+    """Map an index beyond either end into the array, by wrapping or by reflection."""
     place %= length if wrap else 2 * length
     return place if place < length else 2 * length - 1 - place
 

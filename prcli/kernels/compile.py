@@ -1,8 +1,8 @@
 """Compiles loops with Numba, and keeps the machine code between runs.
 
-Each loop is one file for each set of argument types, named after all that it depends on. Any
-trouble with that file only means compiling again. A run that finds all its files never imports
-Numba: see prcli.kernels.loading.machine_code.
+Each loop has one file for each set of argument types, named by a hash of all that the code depends
+on. If that file cannot be used, the loop is compiled again. A run that finds all its files never
+imports Numba: see prcli.kernels.loading.machine_code.
 """
 
 import contextlib
@@ -35,12 +35,12 @@ def compiled(loop: Function) -> Function:
 
 
 def inlined(formula: Function) -> Function:
-    """Mark a formula for use inside compiled loops."""
+    """Mark a function to be inlined into the compiled loops that call it."""
     return cast(Function, _Loop(formula, {"inline": "always"}))
 
 
 class _Loop:
-    """Calls the machine code that suits the types of its arguments."""
+    """A compiled function, which calls the machine code that suits its arguments' types."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self._function, self._options = function, options
@@ -55,6 +55,7 @@ class _Loop:
         return version(*arguments)
 
     def _prepared(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """Load the machine code for these arguments from the cache, or compile and store it."""
         with contextlib.suppress(Exception):
             return unpacked(self._path(arguments).read_bytes())
         expect_compiling()
@@ -69,6 +70,7 @@ class _Loop:
         return cast(Callable[..., Any], self.dispatcher)
 
     def _path(self, arguments: tuple[Any, ...]) -> Path:
+        """Return the cache file for this loop's source, these argument types and this machine."""
         module = self._function.__module__.rpartition(".")[2]
         identity = _sources(module) + (_type_name(arguments) + machine()).encode()
         digest = hashlib.sha256(identity).hexdigest()
@@ -76,7 +78,7 @@ class _Loop:
 
     @functools.cached_property
     def dispatcher(self) -> Any:
-        """Numba's form of the loop, which calls Numba's forms of the formulas that it names."""
+        """The loop as a Numba dispatcher, with the loops that it calls replaced by theirs."""
         import numba
 
         code, names = self._function.__code__, dict(self._function.__globals__)
@@ -91,14 +93,14 @@ class _Loop:
 
 
 def _kind(value: Any) -> Any:
-    """Return a key, as quickly as may be, that differs wherever Numba's type of the value does."""
+    """Return a cheap key that differs for any two values whose Numba types differ."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
 
 
 def _type_name(value: Any) -> str:
-    """Describe a value's type as Numba tells them apart."""
+    """Describe a value's type as text, in as much detail as Numba distinguishes."""
     if isinstance(value, np.ndarray):
         flags = value.flags
         layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "strided"
@@ -109,6 +111,7 @@ def _type_name(value: Any) -> str:
 
 
 def cache_folder() -> Path:
+    """Return the folder for compiled loops: PRCLI_CACHE_DIR, or prcli in the user's cache."""
     for variable, name in (("PRCLI_CACHE_DIR", ""), ("XDG_CACHE_HOME", "prcli")):
         if os.environ.get(variable):
             return Path(os.environ[variable], name)
@@ -117,14 +120,14 @@ def cache_folder() -> Path:
 
 @functools.cache
 def _sources(module: str) -> bytes:
-    """The files that a module imports count too, because loops inline formulas from them."""
+    """Return the source of a kernel module and of those it imports, whose code it may inline."""
     source = Path(__file__).with_name(f"{module}.py").read_bytes()
     imported = re.findall(rb"^from prcli\.kernels\.(\w+) import", source, re.MULTILINE)
     return source + b"".join(_sources(name.decode()) for name in imported)
 
 
 def _store(path: Path, content: bytes) -> None:
-    """Write a file that other runs see whole or not at all."""
+    """Write a file atomically, so that other runs see all of it or none."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{os.urandom(8).hex()}.partial")
     try:
@@ -136,6 +139,7 @@ def _store(path: Path, content: bytes) -> None:
 
 @functools.cache
 def _announce_compiling() -> None:
+    """Tell the user that loops are being compiled, once in each process."""
     logging.getLogger("prcli").info(
         "Compiling loops for this machine. This takes a few seconds; later runs reuse them."
     )

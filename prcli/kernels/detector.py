@@ -1,10 +1,12 @@
-"""What happens to a wave at the detector.
+"""Pointwise loops at the detector: misfits, gradients of the losses, and posterior means.
 
-The data are signed roots, sign(I) * sqrt(abs(I)), so that small negative intensities survive for
-the likelihoods that can use them, and UNMEASURED marks a pixel that takes no part in the fit.
+In the formulas, w is the wave, I the measured intensity and a the measured amplitude. The data are
+signed roots, sign(I) * sqrt(abs(I)), so that small negative intensities survive for the likelihoods
+that can use them. UNMEASURED marks a pixel that takes no part in the fit.
 
-A gradient overwrites the wave with the derivative of its loss by the conjugate wave. It returns
-the squared amplitude misfit, the loss, and half the loss's derivative by log(abs(wave)).
+Each `*_gradient` overwrites the wave with the derivative of its loss with respect to the conjugate
+wave. It returns the squared amplitude misfit, the loss, and half the loss's derivative with respect
+to log(abs(w)).
 """
 
 import math
@@ -20,7 +22,7 @@ _A3, _A5, _A7, _A9, _A11, _A13 = singles(*(1 / n for n in range(3, 15, 2)))
 
 @compiled
 def signed_roots(data: Array, scale: float) -> None:
-    """Turn intensities, NaN where unmeasured, into scaled data in place."""
+    """Replace intensities, which are NaN where unmeasured, by `scale` times their signed roots."""
     size = data.dtype.type(scale)
     for i in range(data.size):
         root = math.copysign(math.sqrt(abs(data[i])), data[i]) * size
@@ -39,7 +41,7 @@ def count_and_energy(data: Array) -> tuple[float, float]:
 
 @compiled
 def amplitude_misfit(wave: Array, data: Array) -> tuple[float, float]:
-    """Sum (abs(w) - a)**2 and (abs(w) - a) * abs(w), and leave the wave as it is."""
+    """Return the sums of (abs(w) - a)**2 and (abs(w) - a) * abs(w), leaving the wave unchanged."""
     misfit = radial = data.dtype.type(0)
     for i in range(wave.size):
         modulus = math.sqrt(power(wave[i]))
@@ -51,13 +53,17 @@ def amplitude_misfit(wave: Array, data: Array) -> tuple[float, float]:
 
 @compiled
 def store_moduli(wave: Array, moduli: Array) -> None:
+    """Write abs(wave) into `moduli`."""
     for i in range(wave.size):
         moduli[i] = math.sqrt(power(wave[i]))
 
 
 @compiled
 def amplitude_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
-    """Loss (abs(w) - a)**2. The gradient is the wave less its projection on the data."""
+    """Replace the wave by the gradient of the amplitude loss, (abs(w) - a)**2.
+
+    That is the wave minus its projection onto the measured amplitudes.
+    """
     misfit = radial = data.dtype.type(0)
     for i in range(wave.size):
         value = wave[i] if power(wave[i]) > TINY else wave.dtype.type(_ROOT_TINY)  # phase 0
@@ -71,7 +77,7 @@ def amplitude_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
 
 @compiled
 def intensity_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
-    """Loss (abs(w)**2 - I)**2 / 2: Gaussian noise on the intensities."""
+    """Replace the wave by the gradient of (abs(w)**2 - I)**2 / 2, the loss for Gaussian noise."""
     misfit = loss = radial = data.dtype.type(0)
     for i in range(wave.size):
         fitted, measured = power(wave[i]), data[i] > MEASURED_ABOVE
@@ -86,16 +92,17 @@ def intensity_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
 
 @inlined
 def _atanh_tail(ratio: float) -> float:
-    """atanh(ratio) - ratio, for a ratio up to about a half."""
+    """Return atanh(ratio) - ratio by its Taylor series, for a ratio up to about a half."""
     s = ratio * ratio
     return ratio * s * (_A3 + s * (_A5 + s * (_A7 + s * (_A9 + s * (_A11 + s * _A13)))))
 
 
 @inlined
 def deviance(count: float, mean: float, excess: float) -> float:
-    """mean - count + count * log(count / mean), without cancellation where they are close.
+    """Return half the Poisson deviance, mean - count + count * log(count / mean).
 
-    A call to log would keep the loop from vectorising, so the series serves for a 16th root.
+    `excess` is mean - count, which avoids cancellation where the two are close. A call to log would
+    keep the loop from vectorising, so the logarithm is a series in the 16th root of count / mean.
     """
     ratio = -excess / (count + mean)
     near = TWO * count * _atanh_tail(ratio) - excess * ratio
@@ -107,7 +114,11 @@ def deviance(count: float, mean: float, excess: float) -> float:
 
 @compiled
 def poisson_gradient(wave: Array, data: Array, offset: float) -> tuple[float, float, float]:
-    """Poisson deviance of I + offset about abs(w)**2 + offset. The offset stands for read noise."""
+    """Replace the wave by the gradient of the Poisson loss.
+
+    The loss is `deviance`, for a count of I + offset and a mean of abs(w)**2 + offset. The offset
+    stands for read noise.
+    """
     shift = data.dtype.type(offset)
     misfit = loss = radial = data.dtype.type(0)
     for i in range(wave.size):
@@ -124,7 +135,10 @@ def poisson_gradient(wave: Array, data: Array, offset: float) -> tuple[float, fl
 
 @inlined
 def bessel_gap(kappa: float) -> float:
-    """Return 1 - I1/I0, by a rational fit in t = 1 / (1 + kappa) that is exact at both ends."""
+    """Return 1 - I1(kappa) / I0(kappa), where I0 and I1 are modified Bessel functions.
+
+    It uses a rational fit in t = 1 / (1 + kappa), which is exact at both ends.
+    """
     t = ONE / (ONE + kappa)
     above = HALF + t * (_P1 + t * (_P2 + t * (_P3 + t * (_P4 + t * (_P5 + t * _P6)))))
     below = ONE + t * (_Q1 + t * (_Q2 + t * (_Q3 + t * (_Q4 + t * (_Q5 + t * _Q6)))))
@@ -141,10 +155,11 @@ _Q1, _Q2, _Q3, _Q4, _Q5, _Q6 = singles(
 
 @compiled
 def posterior_shift(wave: Array, data: Array, cavity: float, noise: float) -> tuple[float, float]:
-    """Overwrite a predicted wave with how far its measured amplitude moves its mean.
+    """Replace a predicted wave by its posterior mean, given the amplitude, minus the prediction.
 
-    The prediction has precision `cavity` and the amplitude has variance `noise`; the unknown phase
-    then follows a von Mises law. Returns the misfit and the summed variance of measured pixels.
+    The prediction has precision `cavity` and the amplitude has variance `noise`, so the unknown
+    phase follows a von Mises distribution. Return the squared misfit, and the posterior variance
+    summed over the measured pixels.
     """
     spread = 1 / cavity + 2 * noise
     trust, sharpness = data.dtype.type(1 / (cavity * spread)), data.dtype.type(2 / spread)
@@ -166,7 +181,7 @@ def posterior_shift(wave: Array, data: Array, cavity: float, noise: float) -> tu
 def real_posterior_shift(
     wave: Array, data: Array, cavity: float, noise: float
 ) -> tuple[float, float]:
-    """The same for a real wave, of which only the sign is unknown."""
+    """Do what `posterior_shift` does for a real wave, of which only the sign is unknown."""
     spread = 1 / cavity + noise
     trust = 1 / (cavity * spread)
     misfit = doubt = 0.0
@@ -195,12 +210,14 @@ def weigh(wave: Array, weights: Array) -> tuple[float]:
 
 @compiled
 def store_intensities(wave: Array, intensities: Array) -> None:
+    """Write abs(wave)**2 into `intensities`."""
     for i in range(wave.size):
         intensities[i] = power(wave[i])
 
 
 @compiled
 def floored_roots(intensities: Array, moduli: Array, floor: float) -> None:
+    """Write sqrt(max(intensities, floor)) into `moduli`."""
     least = intensities.dtype.type(floor)
     for i in range(intensities.size):
         moduli[i] = math.sqrt(max(intensities[i], least))
@@ -208,7 +225,10 @@ def floored_roots(intensities: Array, moduli: Array, floor: float) -> None:
 
 @compiled
 def slope_by_intensity(slopes: Array, intensities: Array, result: Array, floor: float) -> None:
-    """Turn a gradient by the roots into one by the intensities, or 0 where these are floored."""
+    """Apply the chain rule through `floored_roots`, from the moduli back to the intensities.
+
+    The gradient is 0 where an intensity is at or below the floor.
+    """
     least = intensities.dtype.type(floor)
     for i in range(intensities.size):
         root = math.sqrt(max(intensities[i], least))
@@ -217,6 +237,6 @@ def slope_by_intensity(slopes: Array, intensities: Array, result: Array, floor: 
 
 @compiled
 def slope_by_wave(waves: Array, by_intensities: Array, result: Array) -> None:
-    """Turn a gradient by the waves' intensities into one by the waves."""
+    """Apply the chain rule through abs(waves)**2, from the intensities back to the waves."""
     for i in range(waves.size):
         result[i] = scaled(waves[i], TWO * by_intensities[i])

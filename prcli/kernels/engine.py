@@ -2,8 +2,8 @@
 
 A frame goes from the object to the detector and back through one work array:
 
-    at_object    rows: transform back, visit, transform on
-    at_detector  columns: gather, transform on, visit, transform back, scatter
+    at_object    rows: inverse transform, visit, forward transform
+    at_detector  columns: gather, forward transform, visit, inverse transform, scatter
 
 A visit is a pointwise step on a tile while it is in cache. It gets the tile, flat, and the slice
 of the flattened frame that the tile covers. At the detector, frames are flattened transposed.
@@ -25,13 +25,13 @@ Sums = tuple[float, ...]
 Visit = Callable[[Array, slice], Sums | None]
 
 TILE_BYTES = 512 * 1024
-_MIN_LINES = 4  # of cache, across a tile of columns: memory is slow to give shorter runs
+_MIN_LINES = 4  # cache lines across a tile of columns, since memory is slow on shorter runs
 
 
 class FrameEngine:
-    """Carries one frame at a time between the object and a far-field detector.
+    """Propagates one frame at a time between the object and a far-field detector, by FFT.
 
-    Multiplying by `scale` once on each way makes the transform unitary. If the object is zero
+    Multiplying by `scale` once in each direction makes the transform unitary. If the object is zero
     beyond its first `lit_rows`, as in an oversampled frame, the other rows are never visited.
     """
 
@@ -49,7 +49,7 @@ class FrameEngine:
         per_line = ALIGNMENT // np.dtype(dtype).itemsize
         per_tile = TILE_BYTES // np.dtype(dtype).itemsize
 
-        # An odd number of cache lines a row keeps a column out of a single cache set.
+        # With an odd number of cache lines per row, a column spreads over all cache sets.
         stride = (-(-self._width // per_line) | 1) * per_line
         self._work = aligned_zeros((lit_rows or height, stride), dtype)
         self._rows = _split(len(self._work), max(per_tile // self._width, 1))
@@ -72,9 +72,14 @@ class FrameEngine:
         )
 
     def at_object(self, visit: Visit, *, receive: bool, send: bool) -> Sums:
-        """Visit the wave that comes back (receive), and send on what the visit leaves (send)."""
+        """Apply `visit` to each tile of the wave at the object, and return its total sums.
+
+        With `receive`, first finish the transform back from the detector. With `send`, afterwards
+        begin the transform to the detector.
+        """
 
         def work(index: int, thread: int) -> None:
+            """Receive, visit and send one tile of rows."""
             (start, stop), slab = self._rows[index], self._slabs[index]
             tile = self._row_tiles[thread][stop - start]
             if receive:
@@ -88,9 +93,14 @@ class FrameEngine:
         return _total(sums)
 
     def at_detector(self, visit: Visit, *, receive: bool = True, send: bool = True) -> Sums:
-        """Visit the wave that arrives (receive), and send back what the visit leaves (send)."""
+        """Apply `visit` to each tile of the wave at the detector, and return its total sums.
+
+        With `receive`, first finish the transform from the object. With `send`, afterwards begin
+        the transform back to the object.
+        """
 
         def work(index: int, thread: int) -> None:
+            """Receive, visit and send one tile of columns."""
             start, stop = self._columns[index]
             tile = self._column_tiles[thread][stop - start]
             if receive:
@@ -126,6 +136,7 @@ class _Rows:
         self.norm_factor *= self._on.norm_factor
 
     def send(self, slab: Array) -> None:
+        """Transform the tile towards the detector, into its slab of the work array."""
         if self._planes:
             self._first_on(self._natural, self._spare)
             for plane, turned in zip(self._spare, self._last, strict=True):
@@ -133,6 +144,7 @@ class _Rows:
         self._on(self._last, slab.reshape(self._last.shape))
 
     def receive(self, slab: Array) -> None:
+        """Transform a slab of the work array back to the object, into the tile."""
         self._back(slab.reshape(self._last.shape), self._last)
         if self._planes:
             for turned, plane in zip(self._last, self._spare, strict=True):
@@ -152,18 +164,22 @@ class _Columns:
         self.norm_factor = self._on.norm_factor
 
     def receive(self, work: Array, first: int) -> None:
+        """Gather the work array's columns from `first` on, and transform them into the tile."""
         gather_columns(work, first, self._gathered)
         self._on(self._gathered, self._transformed)
 
     def send(self, work: Array, first: int) -> None:
+        """Transform the tile back, and scatter it to the work array's columns from `first` on."""
         self._back(self._transformed, self._gathered)
         scatter_columns(self._gathered, work, first)
 
 
 def _split(length: int, most: int) -> list[tuple[int, int]]:
+    """Divide a length into (start, stop) ranges of at most `most`, in multiples of 8 if large."""
     step = most - most % 8 if most > 8 else most
     return [(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def _total(sums: list[Sums | None]) -> Sums:
+    """Add up the tiles' sums in order, skipping the tiles that returned none."""
     return tuple(map(sum, zip(*(part for part in sums if part), strict=True)))

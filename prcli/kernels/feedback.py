@@ -1,6 +1,7 @@
 """The object-side step of HIO, RAAR and error reduction on one pattern.
 
-The wave that comes back is x - y, where y is the iterate x with the measured amplitudes.
+x is the iterate, and y is its projection onto the measured amplitudes. The wave that comes back
+from the detector is x - y.
 """
 
 import math
@@ -19,10 +20,11 @@ def feed_back(
     real: bool,
     nonnegative: bool,
 ) -> tuple[float]:
-    """Set x to y where the prior allows that, and to keep * x + push * y elsewhere.
+    """Update the iterate: to y where the constraints allow y, and else to keep * x + push * y.
 
-    A nonnegative field that need not be real may lie anywhere in the right half of the plane.
-    The wave is left ready to send. Returns the squared distance of y from what was allowed.
+    `weights` holds keep, push and the engine's scale. A nonnegative field that need not be real may
+    lie anywhere in the right half of the complex plane. The wave is left ready to send. Return the
+    squared norm of the part of y that was not allowed.
     """
     number = wave.real.dtype.type
     keep, push, scale = number(weights[0]), number(weights[1]), number(weights[2])
@@ -44,7 +46,7 @@ def feed_back(
 
 @compiled
 def fitted_moduli(wave: Array, iterate: Array, kept: Array, scale: float) -> None:
-    """Keep the wave for later, and replace it with abs(y), ready to send."""
+    """Copy the wave into `kept`, and replace it with abs(y), scaled ready to send."""
     size = wave.real.dtype.type(scale)
     for i in range(wave.size):
         kept[i] = wave[i]
@@ -53,5 +55,6 @@ def fitted_moduli(wave: Array, iterate: Array, kept: Array, scale: float) -> Non
 
 @compiled
 def add_inside(total: Array, iterate: Array, support: Array) -> None:
+    """Add the iterate to `total` inside the support."""
     for i in range(total.size):
         total[i] += scaled(iterate[i], ONE if support[i] else ZERO)

@@ -1,4 +1,4 @@
-"""Unnormalised 1-D transforms along the last axis of a tile."""
+"""Unnormalised FFTs of tiles: along their last axis, or in 2-D for small frames."""
 
 import threading
 from typing import Any
@@ -17,6 +17,7 @@ _loading = threading.Lock()
 
 
 def aligned_zeros(shape: Shape, dtype: Any) -> Array:
+    """Return an array of zeros that starts on a cache line, as vector instructions prefer."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.zeros(size + ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % ALIGNMENT
@@ -24,6 +25,7 @@ def aligned_zeros(shape: Shape, dtype: Any) -> Array:
 
 
 def suits_fftw(length: int) -> bool:
+    """Say whether a length has no prime factor above 13, so that FFTW is fast on it."""
     for prime in _FFTW_PRIMES:
         while length % prime == 0:
             length //= prime
@@ -31,7 +33,7 @@ def suits_fftw(length: int) -> bool:
 
 
 class Plan:
-    """One transform, for any pair of arrays laid out like the pair it was planned on.
+    """A 1-D FFT along the last axis, for arrays laid out like the pair it was planned on.
 
     Plans are estimated, never measured. On contiguous rows, out of place, that is nearly as fast,
     needs no wisdom file, and gives the same rounding on every run.
@@ -63,7 +65,7 @@ class Plan:
 
 
 class TransposingPlan:
-    """The 2-D transform of each frame of a stack, which it leaves transposed.
+    """A 2-D FFT of each frame of a stack, whose output is transposed.
 
     It is for frames whose sides are in SMALL_SIDES. On others, FFTW's strided passes are slower
     than rows, a transposition and rows again, and on large ones many times slower.
@@ -82,6 +84,6 @@ class TransposingPlan:
 
 
 def _fftw_planner() -> Any:
-    """Load pyFFTW's extension alone: its package imports SciPy and Dask, which takes 0.3 s."""
+    """Return pyFFTW's class of plans, without its package's 0.3 s of importing SciPy and Dask."""
     with _loading:
         return extension("pyfftw.pyfftw").FFTW

@@ -1,7 +1,8 @@
-"""Shrinks the undecimated Haar bands of a periodic field.
+"""Denoises a periodic field by shrinking its undecimated Haar wavelet coefficients.
 
 PyWavelets' stationary transform takes only lengths that are multiples of 2**levels, and a solver
-calls this twice a pass. Each loop sees an array as rows that run on from the axis that it works on.
+calls this twice a pass. To work along one axis, each loop flattens that axis and all later ones
+into rows, in which neighbours along the axis are a fixed shift apart.
 """
 
 import math
@@ -15,17 +16,22 @@ from prcli.kernels.pointwise import HALF, ONE, TINY, ZERO, power, scaled
 
 
 class HaarShrinkage:
-    """Holds room for the bands, since first touching their memory costs more than the sums."""
+    """A wavelet denoiser for fields of one shape.
+
+    It keeps its work arrays between calls, since touching new memory costs more than the
+    arithmetic.
+    """
 
     def __init__(self, shape: Shape, dtype: Any, levels: int) -> None:
         self._room = np.empty((levels * len(shape) + 1, 2, *shape), dtype)
 
     def apply(self, field: Array, variance: float) -> None:
-        """Take from each detail, in place, the share of its local power that is white noise."""
+        """Remove white noise of this variance in place, by a local Wiener filter on each detail."""
         _level(field, variance, 1, self._room)
 
 
 def _level(field: Array, variance: float, step: int, room: Array) -> None:
+    """Denoise in place at the level whose Haar pairs are `step` apart, and at coarser ones."""
     axes = [axis for axis, length in enumerate(field.shape) if length >= 2 * step]
     if len(room) == 1 or not axes:
         return
@@ -41,7 +47,10 @@ def _bands(
     done: int,
     is_detail: bool,
 ) -> None:
-    """Split along the axes after the first `done`, treat each band, and merge them again."""
+    """Split along the axes after the first `done`, denoise each band, and merge them again.
+
+    A detail band is shrunk, and the band of means goes on to the next level.
+    """
     if done < len(axes):
         rows, stride = _rows(values, axes[done])
         low, high = (_rows(band, axes[done])[0] for band in room[done])
@@ -56,12 +65,13 @@ def _bands(
 
 
 def _rows(values: Array, axis: int) -> tuple[Array, int]:
-    """View real numbers as rows, and say how far apart in them neighbours along the axis are."""
+    """View an array as rows of reals. Return them, and the stride of this axis within a row."""
     rows = values.reshape(math.prod(values.shape[:axis]), -1).view(real_type(values.dtype))
     return rows, rows.shape[1] // values.shape[axis]
 
 
 def _remove_noise(band: Array, variance: float, axes: list[int], room: Array) -> None:
+    """Shrink a detail band in place, by its power averaged over 3 neighbours along each axis."""
     local, spare = room.view(real_type(band.dtype)).reshape(2, *band.shape)
     _store_power(band.reshape(-1), local.reshape(-1))
     for axis in axes:
@@ -72,6 +82,7 @@ def _remove_noise(band: Array, variance: float, axes: list[int], room: Array) ->
 
 @compiled
 def _split(rows: Array, shift: int, low: Array, high: Array) -> None:
+    """Split periodic rows into the means and half-differences of values `shift` apart."""
     for row in range(len(rows)):
         values, means, details = rows[row], low[row], high[row]
         _halves(values[shift:], values[:-shift], means[shift:], details[shift:])
@@ -80,6 +91,7 @@ def _split(rows: Array, shift: int, low: Array, high: Array) -> None:
 
 @compiled
 def _merge(low: Array, high: Array, shift: int, rows: Array) -> None:
+    """Invert `_split`, averaging the two reconstructions that each value has."""
     for row in range(len(rows)):
         values, means, details = rows[row], low[row], high[row]
         _joined(means, details, means[shift:], details[shift:], values[:-shift])
@@ -88,6 +100,7 @@ def _merge(low: Array, high: Array, shift: int, rows: Array) -> None:
 
 @compiled
 def _add_neighbours(rows: Array, shift: int, sums: Array) -> None:
+    """Sum each value with its two neighbours `shift` away, in periodic rows."""
     for row in range(len(rows)):
         values, total = rows[row], sums[row]
         _add(values[-shift:], values, values[shift:], total[:shift])
@@ -97,6 +110,7 @@ def _add_neighbours(rows: Array, shift: int, sums: Array) -> None:
 
 @inlined
 def _halves(values: Array, before: Array, means: Array, details: Array) -> None:
+    """Write the half-sums and half-differences of two arrays."""
     for i in range(values.size):
         means[i] = HALF * (values[i] + before[i])
         details[i] = HALF * (values[i] - before[i])
@@ -106,24 +120,28 @@ def _halves(values: Array, before: Array, means: Array, details: Array) -> None:
 def _joined(
     means: Array, details: Array, next_means: Array, next_details: Array, out: Array
 ) -> None:
+    """Write the mean of each value's reconstructions from its own Haar pair and the next."""
     for i in range(out.size):
         out[i] = HALF * (means[i] + details[i] + next_means[i] - next_details[i])
 
 
 @inlined
 def _add(first: Array, second: Array, third: Array, out: Array) -> None:
+    """Write the sum of three arrays into `out`."""
     for i in range(out.size):
         out[i] = first[i] + second[i] + third[i]
 
 
 @compiled
 def _store_power(band: Array, powers: Array) -> None:
+    """Write abs(band)**2 into `powers`."""
     for i in range(band.size):
         powers[i] = power(band[i])
 
 
 @compiled
 def _shrink(band: Array, local: Array, noise: float) -> None:
+    """Multiply a band by the Wiener gain, max(1 - noise / local power, 0)."""
     level = local.dtype.type(noise)
     for i in range(band.size):
         band[i] = scaled(band[i], max(ONE - level / (local[i] + TINY), ZERO))

@@ -9,7 +9,10 @@ from prcli.kernels.pointwise import power, scaled
 def send_cavity(
     wave: Array, factor: Array, mean: Array, message: Array, reach: float, scale: float
 ) -> None:
-    """Predict a frame's wave from the other frames, by stepping away from its own message."""
+    """Write a frame's cavity mean into `wave`: the wave that the other frames predict for it.
+
+    It is extrapolated from the believed wave, away from the frame's own message, by `reach`.
+    """
     step, size = wave.real.dtype.type(reach), wave.real.dtype.type(scale)
     for i in range(wave.size):
         believed = factor[i] * mean[i]
@@ -25,9 +28,11 @@ def absorb_message(
     message: Array,
     terms: tuple[float, float, float, float, float, float],
 ) -> None:
-    """Replace a frame's message, and move the belief by the difference.
+    """Replace a frame's message, and update the belief's mean and precision by the difference.
 
     Messages are taken relative to the believed wave, so that rounding shrinks with the error.
+    `terms` holds the weights of the old message and of `shift` in the new message, the old and new
+    precisions of the message, the least precision of the belief, and 0 for a real field or else 1.
     """
     cast = precision.dtype.type
     keep, weight = cast(terms[0]), cast(terms[1])
@@ -46,6 +51,7 @@ def absorb_message(
 
 @compiled
 def mean_ratio(weights: Array, precision: Array) -> float:
+    """Return the mean of weights / precision, which is the belief's weighted mean variance."""
     total = 0.0
     for i in range(weights.size):
         total += weights[i] / precision[i]

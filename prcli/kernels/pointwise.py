@@ -9,7 +9,7 @@ from prcli.kernels.compile import compiled, inlined
 
 
 def singles(*values: float) -> list[float]:
-    """Make constants. A plain 0.5 would make a single-precision loop work in double precision."""
+    """Return single-precision constants, since a plain 0.5 makes a loop use double precision."""
     return [cast(float, np.float32(value)) for value in values]
 
 
@@ -18,18 +18,19 @@ ZERO, HALF, ONE, TWO, TINY = singles(0, 0.5, 1, 2, 1e-36)
 
 @inlined
 def power(value: complex) -> float:
+    """Return abs(value)**2."""
     return value.real * value.real + value.imag * value.imag
 
 
 @inlined
 def scaled(value: complex, factor: float) -> complex:
-    """Numba would make the real factor complex, and multiply four times."""
+    """Multiply by a real factor in two multiplications, where Numba's `*` would take four."""
     return complex(value.real * factor, value.imag * factor)
 
 
 @compiled
 def illuminate(wave: Array, factor: Array, unknown: Array, scale: float) -> None:
-    """wave = scale * factor * unknown"""
+    """Set wave = scale * factor * unknown."""
     size = wave.real.dtype.type(scale)
     for i in range(wave.size):
         wave[i] = scaled(factor[i] * unknown[i], size)
@@ -37,7 +38,7 @@ def illuminate(wave: Array, factor: Array, unknown: Array, scale: float) -> None
 
 @compiled
 def collect(wave: Array, factor: Array, total: Array, scale: float) -> None:
-    """total += scale * conj(factor) * wave"""
+    """Add scale * conj(factor) * wave to `total`. This is the adjoint of `illuminate`."""
     size = wave.real.dtype.type(scale)
     for i in range(wave.size):
         total[i] += scaled(factor[i].conjugate() * wave[i], size)
@@ -45,7 +46,7 @@ def collect(wave: Array, factor: Array, total: Array, scale: float) -> None:
 
 @compiled
 def collect_divided(wave: Array, factor: Array, total: Array, scale: float, floor: float) -> None:
-    """total += scale * wave / factor, where the factor's power exceeds the floor"""
+    """Add scale * wave / factor to `total`, wherever abs(factor)**2 exceeds the floor."""
     size, least = wave.real.dtype.type(scale), wave.real.dtype.type(floor)
     for i in range(wave.size):
         weight = power(factor[i])
@@ -55,14 +56,14 @@ def collect_divided(wave: Array, factor: Array, total: Array, scale: float, floo
 
 @compiled
 def add_power(values: Array, total: Array) -> None:
-    """total += abs(values)**2"""
+    """Add abs(values)**2 to `total`."""
     for i in range(values.size):
         total[i] += power(values[i])
 
 
 @compiled
 def add_multiple(total: Array, values: Array, scale: float) -> None:
-    """total += scale * values"""
+    """Add scale * values to `total`."""
     size = total.real.dtype.type(scale)
     for i in range(total.size):
         total[i] += scaled(values[i], size)
@@ -70,7 +71,7 @@ def add_multiple(total: Array, values: Array, scale: float) -> None:
 
 @compiled
 def real_dot(first: Array, second: Array) -> float:
-    """Re(conj(first) . second), summed in double precision"""
+    """Return the real part of the inner product, summed in double precision."""
     total = 0.0
     for i in range(first.size):
         total += first[i].real * second[i].real + first[i].imag * second[i].imag
@@ -79,6 +80,6 @@ def real_dot(first: Array, second: Array) -> float:
 
 @compiled
 def multiply(values: Array, weights: Array) -> None:
-    """values *= weights, which are real"""
+    """Multiply complex values by real weights, in place."""
     for i in range(values.size):
         values[i] = scaled(values[i], weights[i])

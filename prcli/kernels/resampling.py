@@ -15,7 +15,7 @@ _THREADED = 1 << 18
 
 
 class ResamplingEngine:
-    """Evaluates a Fourier sum at any points, by a non-uniform FFT.
+    """Propagates to detector pixels at arbitrary points, by a non-uniform FFT.
 
     `points` holds, for each axis, where each pixel lies: in the far field its frequency, and in the
     near field its position, both in periods of the grid. The sums are divided by `norm`.
@@ -47,13 +47,16 @@ class ResamplingEngine:
 
     @functools.cached_property
     def _forward(self) -> Any:
+        """The plan from the grid to the detector's points: a non-uniform FFT of type 2."""
         return self._plan(2, 1 if self._near else -1)
 
     @functools.cached_property
     def _adjoint(self) -> Any:
+        """The plan from the detector's points to the grid: a non-uniform FFT of type 1."""
         return self._plan(1, -1 if self._near else 1)
 
     def _plan(self, kind: int, sign: int) -> Any:
+        """Make a FINUFFT plan of this type and sign of exponent, for the detector's points."""
         import finufft
 
         shape, dtype = self._object.shape, self._object.dtype
@@ -72,6 +75,7 @@ class ResamplingEngine:
         return plan
 
     def at_object(self, visit: Visit, *, receive: bool, send: bool) -> Sums:
+        """Apply `visit` to the wave at the object. All transforms happen in `at_detector`."""
         return _tiled(visit, self._object.reshape(-1))
 
     def at_detector(
@@ -82,7 +86,10 @@ class ResamplingEngine:
         send: bool = True,
         response: Array | None = None,
     ) -> Sums:
-        """In the near field, `response` is the propagator's, in DFT order."""
+        """Propagate to the detector (`receive`), apply `visit`, and apply the adjoint (`send`).
+
+        In the near field, `response` is the propagator's transfer function, in DFT order.
+        """
         if receive:
             modes = self._object
             if response is not None:
@@ -106,7 +113,10 @@ class ResamplingEngine:
 
 
 def _grid_places(shape: Shape, points: Sequence[Array]) -> Array | None:
-    """Return the points' flat indices if they are distinct pixels of the grid: an FFT then does."""
+    """Return the points' flat indices if they are distinct pixels of the grid, or else None.
+
+    An ordinary FFT is enough for such points.
+    """
     pixels = np.array([axis.ravel() * n for axis, n in zip(points, shape, strict=True)])
     if abs(pixels - pixels.round()).max() > 1e-9:
         return None
@@ -115,6 +125,7 @@ def _grid_places(shape: Shape, points: Sequence[Array]) -> Array | None:
 
 
 def _tiled(visit: Visit, values: Array) -> Sums:
+    """Apply `visit` to a flat array a tile at a time, and return its total sums."""
     parts = (
         slice(first, min(first + _TILE, values.size)) for first in range(0, values.size, _TILE)
     )

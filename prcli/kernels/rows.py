@@ -12,9 +12,10 @@ from prcli.kernels.pointwise import ZERO, power, scaled
 def project_on_rows(
     field: Array, rows: Array, order: Array, data: Array, relaxation: float
 ) -> float:
-    """Move a flat field towards abs(rows[r] @ field) = data[k], for each r = order[k] in turn.
+    """Make a Kaczmarz step towards abs(rows[r] @ field) = data[k], for each r = order[k].
 
-    Returns the sum of the squared misfits, each taken before its step.
+    The field is flat, and is changed in place. Return the sum of the squared misfits, each taken
+    before its step.
     """
     misfit = 0.0
     for k in range(order.size):
@@ -38,10 +39,10 @@ def project_on_rows(
 
 @compiled
 def choose_phases(basis: Array, leverages: Array, waves: Array, point: Array, real: bool) -> None:
-    """Turn each wave, in order, to the phase that all the others predict for it.
+    """Give each wave in turn the phase that all the others predict for it (greedy phases).
 
-    `basis` has orthonormal columns, and `point` is kept equal to basisᴴ waves (its real part, for
-    a real field). A leverage is the share of a wave in its own prediction.
+    `basis` has orthonormal columns, and `point` is kept equal to basisᴴ waves (its real part, for a
+    real field). A wave's leverage is its weight in its own prediction.
     """
     for i in range(waves.size):
         predicted = -leverages[i] * waves[i]

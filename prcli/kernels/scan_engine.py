@@ -1,9 +1,10 @@
 """The scan engine: a misfit and all its gradients, a cache-sized chunk of frames at a time.
 
-Each mode of the probe is shifted, lights a window, and goes to the detector and back. A transform
-is rows, a transposition and rows again, so spectra and far-field frames are transposed. Threads
-take chunks in turn and add their gradients in the frames' order, so the sums do not depend on the
-number of threads.
+Each mode of the probe is shifted, multiplied by a window of the field, and propagated to the
+detector and back. A 2-D FFT is done as rows, a transposition and rows again, so spectra and
+far-field frames are transposed. Threads take chunks in turn and add their gradients in the frames'
+order, so the sums do not depend on the number of threads. A name such as `by_field` means the
+gradient with respect to the field.
 """
 
 import math
@@ -24,7 +25,7 @@ _CHUNK_BYTES = 256 * 1024  # of one mode's waves
 
 
 class Stack(NamedTuple):
-    """Frames as the engine reads them: whole numbers or floats, none below zero."""
+    """Measured frames as the engine reads them: whole numbers or floats, none below zero."""
 
     values: Array
     unit: float  # the solvers' intensity for a stored 1
@@ -43,10 +44,11 @@ def instant_times(count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ScanPass:
-    """The frames to visit, and the model there. Arrays from `frames` on have a row for each.
+    """The input of one pass: which frames to visit, and the model's parameters for them.
 
-    In a fly scan a frame is the mean over several instants, and each has a window of its own. That
-    starts `hops` away from the frame's corner, so the field must hold those windows too.
+    The arrays from `frames` on have a row for each frame. In a fly scan a frame is the mean over
+    several instants, and each instant has a window of its own. That window starts `hops` away from
+    the frame's corner, so the field must hold those windows too.
     """
 
     field: Array
@@ -54,14 +56,14 @@ class ScanPass:
     background: float
     frames: Array
     corners: Array
-    shifts: Array  # or one (row, column) for all, which halves the cost but gives no slopes
+    shifts: Array  # subpixel; one (row, column) for all halves the cost, but has no gradient
     exposures: Array
     pointing: Array | None = None  # the probe's tilt, in radians a pixel
     travel: Array | None = None  # in pixels, from the start of the exposure to its end
     hops: Array | None = None  # (frames, instants, 2) whole pixels, given with the travel
 
     def part(self, rows: Array | slice) -> "ScanPass":
-        """Return the sweep over some of these frames."""
+        """Return the pass over some of these frames."""
         names = ["frames", "corners", "exposures", "pointing", "travel", "hops"]
         names += ["shifts"] * (self.shifts.ndim > 1)
         given = {name: getattr(self, name) for name in names}
@@ -69,6 +71,7 @@ class ScanPass:
 
     @property
     def instants(self) -> int:
+        """The number of instants that sample each exposure, which is 1 unless the stage travels."""
         return 1 if self.hops is None else self.hops.shape[1]
 
     def places(self) -> tuple[Array, Array]:
@@ -81,7 +84,7 @@ class ScanPass:
 
 
 class _Chunk(NamedTuple):
-    """Some frames at one instant of their exposures."""
+    """The windows, phase ramps and sums of some frames, at one instant of their exposures."""
 
     instant: int
     corners: Array
@@ -91,13 +94,17 @@ class _Chunk(NamedTuple):
     probes: Array | None  # the modes, where all frames share them
 
     def part(self, rows: slice) -> "_Chunk":
+        """Return the chunk of some of these frames."""
         ramps = self.ramps[0][rows], self.ramps[1][rows]
         tilts = self.tilts and (self.tilts[0][rows], self.tilts[1][rows])
         return _Chunk(self.instant, self.corners[rows], ramps, tilts, self.sums[rows], self.probes)
 
 
 class ScanEngine:
-    """`response` is the near field's frequency response, in DFT order; None for the far field."""
+    """Computes a scan's fitted intensities, its misfit, and the gradients of its loss.
+
+    `response` is the near field's transfer function in DFT order, or None for the far field.
+    """
 
     def __init__(self, shape: Shape, response: Array | None, dtype: Any, threads: int) -> None:
         self.shape, self.dtype, self.threads = shape, np.dtype(dtype), threads
@@ -116,10 +123,11 @@ class ScanEngine:
         by_field: Array | None = None,
         by_probe: Array | None = None,
     ) -> Array:
-        """Return each frame's sums (see kernels.windows), and add to the gradients that are given.
+        """Compare frames with the model: return their sums, and add to the given gradients.
 
-        The pointing's slopes come with the field's gradient, and those of the positions and the
-        travel with the probe's. Gradients are by the conjugates.
+        kernels.windows names the columns of the sums. The derivatives with respect to the pointing
+        are computed only with `by_field`, and those for the positions and the travel only with
+        `by_probe` too. Gradients are with respect to the complex conjugates.
         """
         sums = np.zeros((at.instants, len(at.frames), windows.SUMS))
         probes = by_shared = None
@@ -134,6 +142,7 @@ class ScanEngine:
         compare = windows.compare_counts if stack.offset else windows.compare
 
         def work(index: int, thread: int) -> None:
+            """Process one chunk of frames, and add its gradients when its turn comes."""
             part = slice(index * self._chunk, (index + 1) * self._chunk)
             chunks, frames = [each.part(part) for each in instants], at.frames[part]
             try:
@@ -174,7 +183,7 @@ class ScanEngine:
             yield from space.powers * exposures[part, None, None] + at.background
 
     def spectra(self, probes: Array) -> Array:
-        """Return the modes as a sweep takes them."""
+        """Return the unitary, transposed spectra of the probe's modes, as ScanPass holds them."""
         space = self._space(0, 1)
         spectra = np.empty((len(probes), *self.shape[::-1]), self.dtype)
         for probe, spectrum in zip(probes, spectra, strict=True):
@@ -184,6 +193,7 @@ class ScanEngine:
         return spectra
 
     def probes(self, spectra: Array) -> Array:
+        """Return the probe's modes in real space. This is the inverse of `spectra`."""
         space = self._space(0, 1)
         probes = np.empty((len(spectra), *self.shape), self.dtype)
         for probe, spectrum in zip(probes, spectra, strict=True):
@@ -193,17 +203,19 @@ class ScanEngine:
         return probes
 
     def _exposures(self, at: ScanPass) -> Array:
-        """Share the exposure among the instants, and divide out the transforms' gain."""
+        """Return each frame's exposure per instant, divided by the unnormalised FFTs' gain."""
         gain = self._space(0, 1).gain ** (4 if self._response is None else 6)
         return at.exposures / (at.instants * gain)
 
     def _space(self, thread: int, count: int) -> Space:
+        """Return a thread's work arrays for chunks of `count` frames, making them on first use."""
         if (thread, count) not in self._spaces:
             near = self._response is not None
             self._spaces[thread, count] = Space(count, self.shape, self.dtype, near)
         return self._spaces[thread, count]
 
     def _instants(self, at: ScanPass, sums: Array, probes: Array | None) -> list[_Chunk]:
+        """Return a chunk of all the pass's frames for each instant of the exposure."""
         tilts = None if at.pointing is None else self._ramps(-at.pointing, self._pixels)
         return [
             _Chunk(number, corners, self._ramps(shifts, self._radians), tilts, sums[number], probes)
@@ -223,7 +235,8 @@ class ScanEngine:
     def _lit(self, space: Space, at: ScanPass, chunk: _Chunk) -> tuple[Array, Array]:
         """Return the array that holds a chunk's windows, and their corners in it.
 
-        The probe's tilt is given to the windows, where it costs the same for any number of modes.
+        The probe's tilt is applied to the windows instead, where it costs the same for any number
+        of modes.
         """
         if chunk.tilts is None:
             return at.field, chunk.corners
@@ -231,6 +244,10 @@ class ScanEngine:
         return tilted.reshape(-1, self.shape[1]), space.stacked_corners
 
     def _forward(self, space: Space, at: ScanPass, chunks: list[_Chunk]) -> None:
+        """Propagate each mode at each instant to the detector, and sum the intensities.
+
+        The sum is left in `space.powers`, and the waves are kept for `_backward`.
+        """
         space.powers.fill(0)
         for chunk in chunks:
             waves = space.waves(chunk.instant, len(at.spectra))
@@ -249,9 +266,10 @@ class ScanEngine:
                 add_power(waves.at_detector[mode].reshape(-1), space.powers.reshape(-1))
 
     def _backward(self, space: Space, at: ScanPass, chunk: _Chunk, to_probe: bool) -> Array:
-        """Return the gradient by each window.
+        """Backpropagate from the detector, and return the gradient with respect to each window.
 
-        That by each mode is left in its `spectra` or, if the frames share it, in its `probes`.
+        Each mode's gradient is left in the waves' `spectra`, or in their `probes` if all frames
+        share one probe.
         """
         waves, shifted = space.waves(chunk.instant, 0), chunk.probes is None
         waves.by_window.fill(0)
@@ -275,6 +293,7 @@ class ScanEngine:
         return waves.by_window
 
     def _gather(self, space: Space, at: ScanPass, chunk: _Chunk, totals: Array) -> None:
+        """Add a chunk's gradients with respect to the probe's modes to `totals`."""
         waves = space.waves(chunk.instant, 0)
         for mode, (spectrum, total) in enumerate(zip(at.spectra, totals, strict=True)):
             if chunk.probes is None:
@@ -286,18 +305,20 @@ class ScanEngine:
 
 
 class _Turns:
-    """Lets tasks that run side by side do one part of their work in their order."""
+    """Makes tasks that run in parallel do one part of their work in the order of their indices."""
 
     def __init__(self) -> None:
         self._next, self._finished = 0, set[int]()
         self._changed = threading.Condition()
 
     def wait_for(self, index: int) -> None:
+        """Block until all tasks before this one have finished."""
         with self._changed:
             while self._next != index:
                 self._changed.wait()
 
     def finish(self, index: int) -> None:
+        """Mark a task as finished, and wake the tasks that are waiting."""
         with self._changed:
             self._finished.add(index)
             while self._next in self._finished:

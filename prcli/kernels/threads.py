@@ -20,10 +20,11 @@ def available_cores() -> int:
 
 
 def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
-    """Call work(task, thread) for every task. The caller is thread 0."""
+    """Call work(task, thread) for every task, on several threads. The caller is thread 0."""
     remaining = iter(range(tasks))
 
     def drain(thread: int) -> None:
+        """Take tasks and do them until none is left."""
         for task in remaining:
             work(task, thread)
 
@@ -38,6 +39,7 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
 
 
 def _team(threads: int) -> ThreadPoolExecutor:
+    """Return this process's pool of `threads` - 1 helper threads, making it on first use."""
     key = (os.getpid(), threads)  # threads do not survive a fork
     with _helpers_lock:
         if key not in _helpers:

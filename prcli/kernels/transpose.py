@@ -11,7 +11,10 @@ _STRIP = 32
 
 @compiled
 def gather_columns(matrix: Array, first: int, tile: Array) -> None:
-    """tile[j, i] = matrix[i, first + j], or 0 beyond the matrix's last row"""
+    """Copy columns of a matrix into the rows of a tile: tile[j, i] = matrix[i, first + j].
+
+    Beyond the matrix's last row, the tile is filled with 0.
+    """
     columns, rows = len(tile), len(matrix)
     for j in range(columns):
         beyond = tile[j, rows:]
@@ -29,7 +32,10 @@ def gather_columns(matrix: Array, first: int, tile: Array) -> None:
 
 @compiled
 def scatter_columns(tile: Array, matrix: Array, first: int) -> None:
-    """matrix[i, first + j] = tile[j, i], for the rows that the matrix has"""
+    """Copy the rows of a tile into columns of a matrix: matrix[i, first + j] = tile[j, i].
+
+    Values beyond the matrix's last row are dropped.
+    """
     columns, rows = len(tile), len(matrix)
     tall, wide = rows - rows % _BLOCK, columns - columns % _BLOCK
     for top in range(0, tall, _BLOCK):

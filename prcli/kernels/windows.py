@@ -1,7 +1,8 @@
-"""The loops of a scan. Stacks have one entry for each frame of a chunk.
+"""The compiled loops of the scan engine. Stacks have one entry for each frame of a chunk.
 
-`corners` holds the first pixel of each frame's window. Spectra are transposed, so `across` is the
-phase ramp along their first axis, which is the window's second, and `down` the other one.
+A *window* is the part of the field under the probe, and `corners` holds each window's first pixel.
+`across` is a phase ramp along a window's second axis, and `down` one along its first. Spectra are
+transposed, so for them `across` runs along the first axis.
 """
 
 import math
@@ -15,7 +16,8 @@ from prcli.kernels.pointwise import HALF, ONE, TINY, ZERO, power, scaled
 
 _BLOCK = 8  # single-precision values in a cache line
 
-# The columns of the sums that a sweep returns for each frame. Slopes are halved derivatives.
+# The columns of the sums that a sweep returns for each frame. BY_* are half the loss's derivatives,
+# and that of the exposure is with respect to its logarithm.
 MISFIT, LOSS, BY_EXPOSURE, BY_BACKGROUND, BY_ROW, BY_COLUMN, BY_ROW_TILT, BY_COLUMN_TILT = range(8)
 BY_POSITION, BY_POINTING, BY_TRAVEL = slice(4, 6), slice(6, 8), slice(8, 10)
 SUMS = 10
@@ -23,6 +25,7 @@ SUMS = 10
 
 @compiled
 def transpose(stack: Array, turned: Array) -> None:
+    """Write the transpose of each frame of a stack into `turned`."""
     count, rows, columns = stack.shape
     whole = rows - rows % _BLOCK
     for frame in range(count):
@@ -38,6 +41,7 @@ def transpose(stack: Array, turned: Array) -> None:
 
 @compiled
 def shift_probe(spectrum: Array, across: Array, down: Array, shifted: Array) -> None:
+    """Shift the probe for each frame, by multiplying its spectrum by that frame's phase ramps."""
     for frame in range(len(shifted)):
         ramp = down[frame]
         for i in range(len(spectrum)):
@@ -48,7 +52,7 @@ def shift_probe(spectrum: Array, across: Array, down: Array, shifted: Array) -> 
 
 @compiled
 def light_windows(probes: Array, field: Array, corners: Array, waves: Array) -> None:
-    """A stack of one probe serves all frames."""
+    """Write the exit waves: each frame's probe times its window. One probe may serve all."""
     count, rows, columns = waves.shape
     for frame in range(count):
         top, left, own = corners[frame, 0], corners[frame, 1], probes[frame % len(probes)]
@@ -60,7 +64,7 @@ def light_windows(probes: Array, field: Array, corners: Array, waves: Array) -> 
 
 @compiled
 def tilt_windows(field: Array, corners: Array, across: Array, down: Array, tilted: Array) -> None:
-    """Copy each window from the field, times a ramp of phase."""
+    """Copy each window from the field, multiplied by its frame's phase ramp."""
     count, rows, columns = tilted.shape
     for frame in range(count):
         top, left, ramp = corners[frame, 0], corners[frame, 1], across[frame]
@@ -74,7 +78,7 @@ def tilt_windows(field: Array, corners: Array, across: Array, down: Array, tilte
 def tilt_back(
     gradients: Array, tilted: Array, across: Array, down: Array, pixels: Array, sums: Array
 ) -> None:
-    """Apply the adjoint of the ramps of `tilt_windows`, and add to the slopes by the tilts.
+    """Apply the adjoint of the ramps of `tilt_windows`, and add to the tilts' derivatives.
 
     `pixels` has the distances from a window's middle: those down it, then those across it.
     """
@@ -97,7 +101,10 @@ def tilt_back(
 def split_gradient(
     waves: Array, probes: Array, field: Array, corners: Array, by_window: Array
 ) -> None:
-    """Add the gradient by each window, and turn `waves` into the gradient by the probe."""
+    """Split the exit waves' gradient into those of the windows and of the probes.
+
+    The windows' is added to `by_window`, and the probes' overwrites `waves`.
+    """
     count, rows, columns = waves.shape
     for frame in range(count):
         top, left, own = corners[frame, 0], corners[frame, 1], probes[frame % len(probes)]
@@ -124,7 +131,7 @@ def add_windows(windows: Array, corners: Array, total: Array) -> None:
 
 @compiled
 def window_sums(values: Array, weights: Array, corners: Array, sums: Array) -> None:
-    """Add up real values over each window, with the same weights in all."""
+    """Add the weighted sum of real values over each window to `sums`. All share the weights."""
     rows, columns = weights.shape
     for frame in range(len(corners)):
         top, left = corners[frame, 0], corners[frame, 1]
@@ -140,7 +147,7 @@ def gather_probe(
     gradients: Array, spectrum: Array, across: Array, down: Array, total: Array, radians: Array,
     sums: Array,
 ) -> None:  # fmt: skip
-    """Add the gradients by the shifted spectra to that by the spectrum, and to the positions'.
+    """Apply the adjoint of `shift_probe`, adding to `total` and to the positions' derivatives.
 
     `radians` has the angular frequencies: those of `down`, then those of `across`.
     """
@@ -162,7 +169,7 @@ def gather_probe(
 
 @compiled
 def propagate(spectra: Array, response: Array, across: Array, down: Array) -> None:
-    """Carry spectra to a near-field detector, and undo the probe's shift."""
+    """Multiply spectra by the near field's transfer function, and undo the probe's shift."""
     count, rows, columns = spectra.shape
     for frame in range(count):
         ramp = down[frame]
@@ -177,7 +184,10 @@ def propagate_back(
     gradients: Array, spectra: Array, response: Array, across: Array, down: Array, radians: Array,
     sums: Array,
 ) -> None:  # fmt: skip
-    """Apply the adjoint of `propagate`, which left `spectra`, and add to the positions' slopes."""
+    """Apply the adjoint of `propagate`, and add to the positions' derivatives.
+
+    `spectra` is the output of `propagate`.
+    """
     count, rows, columns = gradients.shape
     for frame in range(count):
         ramp = down[frame]
@@ -197,9 +207,11 @@ def propagate_back(
 def compare(
     powers: Array, data: Array, frames: Array, exposures: Array, levels: Array, sums: Array
 ) -> None:
-    """Sum the squared misfit of the amplitudes, and leave the factor from a wave to its gradient.
+    """Add each frame's squared amplitude misfit, and its derivatives, to `sums`.
 
-    `levels` holds the background, the intensity of a stored 1, and the least unmeasured value.
+    The fitted intensities in `powers` are overwritten with the factors that turn each wave into its
+    gradient. `levels` holds the background, the intensity of a stored 1, and the least value that
+    marks an unmeasured pixel.
     """
     background, unit, unmeasured = levels[0], levels[1], levels[2]
     real = powers.dtype.type
@@ -228,9 +240,10 @@ def compare(
 def compare_counts(
     powers: Array, data: Array, frames: Array, exposures: Array, levels: Array, sums: Array
 ) -> None:
-    """The same for Poisson's likelihood, with levels[3] added to both sides for the read noise.
+    """Do what `compare` does, with the Poisson likelihood as the loss.
 
-    The loss is scaled so that at high counts it equals the amplitudes' misfit.
+    levels[3] is added to both the counts and their means, to stand for read noise. The loss is
+    scaled so that at high counts it equals the amplitudes' misfit.
     """
     background, unit, unmeasured, offset = levels[0], levels[1], levels[2], levels[3]
     real = powers.dtype.type
@@ -258,9 +271,10 @@ def compare_counts(
 
 @compiled
 def descend(field: Array, speed: Array, gradient: Array, light: Array, rates: Array) -> None:
-    """Make a step with momentum, on flat arrays, and clear the gradient and the illumination.
+    """Make a gradient step with momentum, preconditioned by the illumination `light`.
 
-    `rates` holds the step's length, the momentum, and the floor of the illumination.
+    The arrays are flat, and the gradient and the illumination are cleared afterwards. `rates` holds
+    the step's length, the momentum, and the floor of the illumination.
     """
     length, momentum, floor = rates[0], rates[1], rates[2]
     for i in range(field.size):
@@ -272,7 +286,10 @@ def descend(field: Array, speed: Array, gradient: Array, light: Array, rates: Ar
 
 @compiled
 def boost_unseen(gradients: Array, waves: Array, boosts: Array) -> None:
-    """Lengthen the part of a gradient that leaves the modes' summed intensity as it is."""
+    """Multiply by `boosts` the part of a gradient that keeps the modes' summed intensity.
+
+    At each pixel, that is the part orthogonal to the modes' waves.
+    """
     modes, size = waves.shape
     for i in range(size):
         more = boosts[i]

@@ -1,4 +1,4 @@
-"""Parts of installed libraries, reached without importing their packages."""
+"""Reaches parts of installed libraries without importing their packages, which is slow."""
 
 import functools
 import importlib
@@ -30,7 +30,10 @@ def extension(name: str) -> Any:
 
 @functools.cache
 def installed_version(package: str) -> str:
-    """Read a version off the folder of its metadata, since importlib.metadata is slow to import."""
+    """Return a package's version from its dist-info folder's name, or from importlib.metadata.
+
+    The folder is tried first, because importlib.metadata is slow to import.
+    """
     spec = importlib.util.find_spec(package)
     if spec is not None and spec.origin:
         folders = Path(spec.origin).parents[1].glob("*.dist-info")

@@ -1,11 +1,11 @@
-"""A compiled loop as a file, which a later run can call without importing Numba.
+"""Saves a compiled loop as a file, which a later run can call without importing Numba.
 
 Importing Numba takes longer than a small reconstruction. Its own cache needs that import, raises
 where no folder is writable, and shares one index between jobs that may race. Here a file holds one
 loop's object code, with the wrapper that Numba made for calls from Python. LLVM links it, and two
 small extension modules of Numba's supply what the wrapper needs.
 
-That takes private names of Numba's, so callers must take any exception to mean compiling again.
+This relies on Numba's private names, so after any exception a caller must compile the loop again.
 """
 
 import ctypes
@@ -24,7 +24,7 @@ _DIGEST_BYTES = 32
 
 @functools.cache
 def machine() -> str:
-    """Describe all that machine code depends on, apart from its source and its arguments."""
+    """Describe the processor, versions and Numba settings that machine code depends on."""
     import llvmlite.binding as llvm
 
     versions = [installed_version(name) for name in ("numba", "llvmlite")]
@@ -34,7 +34,7 @@ def machine() -> str:
 
 
 def packed(result: Any) -> bytes:
-    """Turn one of Numba's results of compiling into a checksum, a line of JSON and object code."""
+    """Serialise a loop that Numba has compiled, as a checksum, a line of JSON and object code."""
     library = result.library
     if result.environment.consts or library.has_dynamic_globals:
         raise ValueError("The loop refers to objects of this process.")
@@ -52,7 +52,10 @@ def packed(result: Any) -> bytes:
 
 
 def unpacked(stored: bytes) -> Callable[..., Any]:
-    """Link what `packed` has made into this process. The function does not check its types."""
+    """Link the output of `packed` into this process, and return the loop as a function.
+
+    That function does not check the types of its arguments.
+    """
     import llvmlite.binding as llvm
 
     digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
@@ -77,6 +80,7 @@ def unpacked(stored: bytes) -> Callable[..., Any]:
 
 @functools.cache
 def _linker() -> Any:
+    """Return LLVM's JIT linker for this process, with Numba's helper functions registered."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
