@@ -13,6 +13,7 @@ import numpy as np
 from prcli.arrays import Array, distance, squared
 from prcli.fourier import registered
 from prcli.plans.pattern.auto import PatternSolution, is_systematic, solve_pattern
+from prcli.plans.pattern.chains import on_support
 from prcli.plans.pattern.polish import AS_GOOD
 from prcli.plans.pattern.search import ROUND_PASSES, SAME_SHAPE
 from prcli.plans.solution import EXACT, Solution
@@ -46,7 +47,7 @@ def judge_pattern(
     fit, pattern = solution.fit, Pattern(solution.problem)
     if not finite(fit).passed:
         return Judgement.of([finite(fit)])
-    problem = _on_support(solution.problem, fit.field)
+    problem = on_support(solution.problem, fit.field)
     noise = detector.noise(problem, problem.operator.moduli(fit.field))
     with driver.aside("checking"):
         checks = [
@@ -64,12 +65,6 @@ def judge_pattern(
         )
     facts = judgement.facts | {"unknowns": problem.unknowns, "centre_offset": list(pattern.centre)}
     return replace(judgement, noise=None if fit.residual < EXACT else noise, facts=facts)
-
-
-def _on_support(problem: Problem, field: Array) -> Problem:
-    """Return the problem confined to the field's nonzero pixels, and real if the field is."""
-    constraints = replace(problem.constraints, real=not field.imag.any(), support=field != 0)
-    return replace(problem, constraints=constraints)
 
 
 def _is_oversampled(pattern: Pattern, fit: Fit) -> bool:
@@ -109,7 +104,7 @@ def _uniqueness_checks(pattern: Pattern, fit: Fit) -> Iterator[Check]:
     axes = sum(length > 1 for length in fit.field.shape)
     reason = "In one dimension, very many different fields have the same pattern."
     yield at_least("dimensions", axes, 2, reason)
-    core = _on_support(pattern.problem, fit.field * core_of(fit.field))
+    core = on_support(pattern.problem, fit.field * core_of(fit.field))
     reason = "The pattern is not oversampled, so wrong fields fit too."
     yield at_least("measurements", core.spare + core.unknowns, core.needed, reason)
 
@@ -244,7 +239,7 @@ def _shared_error(driver: Driver, pattern: Pattern, field: Array) -> float:
     halved. A refit then returns to the field only as far as the data constrain it, and the distance
     that remains is the estimate.
     """
-    problem = _on_support(pattern.problem, field)
+    problem = on_support(pattern.problem, field)
     hidden = np.fft.ifftn(np.fft.fftn(field, norm="ortho") * ~pattern.measured, norm="ortho")
     moduli = problem.operator.moduli(field)
     problem = with_amplitudes(

@@ -42,7 +42,7 @@ def test_one_noisy_dark_for_all_frames_is_not_photon_noise(rng):
 
 
 def test_the_smooth_top_of_a_noiseless_pattern_is_not_saturation():
-    pattern = 1000 * np.exp(-(np.linspace(-2, 2, 3000) ** 10))
+    pattern = 1000.5 * np.exp(-(np.linspace(-2, 2, 3000) ** 6))
     assert saturation(pattern[None], far_field=True) is None
 
 
@@ -134,7 +134,7 @@ def test_uneven_illumination_and_a_beamstop_show_no_origin(rng):
     speckle = diffract(draw_masks(rng, 32, SHAPE, "phase"), normal(rng, *SHAPE))
     uneven = speckle * (1 + 0.6 * (RADIUS / RADIUS.max()) ** 2)
     assert Origin().by_peak(uneven).place is None
-    assert Origin().by_peak(uneven * np.where(RADIUS < 10, 0.5, 1)).place is None
+    assert Origin().by_peak(speckle * np.where(RADIUS < 10, 0.2, 1)).place is None
 
 
 def test_a_start_or_a_field_that_shows_little_leaves_the_origin_open(rng):

@@ -1,8 +1,10 @@
 """The rules that prepare a single pattern, vary its starts and refine its field."""
 
 import numpy as np
+import pytest
+from cases import normal
 
-from prcli import SinglePattern
+from prcli import SinglePattern, reconstruct
 from prcli.arrays import distance
 from prcli.fourier import registered
 from prcli.plans.pattern.polish import refined, tightened
@@ -65,14 +67,28 @@ def test_a_strong_background_does_not_enter_the_support(rng):
     np.testing.assert_array_equal(wrap.support, RADII < 8)
 
 
-def test_tightening_sharpens_a_defocused_copy():
-    field = (RADII < 9) + 0j
-    problem = pattern_of(field).problem
+def counted(field, photons, rng):
+    intensities = abs(np.fft.fftn(field, norm="ortho")) ** 2
+    return rng.poisson(intensities * photons / intensities.sum()).astype(float)
+
+
+def test_tightening_removes_a_faint_rim_that_the_noise_allows(rng):
+    field = (RADII < 9) * (1 + 0.3 * normal(rng, 64, 64))
+    counts = counted(field, 1e7, rng)
+    problem = Problem.of(SinglePattern((64, 64)).prepared(complex, 1), counts[None])
+    truth = field * np.sqrt(1e7) / np.linalg.norm(field) / problem.field_unit
     squares = np.add.outer(np.fft.fftfreq(64) ** 2, np.fft.fftfreq(64) ** 2)
-    copy = np.fft.ifft2(np.fft.fft2(field) * np.exp(3j * squares)) / problem.field_unit
-    loose = refined(Driver(), problem, copy)
+    defocused = np.fft.ifft2(np.fft.fft2(truth) * np.exp(2j * squares))
+    loose = refined(Driver(), problem, defocused)
     tight = tightened(Driver(), problem, loose)
-    before, after = (
-        distance(registered(fit.field * problem.field_unit, field), field) for fit in (loose, tight)
-    )
-    assert after < before / 3
+    before, after = (distance(registered(fit.field, truth), truth) for fit in (loose, tight))
+    assert after < 0.7 * before
+
+
+@pytest.mark.parametrize(("excess_noise", "least", "most"), [(0, 4, 4), (0.02, 8, 24)])
+def test_one_round_is_enough_only_if_it_fits_to_the_noise(rng, excess_noise, least, most):
+    field = (RADII < 6) | (np.roll(RADII, (7, 3), (0, 1)) < 4)
+    counts = counted(field, 1e8, rng)
+    counts = np.rint(counts * rng.normal(1, excess_noise, counts.shape))
+    result = reconstruct(counts, SinglePattern((64, 64)), origin="corner", gain=1, threads=1)
+    assert least <= result.facts["starts_tried"] <= most

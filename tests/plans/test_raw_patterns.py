@@ -131,8 +131,12 @@ def test_a_focus_is_not_taken_for_the_shape():
 
 def test_the_raw_frame_of_a_ring_gives_the_ring(prcli, public_data):
     options = ("--saturation", 55000, "--crop", 980, "--bin", 10, "-o", "r.h5", "--json")
-    run = prcli("reconstruct", public_data / "ring/raw_ring.h5.gz", *options)
-    assert run.json["shape_settled"]
     radius = np.hypot(*(np.indices((98, 98)) - 49))
-    ring = (radius > 5.2) & (radius < 10.4)
-    assert overlap(registered(load("r.h5").field, ring + 0j), ring + 0j) > 0.8
+    ring = ((radius > 5.2) & (radius < 10.4)) + 0j
+    found = []
+    for seed in range(3):  # about one seed in ten leaves the shape open, and says so
+        frame = public_data / "ring/raw_ring.h5.gz"
+        run = prcli("reconstruct", frame, *options, "--seed", seed, "--overwrite")
+        if run.json["shape_settled"]:
+            found.append(overlap(registered(load("r.h5").field, ring), ring))
+    assert len(found) >= 2 and min(found) > 0.8

@@ -20,6 +20,7 @@ from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import Task
 
 SHAPE = (12, 14)
+FAR_APART = [0, 100, 300]  # distances at which the planes differ greatly
 
 
 def judged(frames, operator, start, blur=None, **constraints):
@@ -55,15 +56,14 @@ def test_many_wrong_masks_leave_most_of_the_variance_unexplained(rng):
 
 
 def test_few_wrong_masks_fit_better_but_would_need_too_much_noise(rng):
-    _, field, frames = coded(rng, 3, (20, 24), "phase")
-    wrong = prcli.CodedDiffraction(draw_masks(rng, 3, (20, 24), "phase"))
+    _, field, frames = coded(rng, 4, (20, 24), "phase")
+    wrong = prcli.CodedDiffraction(draw_masks(rng, 4, (20, 24), "phase"))
     assert outcome(judged(frames, wrong, field)) == ("failed", "misfit_as_noise")
 
 
-def test_a_wrong_matrix_whose_misfit_passes_for_noise_fails_because_starts_disagree(rng):
-    frames, wrong = abs(normal(rng, 240)) ** 2, prcli.Matrix(normal(rng, 240, 60))
-    judgement = judged(frames * 60, wrong, normal(rng, 60))
-    assert outcome(judgement) == ("failed", "disputed_misfit")
+def test_planes_that_no_field_explains_fail_because_starts_disagree(rng):
+    frames, operator = abs(normal(rng, 3, *SHAPE)) ** 2, prcli.NearField(SHAPE, FAR_APART, 0.65, 5)
+    assert outcome(judged(frames, operator, normal(rng, *SHAPE))) == ("failed", "disputed_misfit")
 
 
 def test_swapped_frames_are_named(rng):
@@ -95,8 +95,8 @@ def test_a_single_point_could_be_anywhere(rng):
 
 
 def test_a_vortex_is_a_false_minimum_that_a_restart_escapes():
-    operator, (rows, columns) = prcli.NearField(SHAPE, [0, 30, 60], 0.65, 5), np.indices(SHAPE)
-    field = np.exp(-((rows - 5.5) ** 2 + (columns - 6.5) ** 2) / 60)
+    operator, (rows, columns) = prcli.NearField(SHAPE, FAR_APART, 0.65, 5), np.indices(SHAPE)
+    field = np.exp(-((rows - 5.5) ** 2 + (columns - 6.5) ** 2) / 30)
     vortex = field * np.exp(1j * np.arctan2(rows - 5.5, columns - 6.5))
     judgement = judged(operator.intensities(field), operator, vortex)
     assert outcome(judgement) == ("failed", "better_start")

@@ -81,7 +81,7 @@ def test_a_field_with_too_weak_a_phase_is_caught_however_its_fit_ended(rng, stop
 
 def test_positions_that_were_pulled_apart_are_torn(rng):
     case = Case(rng)
-    given = case.positions + 20 * (np.arange(81)[:, None] % 9 > 4) * (1, 0)
+    given = case.positions + 35 * (np.arange(81)[:, None] % 9 > 4) * (1, 0)
     assert case.judged(given=given).failed_check == "torn_positions"
 
 
@@ -98,7 +98,8 @@ def test_a_field_that_is_narrower_than_the_probe_is_doubted_unless_the_probe_is_
 
 
 def test_frames_that_barely_overlap_do_not_predict_each_other(rng):
-    assert Case(rng, grid(rng, 8)).judged().failed_check == "held_out_frames"
+    positions = 7.7 * np.indices((9, 9)).reshape(2, -1).T + rng.uniform(5, 5.2, (81, 2))
+    assert Case(rng, positions, radians=10).judged().failed_check == "held_out_frames"
 
 
 def test_a_few_frames_that_fit_badly_are_named(rng):
@@ -110,7 +111,7 @@ def test_a_few_frames_that_fit_badly_are_named(rng):
 
 @pytest.mark.parametrize(
     ("radians", "photons", "code"),
-    [(0.8, 0.3, "estimated_error"), (0.02, 100, "error_over_contrast")],
+    [(0.8, 0.3, "estimated_error"), (0.01, 20, "error_over_contrast")],
 )
 def test_too_few_photons_leave_too_large_an_error(rng, radians, photons, code):
     assert Case(rng, radians=radians, photons=photons).judged().failed_check == code

@@ -21,8 +21,8 @@ def test_phasecut_is_the_more_stable_where_measurements_are_dark():
 
 
 def test_a_threshold_is_interpolated():
-    assert phasecut._half([[100, 0], [120, 25], [160, 75], [200, 100]], 1) == 140
-    assert phasecut._half([[100, 0], [120, 25]], 1) is None
+    assert phasecut._crossing_of_half([[100, 0], [120, 25], [160, 75], [200, 100]], 1) == 140
+    assert phasecut._crossing_of_half([[100, 0], [120, 25]], 1) is None
 
 
 def test_the_phantom_has_its_skull_brain_and_ventricles():

@@ -11,6 +11,7 @@ from prcli.errors import Interrupted
 from prcli.footprints import PATTERN_FIT, PATTERN_SEARCH, Footprint
 from prcli.memory import require_memory
 from prcli.plans.pattern.binning import BinnedCopy
+from prcli.plans.pattern.chains import on_support
 from prcli.plans.pattern.polish import briefly_fitted, is_as_good, refined, tightened
 from prcli.plans.pattern.search import CLOSE_AGREEMENT, ScoredStart, StartSearch
 from prcli.plans.solution import EXACT, Solution
@@ -50,17 +51,30 @@ def solve_pattern(
     pattern = Pattern(problem)
     hot = pattern.arranged(pattern.spikes(detector.photon) & (detector.model != "none"))
     problem, field = problem.without(hot), start if isinstance(start, np.ndarray) else None
-    notes: tuple[str, ...] = ()
-    if copy := BinnedCopy.of(Pattern(problem) if hot.any() else pattern):
+    copy = BinnedCopy.of(Pattern(problem) if hot.any() else pattern)
+    searched = copy.problem if copy else problem
+    _require_memory_for(searched, PATTERN_SEARCH)
+    with _reporting_full_fields(driver, copy):
+        search = StartSearch(driver, searched)
+        search.run_round(copy.cropped(field) if copy and field is not None else field)
+    rounds = min(rounds, _rounds_allowed(search.pattern))
+
+    def finished(least_starts: int) -> tuple[Fit, Fit]:
+        """Complete the search, and return its fit on the searched grid and on all pixels."""
         with _reporting_full_fields(driver, copy):
-            field = None if field is None else copy.cropped(field)
-            search, found = _search_and_combine(driver, copy.problem, field, starts, rounds)
-        fit = _refit_unbinned(driver, copy, search, found)
+            found = _search_and_combine(driver, searched, search, least_starts, rounds)
+        return found, _refit_unbinned(driver, copy, search, found) if copy else found
+
+    found, fit = finished(starts)
+    # Most starts of the first round are alike, and may share a false minimum. So their agreement
+    # alone counts only for a field that fits the data to the noise.
+    may_go_on = search.rounds == 1 < rounds and not driver.spent
+    if may_go_on and not _fits_to_noise(problem, fit, detector):
+        found, fit = finished(search.tried + 1)
+    notes: tuple[str, ...] = ()
+    if copy:
         shape = shape_text(found.field.shape)
         notes = (f"The pattern is heavily oversampled, so starts were compared on {shape} bins.",)
-    else:
-        search, found = _search_and_combine(driver, problem, field, starts, rounds)
-        fit = found
     solution = PatternSolution(problem, fit, hot=hot, notes=notes, search=search, found=found)
     if isinstance(start, str) and start == "spectral":
         unused = "--init spectral was not used: it cannot estimate a field from a single pattern."
@@ -77,11 +91,14 @@ def _require_memory_for(problem: Problem, footprint: Footprint) -> None:
 
 
 @contextlib.contextmanager
-def _reporting_full_fields(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
-    """Make the driver report full-size fields while it works on the binned copy.
+def _reporting_full_fields(driver: Driver, copy: BinnedCopy | None) -> Iterator[None]:
+    """Make the driver report full-size fields while it works on a binned copy, if there is one.
 
     The logged errors are then those of the full field, and an interrupted run still leaves one.
     """
+    if copy is None:
+        yield
+        return
     driver.enlarge = copy.enlarged
     try:
         yield
@@ -94,14 +111,18 @@ def _reporting_full_fields(driver: Driver, copy: BinnedCopy) -> Iterator[None]:
         driver.enlarge = None
 
 
+def _fits_to_noise(problem: Problem, fit: Fit, detector: Detector) -> bool:
+    """Say whether a fit is exact, or leaves no more misfit than the known noise explains."""
+    if fit.residual < EXACT:
+        return True
+    moduli = problem.operator.moduli(fit.field)
+    return detector.noise(on_support(problem, fit.field), moduli).explains
+
+
 def _search_and_combine(
-    driver: Driver, problem: Problem, start: Array | None, starts: int, rounds: int
-) -> tuple[StartSearch, Fit]:
-    """Run rounds of starts until they agree or a limit is met; return the search and its fit."""
-    _require_memory_for(problem, PATTERN_SEARCH)
-    search = StartSearch(driver, problem)
-    rounds = min(rounds, _rounds_allowed(search.pattern))
-    search.run_round(start)
+    driver: Driver, problem: Problem, search: StartSearch, starts: int, rounds: int
+) -> Fit:
+    """Run more rounds of starts until they agree or a limit is met, and combine the best ones."""
     while driver.passes_left > 100 and (
         search.tried < starts or (search.rounds < rounds and not _has_converged(search))
     ):
@@ -110,7 +131,7 @@ def _search_and_combine(
     fit = _combined(driver, problem, search)
     if _agree_only_in_shape(search, fit) and not driver.spent:
         fit = briefly_fitted(driver, problem, _mean_field(search, search.of_one_shape))
-    return search, fit
+    return fit
 
 
 def _refit_unbinned(driver: Driver, copy: BinnedCopy, search: StartSearch, found: Fit) -> Fit:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from prcli.arrays import Array
 from prcli.errors import InputError
 from prcli.problem.problem import Problem
 from prcli.solvers.altmin import AltMin
@@ -40,6 +41,12 @@ def after(task: Task, fit: Fit) -> Task:
         return task
     constraints = replace(task.problem.constraints, support=fit.extras["support"])
     return replace(task, problem=replace(task.problem, constraints=constraints))
+
+
+def on_support(problem: Problem, field: Array) -> Problem:
+    """Return the problem confined to the field's nonzero pixels, and real if the field is."""
+    constraints = replace(problem.constraints, real=not field.imag.any(), support=field != 0)
+    return replace(problem, constraints=constraints)
 
 
 def expected_residual(problem: Problem, fit: Fit) -> float:
