@@ -56,7 +56,7 @@ def _suitable_attempts(problem: Problem) -> list[Attempt]:
         return [_descend, _descend, _run_ep, damped_ep]
     if _has_smooth_filters(problem) and problem.operator.data_size <= _MOST_FOR_WAVELET_SEARCH:
         return [_search_wavelets, _search_wavelets, _search_wavelets, _run_ep]
-    usual = [_run_ep, damped_ep, _descend, damped_ep]
+    usual: list[Attempt] = [_run_ep, damped_ep, _descend, damped_ep]
     uneven = isinstance(problem.operator, Dense) and problem.operator.evenness < _EVEN_ROWS
     return [_balance_rows, *usual] if uneven else usual
 

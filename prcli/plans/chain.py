@@ -9,6 +9,7 @@ from prcli.errors import InputError
 from prcli.plans.attempts import Start
 from prcli.plans.pattern.chains import after, expected_residual, with_shrinkwrap
 from prcli.plans.solution import Solution
+from prcli.problem.outliers import ROUNDING
 from prcli.problem.problem import Problem
 from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.driver import Driver
@@ -17,8 +18,6 @@ from prcli.solvers.options import parse_options
 from prcli.solvers.registry import OwnMethod, parse_chain
 from prcli.solvers.task import NON_FINITE, TOLERANCE, Fit, Task
 from prcli.solvers.unsolved import Unsolved
-
-_ROUNDING = 1e-5  # a relative distance between two fields that is only rounding error
 
 
 def chain_tasks(
@@ -79,7 +78,7 @@ def _with_sparsity_found(problem: Problem, fit: Fit) -> Problem:
         fit.field.copy(),
     )
     constraints.project(sparse)
-    unchanged = distance(sparse, fit.field) < _ROUNDING  # a later method may have made it dense
+    unchanged = distance(sparse, fit.field) < ROUNDING  # a later method may have made it dense
     return replace(problem, constraints=constraints) if unchanged else problem
 
 

@@ -12,6 +12,7 @@ from prcli.operators.abilities import Masked, Propagating
 from prcli.plans.attempts import Start
 from prcli.plans.solution import Solution
 from prcli.problem.noise import Detector
+from prcli.problem.outliers import robust_deviation
 from prcli.problem.prediction import corrected, held_terms
 from prcli.problem.problem import Problem
 from prcli.problem.smoothness import roughness
@@ -24,7 +25,6 @@ _FIRST_STRENGTH = 0.8  # in the first pass, over the standard deviation of the a
 _LAST_STRENGTH = 1.5  # in the last pass, over that of the noise
 _LEAST_STRENGTH = 0.05  # over that of the amplitudes, so that data without noise lose the twin too
 _WORK, _STEPS = 5e7, (50, 300)  # measurements times passes; the fewest and most passes
-_MEDIAN_IN_DEVIATIONS = 0.674  # the median absolute value of a standard normal variable
 _FOCUS_RANGE = 1.4  # autofocus searches up to this factor on either side of the stated distance
 _FOCUS_TRIALS = 35  # distances on its grid, which are 2% apart
 
@@ -67,7 +67,7 @@ def _noise_deviation(problem: Problem) -> float:
         if detail.shape[axis] > 2:
             detail = np.diff(detail, 2, axis) / math.sqrt(6)
     detail = detail[np.isfinite(detail)]
-    return float(np.median(abs(detail))) / _MEDIAN_IN_DEVIATIONS if detail.size else 0.0
+    return robust_deviation(abs(detail), 0.5) if detail.size else 0.0
 
 
 def focused(driver: Driver, problem: Problem) -> Problem:

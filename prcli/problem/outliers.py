@@ -33,9 +33,9 @@ class OutlierTest:
         misfits = abs(measured - fitted)
         bins = np.array_split(np.argsort(fitted), min(max(len(fitted) // 200, 1), _MOST_BINS))
         self._levels = np.array([np.median(fitted[members]) for members in bins])
-        deviations = [_robust_deviation(misfits[members], 0.5) for members in bins]
+        deviations = [robust_deviation(misfits[members], 0.5) for members in bins]
         # Clipped or sparse counts have a small median and a long tail, so the tail sets a floor.
-        floor = _robust_deviation(misfits, _TAIL)
+        floor = robust_deviation(misfits, _TAIL)
         least = max(math.sqrt(photon or 0) / 2, ROUNDING * typical)
         self._deviations = np.maximum(deviations, max(floor, least))
 
@@ -52,7 +52,7 @@ class OutlierTest:
         return np.asarray(at[excess[at] > _DEVIATIONS * np.median(abs(excess[around]), axis=1)])
 
 
-def _robust_deviation(misfits: Array, quantile: float) -> float:
+def robust_deviation(misfits: Array, quantile: float) -> float:
     """Estimate a normal distribution's standard deviation from a quantile of absolute values."""
     return float(np.quantile(misfits, quantile)) / NormalDist().inv_cdf((1 + quantile) / 2)
 

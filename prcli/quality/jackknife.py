@@ -13,6 +13,7 @@ import numpy as np
 
 from prcli.arrays import Array, aligned, squared
 from prcli.kernels.detector import MEASURED_ABOVE
+from prcli.plans.convergence import FINAL
 from prcli.plans.solution import Solution
 from prcli.problem.prediction import corrected
 from prcli.problem.problem import Problem
@@ -42,7 +43,7 @@ def jackknife_variances(
     def refitted(rest: Problem) -> Array:
         """Return the field refitted to part of the data, with its global phase aligned."""
         task = Task(
-            descent(problem), rest, field, loss, _refit_passes(rest), progress=1e-4, patience=6
+            descent(problem), rest, field, loss, _refit_passes(rest), progress=FINAL, patience=6
         )
         return aligned(driver.run(task).field, field)
 

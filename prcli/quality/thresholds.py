@@ -6,7 +6,7 @@ Errors and distances are relative to the field's norm, and residuals to the ampl
 # The estimated error.
 LARGEST_ERROR = 0.3  # the most that a recovered field may have
 SURE_ERROR = 0.2  # the same, where no known noise explains the misfit
-NO_FIT_ERROR = 0.4  # a fit to the wrong data, if taken for a noisy fit, gets at least this estimate
+NO_FIT_ERROR = 0.4  # about the estimate that a fit to the wrong data gets, if taken for a noisy fit
 UNLIT_ERROR = 0.02  # the most that may come from pixels that no frame lights
 
 # The misfit.

@@ -16,6 +16,7 @@ from prcli.errors import InputError
 from prcli.footprints import DASK_CLIENT
 from prcli.operators.scan import Scan
 from prcli.problem.noise import Detector
+from prcli.problem.resampling import SAMPLE_SIZE
 from prcli.scan.frames.cache import Cache
 from prcli.scan.frames.keeping import Keeping, OnCluster, OnThisMachine
 from prcli.scan.frames.packing import Packing, stored_type
@@ -29,7 +30,6 @@ from prcli.solvers.registry import OwnMethod
 from prcli.watcher import Watcher
 
 LEAST_FRAMES = 4
-_SAMPLE = 1 << 17  # the noise model is estimated from about this many measurements
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +113,6 @@ def _some_amplitudes(intensities: Array, kept: Array) -> Array:
 
     The stride is odd, so that the sample visits every column.
     """
-    places = np.arange(0, intensities.size, (intensities.size // _SAMPLE) | 1)
+    places = np.arange(0, intensities.size, (intensities.size // SAMPLE_SIZE) | 1)
     values = intensities.flat[places[np.isin(places // intensities[0].size, kept)]].astype(float)
     return np.asarray(np.sqrt(values[values > 0]))

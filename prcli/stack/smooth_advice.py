@@ -11,8 +11,6 @@ from prcli.quality.smooth_verdict import OF_POOR_DATA
 from prcli.solvers.driver import Driver
 from prcli.stack.outcome import Outcome
 
-_FEWEST = 500  # with fewer measurements the field is no image, and a trial would only cost time
-
 
 def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -> Judgement:
     """Add a recommendation of --smooth to a verdict of poor data, if the prior would help.
@@ -31,7 +29,7 @@ def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -
         or not operator.scrambles
     ):
         return judgement
-    if request.shot or not request.settings.solver.automatic or problem.count < _FEWEST:
+    if request.shot or not request.settings.solver.automatic:
         return judgement
     problem = replace(problem, regulariser=outcome.measurement.smoothness(outcome.convention))
     with driver.aside("trying --smooth"):

@@ -46,9 +46,7 @@ def faulty(request, rng):
 @pytest.mark.parametrize("held", [(), (Stage.PHASE, Stage.MASKS)])
 def test_gradients_match_finite_differences(faulty, held, rng, monkeypatch):
     problem, terms = faulty
-    monkeypatch.setattr(
-        frames, "_GROUP_PIXELS", 2 * problem.data.shape[1]
-    )  # uneven groups
+    monkeypatch.setattr(frames, "_GROUP_PIXELS", 2 * problem.data.shape[1])  # uneven groups
     monkeypatch.setattr(readout, "_TILE", 64)
     terms = [replace(term, held=term.stage in held) for term in terms]
     field, by_field = normal(rng, 2, *problem.operator.field_shape)

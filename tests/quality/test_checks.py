@@ -56,9 +56,9 @@ def test_many_wrong_masks_leave_most_of_the_variance_unexplained(rng):
 
 
 def test_few_wrong_masks_fit_better_but_would_need_too_much_noise(rng):
-    _, field, frames = coded(rng, 4, (20, 24), "phase")
-    wrong = prcli.CodedDiffraction(draw_masks(rng, 4, (20, 24), "phase"))
-    assert outcome(judged(frames, wrong, field)) == ("failed", "misfit_as_noise")
+    _, field, frames = coded(rng, 3, (20, 24), "phase")
+    wrong = prcli.CodedDiffraction(draw_masks(rng, 3, (20, 24), "phase"))
+    assert outcome(judged(frames**1.4, wrong, field)) == ("failed", "misfit_as_noise")
 
 
 def test_planes_that_no_field_explains_fail_because_starts_disagree(rng):

@@ -81,7 +81,7 @@ def test_a_field_with_too_weak_a_phase_is_caught_however_its_fit_ended(rng, stop
 
 def test_positions_that_were_pulled_apart_are_torn(rng):
     case = Case(rng)
-    given = case.positions + 35 * (np.arange(81)[:, None] % 9 > 4) * (1, 0)
+    given = case.positions + 14 * (np.arange(81)[:, None] % 2) * (1, 0)
     assert case.judged(given=given).failed_check == "torn_positions"
 
 

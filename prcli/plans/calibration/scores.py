@@ -13,6 +13,7 @@ from prcli.plans.calibration.estimate import CalibratedField, last_frames
 from prcli.problem.prediction import Instrument, corrected
 from prcli.problem.problem import Problem
 from prcli.problem.readout import Readout
+from prcli.problem.resampling import even_sample
 from prcli.problem.terms.base import Stage, Term
 from prcli.problem.terms.camera import CameraTerm
 from prcli.problem.terms.shifts import Shifts
@@ -113,7 +114,7 @@ def _winsorised(values: Array) -> Array:
 
     Otherwise the few bright pixels of a zero order would outweigh all the others.
     """
-    sample = abs(values.ravel()[:: (values.size >> 16) | 1])
+    sample = abs(even_sample(values))
     rank = int(_OUTLIER_QUANTILE * (len(sample) - 1))
     limit = 3 * float(np.partition(sample, rank)[rank])
     return values.clip(-limit, limit)

@@ -4,7 +4,9 @@ import math
 from dataclasses import replace
 
 from prcli.arrays import Array
+from prcli.plans.convergence import ROUGH
 from prcli.plans.pattern.chains import after, expected_residual
+from prcli.plans.solution import IMPROVED
 from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.solver import LBFGS
@@ -13,8 +15,6 @@ from prcli.solvers.projections.shrinkwrap import ShrinkwrapOptions
 from prcli.solvers.task import STALL, TOLERANCE, Fit, Task
 
 AS_GOOD = 1.03  # a fit whose expected residual is within this factor of another's is as good
-_WORTH_REPEATING = 0.9  # a refit is repeated if it lowers the residual to this fraction
-_LEAST_PROGRESS = 0.02  # a refit stops once its misfit no longer falls by this fraction
 _BRIEF_PASSES = 12  # of L-BFGS, in a fit that is stopped early on purpose
 _EDGE_THRESHOLD = 0.08  # of the peak: high enough to cut into an object's edge
 # A nearly right field needs almost no blur. The large `halo` keeps faint artefacts of the misfit
@@ -28,7 +28,7 @@ def refined(driver: Driver, problem: Problem, field: Array) -> Fit:
     start: Array | Fit = field
     while True:
         fit = _refitted(driver, problem, start, _REDRAW)
-        if fit.stop == TOLERANCE or fit.residual >= _WORTH_REPEATING * before:
+        if fit.stop == TOLERANCE or fit.residual >= IMPROVED * before:
             return fit
         start, before = fit, fit.residual
 
@@ -74,5 +74,5 @@ def _refitted(
 ) -> Fit:
     """Update the support once by shrinkwrap, then fit on it with up to `limit` L-BFGS passes."""
     drawn = driver.run(Task(ErrorReduction, problem, start, redraw, redraw.every))
-    fit = driver.run(after(Task(LBFGS, problem, limit=limit, progress=_LEAST_PROGRESS), drawn))
+    fit = driver.run(after(Task(LBFGS, problem, limit=limit, progress=ROUGH), drawn))
     return replace(fit, extras=drawn.extras)

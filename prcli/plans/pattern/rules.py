@@ -23,9 +23,9 @@ from prcli.solvers.projections.starts import curved, flat, speckled
 _TIGHT_SUPPORT = 0.42
 # Shrinkwrap's thresholds, as fractions of the peak: its default, and one that cuts harder.
 _LOW_THRESHOLD, _HIGH_THRESHOLD = ShrinkwrapOptions.threshold, 0.22
-# Later rounds vary each width and threshold at random by up to these factors, either way.
+# Later rounds vary each width and threshold at random by up to this factor, either way.
 # Otherwise two starts could agree only because they shared a support that is wrong.
-_WIDTH_VARIATION, _THRESHOLD_VARIATION = 1.15, 1.3
+_VARIATION = 1.2
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ def later_round(number: int, rng: np.random.Generator) -> tuple[StartRule, ...]:
     fills = (flat, speckled, curved)
     on_best, to_area, afresh = (fills[(place + 1 - number) % len(fills)] for place in range(3))
     widths = [WIDE_SUPPORT, _TIGHT_SUPPORT, WIDE_SUPPORT]
-    wide, tight, also_wide = _varied(widths, _WIDTH_VARIATION, rng)
-    low, high = _varied([_LOW_THRESHOLD, _HIGH_THRESHOLD], _THRESHOLD_VARIATION, rng)
+    wide, tight, also_wide = _varied(widths, rng)
+    low, high = _varied([_LOW_THRESHOLD, _HIGH_THRESHOLD], rng)
     between = rng.uniform(_LOW_THRESHOLD, _HIGH_THRESHOLD)
     by_area = RelaxedReflections if to_area is flat else HybridInputOutput
     return (
@@ -95,6 +95,6 @@ def later_round(number: int, rng: np.random.Generator) -> tuple[StartRule, ...]:
     )
 
 
-def _varied(values: list[float], most: float, rng: np.random.Generator) -> list[float]:
-    """Multiply each value by a random factor between 1 / `most` and `most`."""
-    return [float(value * most ** rng.uniform(-1, 1)) for value in values]
+def _varied(values: list[float], rng: np.random.Generator) -> list[float]:
+    """Multiply each value by a random factor between 1 / _VARIATION and _VARIATION."""
+    return [float(value * _VARIATION ** rng.uniform(-1, 1)) for value in values]

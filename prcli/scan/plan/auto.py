@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from prcli.operators.scan import AXES, Scan
+from prcli.plans.convergence import FINAL, FINE
 from prcli.scan.plan import gauge, modes, motions, raster, terms
 from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.hits import without_hits
 from prcli.scan.plan.lattice import without_lattice
 from prcli.scan.plan.search.trials import ProbeSearch
 from prcli.scan.plan.solution import ScanRequest, ScanSolution
-from prcli.scan.plan.stages import NEAR, ROUGH, ROUNDS, ScanFit
+from prcli.scan.plan.stages import ROUNDS, SCAN_ROUGH, ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.misfit import LEAST_OFFSET, Misfit
 from prcli.scan.problem.unknowns import EXPOSURES, POINTING, POSITIONS, PROBE, TRAVEL
 from prcli.solvers.driver import Driver
 
-_CLOSE = 2e-4  # the progress at which a small scan's maximum-likelihood fit ends, for each mode
 _SLACK = 1.02  # a change of gauge may raise the misfit by this factor, through the probe's tails
 _SAMPLE = 24  # the frames on which a change of gauge is tried
 _CURVED = 0.3  # the divergence from which a probe is clearly on one side of its focus
@@ -88,12 +88,12 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
         fit = fit.at(without_lattice(fit.estimate)).descended(driver, passes)
         if fit.residual > 0.8 * before:
             break
-    fit = fit.converged(driver, ROUGH)
+    fit = fit.converged(driver, SCAN_ROUGH)
     for _ in range(ROUNDS):  # a better fit shows fainter hits, and restores pixels wrongly left out
         before_hits, fit = fit, without_hits(driver, fit, request.detector)
         if not terms.improves(fit, before_hits, 0):
             break
-        fit = fit.descended(driver, passes).converged(driver, ROUGH)
+        fit = fit.descended(driver, passes).converged(driver, SCAN_ROUGH)
     return fit
 
 
@@ -137,9 +137,9 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
     fit = solution.fit
     noise = Misfit.of(fit.problem, fit.estimate).noise(request.detector)
     if not (noise and noise.explains) or len(fit.estimate.probe) > 1:
-        fit = fit.converged(driver, NEAR * len(fit.estimate.probe))
+        fit = fit.converged(driver, FINE * len(fit.estimate.probe))
         if request.modes is None and (fewer := terms.without_empty_modes(fit)) is not fit:
-            fit = fewer.converged(driver, NEAR * len(fewer.estimate.probe))
+            fit = fewer.converged(driver, FINE * len(fewer.estimate.probe))
         noise = Misfit.of(fit.problem, fit.estimate).noise(request.detector)
     if noise is None:
         return replace(solution, fit=fit)
@@ -148,7 +148,7 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
     else:  # so large an offset weighs all pixels alike, as Gaussian noise does
         offset = 10 * float(fit.problem.mean_frame.max())
     fit = replace(fit, problem=fit.problem.with_likelihood(offset))
-    fit = fit.converged(driver, (NEAR if fit.is_large else _CLOSE) * len(fit.estimate.probe))
+    fit = fit.converged(driver, (FINE if fit.is_large else FINAL) * len(fit.estimate.probe))
     return replace(solution, fit=fit, noise=noise)
 
 

@@ -2,7 +2,7 @@
 
 from prcli.scan.plan import motions, terms
 from prcli.scan.plan.solution import ScanRequest
-from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.plan.stages import SCAN_ROUGH, ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.unknowns import BACKGROUND, EXPOSURES, POINTING, POSITIONS, STRETCH, TRAVEL
 from prcli.solvers.driver import Driver
@@ -19,7 +19,7 @@ def calibrated(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     if EXPOSURES in tried and terms.shows_exposures(fit):
         more.append(EXPOSURES)
     if more:
-        fit = fit.freeing(*more).converged(driver, ROUGH)
+        fit = fit.freeing(*more).converged(driver, SCAN_ROUGH)
     if BACKGROUND in (*tried, *asked):
         fit = terms.with_background(driver, fit, BACKGROUND in asked)
     if POINTING in (*tried, *asked):

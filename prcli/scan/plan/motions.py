@@ -8,7 +8,7 @@ from prcli.arrays import Array
 from prcli.kernels import windows
 from prcli.scan.plan import gauge
 from prcli.scan.plan.patches import cut_out, patch_of, refitted
-from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.plan.stages import SCAN_ROUGH, ScanFit
 from prcli.scan.plan.terms import CHANCE, beyond_chance, improves, noise_of
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts, path_steps
@@ -35,12 +35,13 @@ def with_pointing(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
         smooth, scatter = np.sum(drifts.projected(slopes) ** 2), slopes.var(axis=0).mean()
         if smooth <= CHANCE * drifts.count * scatter:
             return fit
-    trial = trial.converged(driver, ROUGH / 3)
+    trial = trial.converged(driver, SCAN_ROUGH / 3)
     steady = trial.holding(POINTING).at(replace(trial.estimate, pointing=None))
     if not asked and not _is_plainly_better(trial, steady, drifts.count):
         return steady  # only the further passes have helped
     if not asked and not improves(trial, fit, drifts.count):
-        steady = steady.converged(driver, ROUGH / 3)  # a small drift may be a ripple of the field
+        # A small drift may be only a ripple of the field, which more passes remove.
+        steady = steady.converged(driver, SCAN_ROUGH / 3)
         if not _is_plainly_better(trial, steady, drifts.count):
             return steady
     return trial.at(gauge.smooth_in_time(trial.estimate, fit.problem.frames))
@@ -73,12 +74,13 @@ def with_travel(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
             return fit  # the frames are not in the order of a path that a stage could fly
         patch = patch_of(fit.problem, fit.estimate.positions, PATCH_FRAMES)
         with driver.aside("trying a fly scan"):
-            trial = cut_out(moving(along), patch).polished(driver, 30, 2 * ROUGH)
+            trial = cut_out(moving(along), patch).polished(driver, 30, 2 * SCAN_ROUGH)
             for rival in (fit, moving(along[:, ::-1] * (1, -1))):
-                if not improves(trial, cut_out(rival, patch).polished(driver, 30, 2 * ROUGH), 1):
+                other = cut_out(rival, patch).polished(driver, 30, 2 * SCAN_ROUGH)
+                if not improves(trial, other, 1):
                     return fit
         along *= np.linalg.norm(np.asarray(trial.estimate.travel)) / np.linalg.norm(along[patch])
-    trial = moving(along).descended(driver, 4).converged(driver, ROUGH)
+    trial = moving(along).descended(driver, 4).converged(driver, SCAN_ROUGH)
     return trial if asked or improves(trial, fit, 1) else fit
 
 
@@ -95,7 +97,7 @@ def with_given_positions(driver: Driver, fit: ScanFit, given: Array) -> ScanFit:
     if _is_plainly_better(fit, back, given.size):
         return fit
     if beyond_chance(back.misfits.sum() - fit.misfits.sum(), fit, given.size):
-        back = back.polished(driver, 30, ROUGH / 10)
+        back = back.polished(driver, 30, SCAN_ROUGH / 10)
     if not beyond_chance(back.misfits.sum() - fit.misfits.sum(), fit, given.size):
         return back
     patch = patch_of(fit.problem, given, 2 * PATCH_FRAMES)

@@ -7,7 +7,8 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.fourier import smoothed
-from prcli.scan.plan.stages import NEAR, PATCH_FRAMES, ROUGH, ScanFit
+from prcli.plans.convergence import FINE
+from prcli.scan.plan.stages import PATCH_FRAMES, SCAN_ROUGH, ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import POSITIONS
@@ -48,7 +49,7 @@ def decided_on_patch(driver: Driver, fit: ScanFit, decide: Callable[[ScanFit], S
         return fit
     with driver.aside("choosing terms on a patch"):
         part = cut_out(fit, patch_of(fit.problem, fit.estimate.positions, PATCH_FRAMES))
-        part = part.converged(driver, ROUGH)  # since fewer frames fit better by themselves
+        part = part.converged(driver, SCAN_ROUGH)  # since fewer frames fit better by themselves
         chosen = decide(part)
     if chosen is part:
         return fit
@@ -63,7 +64,7 @@ def refitted(driver: Driver, fit: ScanFit) -> ScanFit:
     return (
         start.descended(driver, 3)
         .freeing(*fit.free)
-        .polished(driver, 40, 3 * NEAR * len(fit.estimate.probe))
+        .polished(driver, 40, 3 * FINE * len(fit.estimate.probe))
     )
 
 

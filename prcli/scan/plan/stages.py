@@ -22,8 +22,7 @@ ROUNDS, _ROUND = 6, 40  # the most rounds of any loop, and the passes in a round
 _HOPELESS = 0.15  # the unexplained variance after a whole round at which a fit is given up
 PATCH_FRAMES = 300  # so many frames show as well as any number what the probe is like
 # Progress is the fraction by which a few passes lower the residual: see ScanFit.polished.
-ROUGH = 0.01  # below this progress, a fit is good enough to compare with another
-NEAR = 1e-3  # below this for each mode, the final fit ends, since each mode makes a pass dearer
+SCAN_ROUGH = 0.01  # below this progress, a fit is good enough to compare with another
 
 
 @dataclass(frozen=True, eq=False)

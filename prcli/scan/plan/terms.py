@@ -7,7 +7,7 @@ import numpy as np
 from prcli.arrays import participation
 from prcli.scan.plan import modes
 from prcli.scan.plan.patches import decided_on_patch
-from prcli.scan.plan.stages import ROUGH, ScanFit
+from prcli.scan.plan.stages import SCAN_ROUGH, ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.unknowns import BACKGROUND, POSITIONS
 from prcli.scan.solvers.curvature import Curvature
@@ -46,7 +46,7 @@ def beyond_chance(fall: float, fit: ScanFit, unknowns: int) -> bool:
 def shows_exposures(fit: ScanFit) -> bool:
     """Say whether the frames' exposures differ, by a score test that needs no refit."""
     slopes = fit.exposure_slopes
-    fall = slopes @ Curvature(fit.problem, fit.estimate, 1).exposure_step(slopes)
+    fall = slopes @ Curvature(fit.problem, fit.estimate).exposure_step(slopes)
     return beyond_chance(float(fall), fit, len(slopes))
 
 
@@ -69,7 +69,7 @@ def with_background(driver: Driver, fit: ScanFit, asked: bool) -> ScanFit:
     def decide(fit: ScanFit) -> ScanFit:
         """Fit the background, and return that fit if it is to be kept."""
         trial = fit.freeing(BACKGROUND).at(replace(fit.estimate, background=max(floor, 1e-8)))
-        trial = trial.descended(driver, 4).polished(driver, 30, ROUGH)
+        trial = trial.descended(driver, 4).polished(driver, 30, SCAN_ROUGH)
         stayed = trial.estimate.background > floor / 3  # or else only the further passes helped
         return trial if asked or (stayed and improves(trial, fit, 1)) else fit
 
@@ -93,7 +93,8 @@ def with_supported_modes(driver: Driver, fit: ScanFit, photon: float | None) -> 
             trial = trial.descended(driver, passes).freeing(*fit.free)
             unknowns = 2 * added * fit.estimate.intensity.size
             if trial.residual < fit.residual and not improves(trial, fit, unknowns):
-                trial = trial.polished(driver, 30, ROUGH)  # descent alone ends short of the optimum
+                # Descent alone ends short of the optimum.
+                trial = trial.polished(driver, 30, SCAN_ROUGH)
             if not improves(trial, fit, unknowns):
                 break
             fit = trial

@@ -15,12 +15,14 @@ from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.motion import Drifts
 from prcli.scan.problem.problem import ScanProblem
 
+_LONGEST_PROBE_STEP = 5  # the most that the preconditioner may lengthen a step of the probe
+
 
 class Curvature:
     """The curvatures by the probe, and by each frame's exposure, position, pointing and travel."""
 
-    def __init__(self, problem: ScanProblem, estimate: ScanEstimate, longest: float) -> None:
-        """`longest` bounds the factor by which a step of the probe is lengthened."""
+    def __init__(self, problem: ScanProblem, estimate: ScanEstimate) -> None:
+        """Estimate the curvatures at this estimate's field and probe."""
         field, self._engine, self.measurements = estimate.field, problem.engine, problem.count
         self._estimate, self._times = estimate, problem.frames
         power = estimate.window_sums(squared(field)) + 1e-30
@@ -38,7 +40,7 @@ class Curvature:
 
         # The probe's phase at a pixel shows as far as the field changes that pixel's light.
         varying = 1 - problem.mean_amplitude**2 / np.maximum(problem.mean_frame, 1e-20)
-        boosts = 1 / (contrast / 2 + varying).clip(1 / longest, 1)
+        boosts = 1 / (contrast / 2 + varying).clip(1 / _LONGEST_PROBE_STEP, 1)
         self._boosts = problem.upright(boosts).astype(edges.dtype).ravel()
         response = problem.response
         self._response = None if response is None else response.T.astype(field.dtype, order="C")

@@ -16,7 +16,6 @@ _BATCHES, _LEAST_FRAMES = 32, 5  # the most batches in a pass, and the fewest fr
 # The steps' lengths are fractions of a Newton step with the estimated curvature.
 _FIELD_STEP, _FIELD_MOMENTUM = 0.35, 0.5
 _PROBE_STEP, _PROBE_MOMENTUM = 0.2, 0.85
-_LONGEST_PROBE_STEP = 6  # the most that the preconditioner may lengthen a step of the probe
 _DIM = 0.3  # this much of a batch's typical illumination is added to all, to damp dark pixels
 _SHRINKING = 0.6  # the share of the passes in which the steps shrink
 
@@ -42,7 +41,7 @@ class BatchDescent(ScanSolver):
         """Make a pass. The field and the probe move after each batch, and all else at the end."""
         now, gradient, misfit = self.now, self._gradient, 0.0
         estimate = self.estimate
-        curvature = Curvature(self.problem, estimate, _LONGEST_PROBE_STEP)
+        curvature = Curvature(self.problem, estimate)
         intensity = estimate.intensity
         batches = self._batches()
         for number, batch in enumerate(batches):

@@ -12,7 +12,6 @@ from prcli.scan.solvers.curvature import Curvature
 from prcli.scan.solvers.ripples import Ripples
 from prcli.solvers.lbfgs.quasi_newton import QuasiNewton
 
-_LONGEST_PROBE_STEP = 4  # the most that the preconditioner may lengthen a step of the probe
 _DIM = 0.005  # this much of the typical illumination is added to all, to damp dark pixels
 _RIPPLES = "ripples"
 
@@ -37,7 +36,7 @@ class ScanLBFGS(ScanSolver):
         """Set up the preconditioner, the coarse grid of phases and the search's history."""
         problem, start = self.problem, self.options.start
         history = problem.room.history(self.field.size, len(start.probe), start.instants)
-        self._curvature = Curvature(problem, start, _LONGEST_PROBE_STEP)
+        self._curvature = Curvature(problem, start)
         self._ripples, self._size = Ripples(problem, start), len(self.point)
         self.point = np.pad(self.point, (0, math.ceil(math.prod(self._ripples.shape) / 2)))
         self.now, self.field = self._parts(self.point), self.field.copy()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.plans.convergence import FINE
 from prcli.plans.solution import EXACT
 from prcli.problem.terms.registry import Calibration
 from prcli.scan.plan import modes, terms
@@ -14,7 +15,7 @@ from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.lattice import Lattice
 from prcli.scan.plan.raster import Choice, choose_pattern
 from prcli.scan.plan.solution import ScanRequest
-from prcli.scan.plan.stages import NEAR, ROUGH, ScanFit
+from prcli.scan.plan.stages import SCAN_ROUGH, ScanFit
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.unknowns import POSITIONS, PROBE, TERMS
 from prcli.scan.solvers.curvature import Curvature
@@ -115,7 +116,7 @@ class Evidence:
         """The error of the field's phase, in radians, from the uncertainty of a fitted pointing."""
         if self.fit.estimate.pointing is None:
             return 0.0
-        curvature = Curvature(self.fit.problem, self.fit.estimate, 1)
+        curvature = Curvature(self.fit.problem, self.fit.estimate)
         deviation = math.sqrt(terms.noise_of(self.fit) / curvature.by_tilt)
         return 2 * deviation * curvature.drifts.leverage  # the field hides part of any tilt
 
@@ -187,7 +188,7 @@ class Evidence:
             self.fit.problem.with_likelihood(0), modes.strongest(estimate, 1), self.fit.free
         )
         fit = fit.freeing(PROBE, *{POSITIONS} & {*untried}).descended(driver, 6)
-        fit = calibrated(driver, request, fit.converged(driver, ROUGH))
+        fit = calibrated(driver, request, fit.converged(driver, SCAN_ROUGH))
         fit = terms.with_supported_modes(driver, fit, request.detector.photon)
         if not terms.beyond_chance(self.fit.misfits.sum() - fit.misfits.sum(), fit, 1):
             return 0.0
@@ -198,7 +199,7 @@ class Evidence:
     def further(self) -> ScanFit:
         """The fit after more passes, to see whether it had stopped short of the optimum."""
         fit = self.fit.freeing(POSITIONS) if PROBE in self.fit.free else self.fit
-        return fit.descended(self.driver, 6).polished(self.driver, 60, NEAR)
+        return fit.descended(self.driver, 6).polished(self.driver, 60, FINE)
 
     @functools.cached_property
     def shortfall(self) -> float:

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from prcli.arrays import Array, distance, squared
+from prcli.plans.convergence import FINE
 from prcli.scan.plan.lattice import Lattice
 from prcli.scan.plan.patches import cut_out, patch_of, refitted
-from prcli.scan.plan.stages import NEAR, ScanFit
+from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.nearby import PATCH_FRAMES
 from prcli.scan.problem.unknowns import PROBE
@@ -75,7 +76,7 @@ class Epochs:
             whole = _with_terms_held(epoch, patch)
             part = (
                 whole.freeing(PROBE)
-                .polished(driver, 30, 5 * NEAR * len(fit.estimate.probe))
+                .polished(driver, 30, 5 * FINE * len(fit.estimate.probe))
                 .estimate
             )
             parts.append(_in_gauge_of(part, whole.freeing(PROBE)))
