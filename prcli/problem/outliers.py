@@ -45,6 +45,8 @@ class OutlierTest:
         `excess` is the measured less the fitted amplitude, and zero at unmeasured pixels.
         """
         at = np.flatnonzero(excess > _DEVIATIONS * self._deviations.min())
+        if not len(at):
+            return at
         at = at[excess[at] > _DEVIATIONS * np.interp(fitted[at], self._levels, self._deviations)]
         directions = [1, row - 1, row, row + 1] if row else [1]  # a cosmic track fills only one
         offsets = np.outer(directions, [-5, -4, -3, -2, 2, 3, 4, 5]).ravel()

@@ -75,7 +75,7 @@ def packed_scan(
 
     watcher.turn_to("looking for lost frames and faulty pixels")
     typical = typical_amplitudes(sample)
-    survey = keeping.survey(every, typical)
+    survey = keeping.survey(every, typical, room.threads)
     suspects = LostFrames(survey, scan.positions)
     if isinstance(solver.method, OwnMethod):  # a user's own method gets all frames
         suspects.lost[:] = False
@@ -84,7 +84,7 @@ def packed_scan(
             f"Only {len(kept)} frame(s) of {frames.name} show the beam, and a scan needs"
             f" {LEAST_FRAMES}.\nCheck that the shutter was open."
         )
-    sound = keeping.survey(kept, typical) if suspects.lost.any() else survey
+    sound = keeping.survey(kept, typical, room.threads) if suspects.lost.any() else survey
     amplitudes = _some_amplitudes(sample, np.flatnonzero(~suspects.lost[frames.sampled]))
     detector = Detector.of_sample(amplitudes, 1.0, solver.noise, solver.gain)
 

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 from prcli import Scan, load
 from prcli.detector.scans.reader import FrameReader
 from prcli.operators.scan import AXES
-from prcli.scan.frames.survey import Survey
+from prcli.scan.frames.survey import Survey, unlikeness
 from prcli.scan.lost_frames import LostFrames, typical_amplitudes
 from prcli.scan.plan.search.curl import Deflections
 from prcli.scan.plan.search.shadows import Shadows
@@ -138,3 +138,14 @@ def test_the_rim_of_a_bright_disc_is_no_fault(in_corner, radius):
     faults[17:19], faults[14, 15] = True, True
     marks = found(disc * ~faults)
     assert marks[faults].all() and marks[~faults].sum() <= 4  # the corners that the gap cuts
+
+
+@pytest.mark.parametrize("shape", [(9, 11), (150, 131)])
+def test_unlikeness_is_the_trimmed_misfit_over_the_explained_power(shape, rng):
+    light = 30 * rng.exponential(size=shape) ** 4
+    frame, reference = np.sqrt(rng.poisson(light)), np.sqrt(light)
+    frame[3, 4] = 50
+    scale = np.sum(frame * reference) / light.sum()
+    misfits = np.sort((frame - scale * reference) ** 2, axis=None)[: int(0.99 * frame.size)]
+    expected = misfits.sum() / (scale**2 * light.sum())
+    assert unlikeness(frame, reference) == pytest.approx(expected)

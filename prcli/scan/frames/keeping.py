@@ -36,7 +36,7 @@ class Keeping(ABC):
         """Refuse the scan if there is no space for its frames, at `itemsize` bytes per value."""
 
     @abstractmethod
-    def survey(self, frames: Array, typical: Array) -> Survey:
+    def survey(self, frames: Array, typical: Array, threads: int) -> Survey:
         """Read these frames once, and return their Survey against the typical frame."""
 
     @abstractmethod
@@ -52,9 +52,9 @@ class OnThisMachine(Keeping):
         if not self.room.fits(size := math.prod(self.reader.shape) * itemsize):
             require_disk(scratch_folder(self.settings.scratch), size)
 
-    def survey(self, frames: Array, typical: Array) -> Survey:
+    def survey(self, frames: Array, typical: Array, threads: int) -> Survey:
         """Read and survey these frames in this process."""
-        return Survey.of(self.reader, frames, typical, self.watcher)
+        return Survey.of(self.reader, frames, typical, self.watcher, threads)
 
     def store(self, packing: Packing, threads: int) -> Store:
         """Pack all frames into memory if they fit, and otherwise into a scratch file."""
@@ -88,8 +88,8 @@ class OnCluster(Keeping):
     def require_space(self, itemsize: int) -> None:
         """Check nothing, since each worker checks its own disk when it gets its frames."""
 
-    def survey(self, frames: Array, typical: Array) -> Survey:
-        """Have the workers read and survey these frames."""
+    def survey(self, frames: Array, typical: Array, threads: int) -> Survey:
+        """Have the workers read and survey these frames. `threads` counts only this machine's."""
         return spread_survey(
             self.client, self.reader, self.positions, frames, typical, self.watcher
         )

@@ -1,6 +1,7 @@
 """A first pass over a scan's frames, for the statistics that decide how they are packed."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -9,6 +10,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.detector.scans.reader import FrameReader
+from prcli.kernels.threads import share
 from prcli.watcher import Watcher
 
 _TRIMMED = 0.01  # the fraction of a frame's pixels that cosmic hits may cover
@@ -26,14 +28,16 @@ class Survey:
     unlikeness: Array  # how much each frame differs from the typical one: see `unlikeness`
 
     @classmethod
-    def of(cls, reader: FrameReader, frames: Array, typical: Array, watcher: Watcher) -> Self:
+    def of(
+        cls, reader: FrameReader, frames: Array, typical: Array, watcher: Watcher, threads: int = 1
+    ) -> Self:
         """Read and survey these frames, comparing each with the `typical` amplitudes."""
         totals, counts, tops = np.zeros((3, *reader.shape[1:]))
         (light, unlike), whole = np.zeros((2, len(frames))), True
         for rows, values in reader.blocks(frames):
             watcher.frames_done(rows.start, len(frames))
+            unlike[rows] = _unlikeness_of_each(values, typical, threads)
             measured = np.isfinite(values)
-            unlike[rows] = [unlikeness(each, typical) for each in np.sqrt(values.clip(0))]
             values = np.where(measured, values, 0)
             light[rows] = values.sum(axis=(1, 2), dtype=float).clip(0)
             values = values.clip(0)
@@ -58,6 +62,18 @@ class Survey:
         )
 
 
+def _unlikeness_of_each(intensities: Array, typical: Array, threads: int) -> Array:
+    """Return the unlikeness of each frame of a block to the `typical` amplitudes."""
+    found, typical = np.zeros(len(intensities)), typical.astype(float)
+
+    def work(frame: int, _: int) -> None:
+        """Compare one frame."""
+        found[frame] = unlikeness(np.sqrt(intensities[frame].clip(0)), typical)
+
+    share(work, len(intensities), threads)
+    return found
+
+
 def unlikeness(amplitudes: Array, reference: Array) -> float:
     """Fit a frame by a multiple of the reference, and return unexplained over explained power.
 
@@ -69,6 +85,16 @@ def unlikeness(amplitudes: Array, reference: Array) -> float:
     if not (overlap := amplitudes @ reference):
         return np.inf
     scale = overlap / (reference @ reference)
-    misfits, kept = (amplitudes - scale * reference) ** 2, int((1 - _TRIMMED) * len(reference))
-    misfits.sort()  # on photon counts, whose values repeat, `partition` is ten times slower
-    return float(misfits[:kept].sum() / (scale * overlap))
+    return _trimmed_sum((amplitudes - scale * reference) ** 2) / float(scale * overlap)
+
+
+def _trimmed_sum(values: Array) -> float:
+    """Return the sum of the values, without the largest fraction _TRIMMED of them.
+
+    Sorting them all would take most of a survey's time. So a sample finds a level that about three
+    times that fraction reach, and only those values are sorted.
+    """
+    sample = np.sort(values[:: len(values) // 2048 | 1])
+    is_low = values < sample[int((1 - 3 * _TRIMMED) * len(sample))]
+    high, dropped = np.sort(values[~is_low]), math.ceil(_TRIMMED * len(values))
+    return float(values[is_low].sum() + high[:-dropped].sum())

@@ -88,7 +88,8 @@ def _first_fit(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
         fit = fit.at(without_lattice(fit.estimate)).descended(driver, passes)
         if fit.residual > 0.8 * before:
             break
-    fit = fit.converged(driver, SCAN_ROUGH)
+    if not fit.is_large:  # on a large scan, descent alone comes as close
+        fit = fit.converged(driver, SCAN_ROUGH)
     for _ in range(ROUNDS):  # a better fit shows fainter hits, and restores pixels wrongly left out
         before_hits, fit = fit, without_hits(driver, fit, request.detector)
         if not terms.improves(fit, before_hits, 0):
