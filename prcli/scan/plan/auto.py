@@ -149,7 +149,7 @@ def _polished(driver: Driver, request: ScanRequest, solution: ScanSolution) -> S
     else:  # so large an offset weighs all pixels alike, as Gaussian noise does
         offset = 10 * float(fit.problem.mean_frame.max())
     fit = replace(fit, problem=fit.problem.with_likelihood(offset))
-    fit = fit.converged(driver, (FINE if fit.is_large else FINAL) * len(fit.estimate.probe))
+    fit = fit.converged(driver, FINAL * len(fit.estimate.probe))
     return replace(solution, fit=fit, noise=noise)
 
 

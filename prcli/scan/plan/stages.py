@@ -42,8 +42,8 @@ class ScanFit:
     def is_large(self) -> bool:
         """Whether the scan has so many frames that a patch of them is much cheaper to fit.
 
-        Such a scan also needs fewer passes: a batch of `descent` then has frames enough to give a
-        step without much noise.
+        Such a scan also needs fewer passes of `descent`, since each batch then has frames enough
+        to give a step without much noise.
         """
         return len(self.problem.frames) > 2 * PATCH_FRAMES
 
@@ -117,12 +117,8 @@ class ScanFit:
         return fit if fit.residual < _DIVERGED * self.residual else self
 
     def polished(self, driver: Driver, passes: int, progress: float) -> Self:
-        """Run L-BFGS for as long as three passes lower the residual by the fraction `progress`.
-
-        A large scan converges more steadily, so two passes must do that.
-        """
-        patience = 2 if self.is_large else 3
-        return self.run(driver, ScanLBFGS, passes, progress=progress, patience=patience)
+        """Run L-BFGS for as long as three passes lower the residual by the fraction `progress`."""
+        return self.run(driver, ScanLBFGS, passes, progress=progress, patience=3)
 
     def converged(self, driver: Driver, progress: float) -> Self:
         """Run L-BFGS until it makes less than this progress, or the fit proves hopeless.
