@@ -60,7 +60,10 @@ class Signals:
             self._deferring = before
 
     def check(self) -> None:
-        """Raise Interrupted if a signal has come. The caller must have saved its state."""
+        """Raise Interrupted if a signal has come, and allow the run a little more time to end.
+
+        The caller must have saved its state.
+        """
         if self.received:
             self._deadline, self._saved = self._when + _TO_END, True
             raise Interrupted(self.received)

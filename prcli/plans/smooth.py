@@ -98,9 +98,7 @@ def without_prior(problem: Problem) -> Problem:
     return replace(problem, regulariser=None)
 
 
-def smooth_fit(
-    driver: Driver, problem: Problem, detector: Detector, start: Start = None, attempt: int = 0
-) -> Fit:
+def smooth_fit(driver: Driver, problem: Problem, detector: Detector, start: Start = None) -> Fit:
     """Run expectation propagation once with the smoothness prior, and return its fit."""
     fit = driver.run(Task(ExpectationPropagation, problem, start, progress=COMPARABLE))
     if not detector.photon:
@@ -144,7 +142,7 @@ def _best_of_restarts(
     for attempt in range(1, max(starts, attempts_allowed(problem))):
         if driver.spent or (attempt >= starts and _needs_no_restart(problem, fits)):
             break
-        fits.append(smooth_fit(driver, problem, detector, None, attempt))
+        fits.append(smooth_fit(driver, problem, detector))
         fits.sort(key=lambda fit: (fit.stop == NON_FINITE, predicted_residual(fit)))
     return fits[0]
 

@@ -84,7 +84,8 @@ class Pattern:
         Before its inverse transform, the pattern is apodised towards its gaps, and its bright
         middle is dimmed. Otherwise the edge of a beamstop would ring across the whole array.
         """
-        intensities, fade = self.amplitudes**2, (2 * self._measured_fraction - 1).clip(0) ** 2
+        intensities, fractions = self.amplitudes**2, self._measured_fraction
+        fade = (2 * fractions / fractions.max() - 1).clip(0) ** 2
         # The added constant keeps the dim outer pattern, which is mostly noise, from being raised.
         weighted = intensities * fade / np.sqrt(self._envelope + 0.1 * intensities.mean())
         strength = blurred(abs(np.fft.fftshift(np.fft.ifftn(weighted, norm="ortho"))), 1.5)

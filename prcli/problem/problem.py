@@ -113,7 +113,7 @@ class Problem:
 
     @property
     def amplitudes(self) -> Array:
-        """The arranged amplitudes, zero where unmeasured."""
+        """The measured amplitudes in the layout of `data`, with zero where nothing was measured."""
         return np.asarray(np.maximum(self.data, 0))
 
     @property

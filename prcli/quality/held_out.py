@@ -44,7 +44,7 @@ class HeldOut:
         """
         best, allowed = cls(), attempts_allowed(solution.problem)
         for attempt in range(allowed):
-            field, error = restart_without_some(driver, solution.problem, detector, attempt)
+            field, error = restart_without_some(driver, solution.problem, detector)
             found = cls(min(error, 1), distance(field, solution.fit.field), attempt + 1)
             if found.apart <= found.agreement_limit and error < limits.NO_FIT_ERROR:
                 return replace(found, blindness=blindness(driver, solution.problem, field))
@@ -73,11 +73,11 @@ def largest_error(detector: Detector) -> float:
 
 
 def restart_without_some(
-    driver: Driver, problem: Problem, detector: Detector, attempt: int = 0
+    driver: Driver, problem: Problem, detector: Detector
 ) -> tuple[Array, float]:
     """Fit a smooth field to all but a few pixels, and return it with its estimated error."""
     held = held_out_pixels(problem, _HELD_OUT, driver.rng(), in_every_frame=True)
-    fit = smooth_fit(driver, problem.without(held), detector, attempt=attempt)
+    fit = smooth_fit(driver, problem.without(held), detector)
     error = _error_from_held_out(problem, fit.field, held, detector.photon)
     # In oversampled frames the neighbours predict a held-out pixel, so the solver's own estimate
     # of the error is a floor.

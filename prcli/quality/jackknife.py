@@ -92,9 +92,11 @@ def _brightest_pixels(solution: Solution) -> Array:
 
 
 def _problem_to_refit(given: Problem, solution: Solution) -> Problem:
-    """Return the problem for the refits, with the calibration terms either free or held fixed.
+    """Return the problem for the jackknife's refits, with its calibration terms free or fixed.
 
-    Ample data determine the terms so well that they can stay fixed, which is faster.
+    With few data, all terms are refitted, except those that have a value for each frame. Ample data
+    determine the terms so well that they can stay fixed, which is faster. They are then applied to
+    the data once, unless that correction depends on the field, as a blur's does.
     """
     kept, terms = solution.kept(given), solution.terms
     if not solution.problem.is_ample:

@@ -111,7 +111,10 @@ class ScanJob:
             yield from self._outcomes(driver, suspects.lost & ~sound)
 
     def _outcomes(self, driver: Driver, lost: Array) -> Iterator[ScanOutcome]:
-        """Solve without the frames that `lost` marks, by the default plan or a named method."""
+        """Solve by the default plan or a named method, and yield the outcome after each step.
+
+        The frames that `lost` marks are left out.
+        """
         kept, settings = np.flatnonzero(~lost), self.settings.solver
         request = self._request(kept)
         if settings.automatic:

@@ -17,13 +17,14 @@ from prcli.solvers.options import setting
 # A pass that touches more entries of A takes over a minute or two, and is refused.
 _MOST_ENTRIES = 2e10
 _TILE_ROWS = 64  # rows that are processed between projections onto the constraints
+_TILE_ENTRIES = 1 << 17  # the most entries in those rows, which bounds the memory
 
 
 class Kaczmarz(Solver):
     """Project the field onto one measurement after another, keeping that wave's current phase.
 
     Wei (2015), Algorithm 3. The random order draws rows in proportion to their squared norms.
-    Constraints are imposed after every 64 rows. For large masks or filters, each row is computed
+    Constraints are imposed at least every 64 rows. For large masks or filters, each row is computed
     when it is needed.
     """
 
@@ -56,7 +57,7 @@ class Kaczmarz(Solver):
         order, data, misfit = self._places, self.problem.data.reshape(-1), 0.0
         if self.options.order == "random":
             order = self.rng.choice(order, len(order), p=self._chances)
-        for places in row_tiles(order):
+        for places in row_tiles(self.problem, order):
             rows, chosen = rows_of(self.operator).rows(places)
             flat, relaxation = self.field.reshape(-1), self.options.relaxation
             misfit += project_on_rows(flat, rows, chosen, data[places], relaxation)
@@ -111,9 +112,10 @@ class BlockKaczmarz(Solver):
         return self.problem.relative(misfit)
 
 
-def row_tiles(places: Array) -> Iterator[Array]:
+def row_tiles(problem: Problem, places: Array) -> Iterator[Array]:
     """Split flat indices of the data into short runs, whose rows of A are processed together."""
-    return (places[first : first + _TILE_ROWS] for first in range(0, len(places), _TILE_ROWS))
+    height = min(_TILE_ROWS, max(_TILE_ENTRIES // problem.operator.field_size, 1))
+    return (places[first : first + height] for first in range(0, len(places), height))
 
 
 def require_few_steps(problem: Problem, what: str, steps: int, instead: str) -> None:

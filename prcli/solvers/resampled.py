@@ -116,7 +116,7 @@ class SparseAltMin(Solver):
         """Return the sum over i of abs(A[i, j]) * amplitude[i], in the prior's basis."""
         amplitudes, shape = self.problem.amplitudes.reshape(-1), self.operator.field_shape
         scores = np.zeros(shape)
-        for places in row_tiles(np.flatnonzero(amplitudes)):
+        for places in row_tiles(self.problem, np.flatnonzero(amplitudes)):
             rows, chosen = rows_of(self.operator).rows(places)
             for row, amplitude in zip(rows[chosen], amplitudes[places], strict=True):
                 scores += amplitude * abs(self.constraints.coefficients(row.conj().reshape(shape)))

@@ -11,6 +11,8 @@ from prcli.quality.smooth_verdict import OF_POOR_DATA
 from prcli.solvers.driver import Driver
 from prcli.stack.outcome import Outcome
 
+_FEWEST = 500  # of fewer measurements, too few can be held out to judge a trial
+
 
 def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -> Judgement:
     """Add a recommendation of --smooth to a verdict of poor data, if the prior would help.
@@ -29,7 +31,7 @@ def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -
         or not operator.scrambles
     ):
         return judgement
-    if request.shot or not request.settings.solver.automatic:
+    if request.shot or not request.settings.solver.automatic or problem.count < _FEWEST:
         return judgement
     problem = replace(problem, regulariser=outcome.measurement.smoothness(outcome.convention))
     with driver.aside("trying --smooth"):

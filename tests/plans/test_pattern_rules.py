@@ -92,3 +92,11 @@ def test_one_round_is_enough_only_if_it_fits_to_the_noise(rng, excess_noise, lea
     counts = np.rint(counts * rng.normal(1, excess_noise, counts.shape))
     result = reconstruct(counts, SinglePattern((64, 64)), origin="corner", gain=1, threads=1)
     assert least <= result.facts["starts_tried"] <= most
+
+
+def test_a_pattern_of_which_under_half_is_measured_still_gives_a_first_support(rng):
+    intensities = abs(np.fft.fftn(RADII < 6, norm="ortho")) ** 2
+    intensities[rng.random((64, 64)) < 0.7] = np.nan
+    problem = Problem.of(SinglePattern((64, 64)).prepared(complex, 1), intensities[None])
+    support = Pattern(problem).first_support
+    assert support[32, 32] and support.mean() < 0.9

@@ -40,7 +40,7 @@ def true_fit(truth, scan, frames, threads=1):
 
 def test_a_large_scan_with_wrong_positions_comes_back(rng):
     truth, scan, frames = measured(rng, (76, 80), 2)
-    assert len(frames) > 2 * stages.PATCH_FRAMES
+    assert len(frames) > 2 * stages.DECIDING_FRAMES
     given = prcli.Scan(scan.positions + 0.3 * rng.normal(size=scan.positions.shape), shape=FRAME)
     result = prcli.reconstruct(frames, given, threads=1)
     assert result.verdict == "recovered"

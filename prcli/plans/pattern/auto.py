@@ -13,7 +13,7 @@ from prcli.memory import require_memory
 from prcli.plans.pattern.binning import BinnedCopy
 from prcli.plans.pattern.chains import on_support
 from prcli.plans.pattern.polish import briefly_fitted, is_as_good, refined, tightened
-from prcli.plans.pattern.search import CLOSE_AGREEMENT, ScoredStart, StartSearch
+from prcli.plans.pattern.search import CLOSE_AGREEMENT, ROUND_PASSES, ScoredStart, StartSearch
 from prcli.plans.solution import EXACT, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.pattern import Pattern
@@ -68,7 +68,7 @@ def solve_pattern(
     found, fit = finished(starts)
     # Most starts of the first round are alike, and may share a false minimum. So their agreement
     # alone counts only for a field that fits the data to the noise.
-    may_go_on = search.rounds == 1 < rounds and not driver.spent
+    may_go_on = search.rounds == 1 < rounds and driver.passes_left > 2 * ROUND_PASSES
     if may_go_on and not _fits_to_noise(problem, fit, detector):
         found, fit = finished(search.tried + 1)
     notes: tuple[str, ...] = ()

@@ -8,7 +8,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.fourier import smoothed
 from prcli.plans.convergence import FINE
-from prcli.scan.plan.stages import PATCH_FRAMES, SCAN_ROUGH, ScanFit
+from prcli.scan.plan.stages import DECIDING_FRAMES, SCAN_ROUGH, ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import POSITIONS
@@ -48,7 +48,7 @@ def decided_on_patch(driver: Driver, fit: ScanFit, decide: Callable[[ScanFit], S
     if driver.spent:
         return fit
     with driver.aside("choosing terms on a patch"):
-        part = cut_out(fit, patch_of(fit.problem, fit.estimate.positions, PATCH_FRAMES))
+        part = cut_out(fit, patch_of(fit.problem, fit.estimate.positions, DECIDING_FRAMES))
         part = part.converged(driver, SCAN_ROUGH)  # since fewer frames fit better by themselves
         chosen = decide(part)
     if chosen is part:

@@ -124,7 +124,11 @@ class PosteriorDraw(SmoothPhase):
 
 
 def descent(problem: Problem) -> type[LBFGS]:
-    """Return the faster L-BFGS solver for a problem: SmoothPhase for defocused data, or LBFGS."""
+    """Return the form of L-BFGS that converges faster on a problem.
+
+    That is SmoothPhase for a complex, dense field behind a defocus without random masks, and plain
+    LBFGS for all else.
+    """
     constraints = problem.constraints
     plain = constraints.real or constraints.sparsity or problem.is_generic
     return LBFGS if plain or not is_defocused(problem.operator) else SmoothPhase
