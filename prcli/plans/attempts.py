@@ -10,7 +10,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.operators.abilities import Dense, Divisible, Propagating, padding
 from prcli.plans.convergence import COMPARABLE, FINE, ROUGH
-from prcli.plans.solution import CLOSE, CREDIBLE, EXACT
+from prcli.plans.solution import CREDIBLE, EXACT
 from prcli.problem.problem import Problem
 from prcli.solvers.driver import Driver
 from prcli.solvers.ep.solver import ExpectationPropagation
@@ -26,6 +26,7 @@ _RESTART_BUDGET = 2e6  # measurements times passes, for all attempts at a hard p
 _ENTRIES_PER_PIXEL = 200  # so many entries of a matrix cost as much as one pixel of a frame
 _EVEN_ROWS = 0.6  # a matrix whose row norms have a lower participation ratio is balanced first
 _RETRY_DAMPING = 0.7  # steadies ep on a second try, in case its own choice oscillated
+_LITTLE_NOISE = 0.02  # below this residual ep ends within 1% of the optimum, and needs no L-BFGS
 _IMAGINARY_START = 0.1  # the relative size of the imaginary part with which a complex fit begins
 _COMPLEX_GAIN = 0.2  # a complex fit wins if it leaves this fraction of the real one's variance
 _MOST_FOR_WAVELET_SEARCH = 1 << 17  # measurements; that search needs thousands of passes
@@ -107,7 +108,7 @@ def _run_ep(driver: Driver, problem: Problem, start: Start, damping: float = 0.0
         return fit
     if not problem.is_ample or problem.unexplained(fit.residual) > CREDIBLE:
         return _descend(driver, problem, fit)
-    if fit.stop == STALL and EXACT < fit.residual < CLOSE:  # ep is within 1% of the optimum
+    if fit.stop == STALL and EXACT < fit.residual < _LITTLE_NOISE:
         return fit
     return driver.run(Task(descent(problem), problem, fit, progress=COMPARABLE, patience=2))
 

@@ -3,6 +3,8 @@
 import functools
 from dataclasses import replace
 
+import numpy as np
+
 from prcli.plans.attempts import attempts
 from prcli.plans.convergence import FINAL, FINE
 from prcli.plans.faults import (
@@ -15,11 +17,14 @@ from prcli.plans.faults import (
 from prcli.plans.solution import CLOSE, EXACT, Solution
 from prcli.problem.noise import Detector, Noise
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import even_sample
 from prcli.problem.terms.exposures import Exposures
 from prcli.solvers.driver import Driver
 from prcli.solvers.lbfgs.smooth_phase import descent
 from prcli.solvers.lbfgs.solver import LBFGS
-from prcli.solvers.task import TOLERANCE, Fit, Task
+from prcli.solvers.task import STALL, TOLERANCE, Fit, Task
+
+_MANY_PHOTONS = 100  # in the median pixel
 
 
 def without_faults(
@@ -70,6 +75,8 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
     for _ in range(MOST_ROUNDS):
         noise = detector.noise(problem, problem.operator.moduli(fit.field))
         options = likelihood(problem, noise, detector)
+        if detector.model == "auto" and _is_likeliest_already(problem, fit, noise):
+            break
         if (
             used
             and used.likelihood == options.likelihood
@@ -84,6 +91,17 @@ def polished(driver: Driver, solution: Solution, detector: Detector) -> Solution
         fit = driver.run(task)
         used = options
     return replace(solution, fit=fit, noise=None if driver.spent else noise)
+
+
+def _is_likeliest_already(problem: Problem, fit: Fit, noise: Noise) -> bool:
+    """Say whether a converged fit of the amplitudes is as good as Poisson's maximum likelihood.
+
+    The square root of a large count has nearly Gaussian noise of constant variance. So where most
+    pixels count many photons, the likelihood would lower the field's error by under 1%.
+    """
+    if not (problem.is_ample and noise.counting and noise.quiet and fit.stop == STALL):
+        return False
+    return bool(np.median(even_sample(problem.data).clip(0)) ** 2 > _MANY_PHOTONS * noise.gain)
 
 
 def likelihood(problem: Problem, noise: Noise, detector: Detector) -> LBFGS.Options:

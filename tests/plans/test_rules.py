@@ -93,3 +93,13 @@ def test_the_beam_around_a_bright_bead_is_not_taken_for_a_background(rng):
     problem = Problem.of(planes.prepared(np.complex64, 1), frames)
     problem = replace(problem, calibration=Calibration(tried=("background",)))
     assert not with_background(Driver(), problem).calibration.held
+
+
+@pytest.mark.parametrize(("photons", "methods"), [(1000, {"ep"}), (10, {"ep", "lbfgs"})])
+def test_many_photons_need_no_fit_by_the_likelihood(rng, photons, methods):
+    masks, field, counts = coded(rng, 6, (90, 101), "phase", photons=photons)
+    operator = prcli.CodedDiffraction(masks)
+    quick = prcli.reconstruct(counts, operator, origin="corner")
+    likeliest = prcli.reconstruct(counts, operator, origin="corner", noise="poisson")
+    assert set(quick.history["method"]) == methods and quick.verdict == "recovered"
+    assert error(quick.field, field) < 1.01 * error(likeliest.field, field)

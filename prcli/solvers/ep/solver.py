@@ -240,8 +240,14 @@ class ExpectationPropagation(Solver):
 
     @property
     def finished(self) -> bool:
-        """Whether the residual has been constant for a few passes in a row."""
-        return self.steady_passes >= (2 if self.found else 3)
+        """Whether the residual has been constant for a few passes in a row.
+
+        With ample measurements it falls smoothly, so one such pass is enough once the solution is
+        found.
+        """
+        if not self.found:
+            return self.steady_passes >= 3
+        return self.steady_passes >= (1 if self.problem.is_ample else 2)
 
     def finish(self) -> dict[str, Any]:
         """Project the field onto the constraints. With a regulariser, return error estimates."""
