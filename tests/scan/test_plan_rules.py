@@ -80,8 +80,8 @@ def test_a_mode_without_power_is_dropped(rng):
     assert len(terms.without_empty_modes(fit.at(faded)).estimate.probe) == 2
 
 
-@pytest.mark.parametrize(("error", "by_likelihood"), [(0.15, True), (1, False)])
-def test_counts_get_their_likelihood_if_the_misfit_is_as_small_as_noise(rng, error, by_likelihood):
+@pytest.mark.parametrize(("error", "by_likelihood"), [(0.118, True), (0.22, False), (0.5, False)])
+def test_counts_get_their_likelihood_if_the_misfit_is_nearly_noise(rng, error, by_likelihood):
     fitted = np.full((8, 64, 65), 10.0)
     smooth = gaussian_filter(rng.normal(size=fitted.shape), (0, 3, 3))
     counts = rng.poisson((fitted + error * smooth / smooth.std()) ** 2)

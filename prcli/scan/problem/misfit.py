@@ -91,7 +91,12 @@ class Misfit:
     @property
     def is_white(self) -> bool:
         """Whether the misfit is uncorrelated between neighbouring pixels, as detector noise is."""
-        return self._correlated <= _WHITE_CORRELATION * self._power + self._chance_correlation
+        return self._correlated <= self._most_if_white
+
+    @property
+    def _most_if_white(self) -> float:
+        """The largest correlated power of a misfit that counts as white."""
+        return _WHITE_CORRELATION * self._power + self._chance_correlation
 
     @functools.cached_property
     def _variation(self) -> float:
@@ -142,8 +147,8 @@ class Misfit:
         """Return the noise model for a maximum-likelihood fit, or None to go on fitting amplitudes.
 
         There is one if the user has named the kind of noise, or if the misfit is as small as photon
-        noise. It need not be white for that: the square roots of the dark pixels' counts are
-        biased, which gives a fit to amplitudes a slight correlated misfit of its own.
+        noise and nearly white. It may have twice the usual correlation, because the square roots of
+        the dark pixels' counts are biased, which leaves a fit to amplitudes some of its own.
         """
         photon = detector.photon
         if detector.model == "none":
@@ -151,7 +156,9 @@ class Misfit:
         # Where even bright pixels count a few photons, their roots' bias is most of the misfit.
         if photon and np.median(self.fitted[self._bright]) ** 2 < _BRIGHT_SNR * photon:
             return Noise(photon, 0.0, counting=True)
-        if photon and (detector.model == "poisson" or self._is_as_small_as_noise(photon)):
+        nearly_white = self._correlated <= 2 * self._most_if_white
+        is_noise = photon and nearly_white and self._is_as_small_as_noise(photon)
+        if photon and (detector.model == "poisson" or is_noise):
             return Noise(photon, 0.0, counting=True, explains=True)
         # If the frames are counts, a larger gain would look the same as a fault of the model.
         if detector.model == "auto" and (photon or not self.is_white):
