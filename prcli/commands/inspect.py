@@ -195,8 +195,8 @@ def _suspicions(source: Source, tally: _Tally, numbers: list[int] | None) -> lis
         warnings.append(f"{len(empty)} frame(s) have no value above zero: {listed}.")
     if tally.negative:
         warnings.append(
-            f"{tally.negative:,} value(s) are below zero, down to {tally.minimum:g}. They are "
-            "taken as noise. If they mark bad pixels, give --bad-pixels."
+            f"{tally.negative:,} value(s) are below zero, down to {tally.minimum:g}. In frames, "
+            "such values are taken as noise. If they mark bad pixels, give --bad-pixels."
         )
     if tally.at_maximum >= 10 and tally.maximum >= 255:
         warnings.append(

@@ -30,7 +30,7 @@ def _draw_response(figure: FigureBase, response: Mapping[str, Any]) -> None:
     curve, error = figure.subplots(1, 2)
     curve.plot(levels, levels, color=GREY, linewidth=0.8, linestyle="--", label="as stated")
     curve.plot(levels, phases, color=BLUE, label=f"fitted: depth {response['depth']:.2f} turns")
-    curve.set(title="Phase (turns)", xlabel="stated phase (turns)")
+    curve.set(title="The modulator's phase (turns)", xlabel="stated phase (turns)")
     curve.legend(loc="upper left")
     error.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
     error.plot(levels, phases - levels, color=BLUE)

@@ -81,7 +81,7 @@ def _draw_modes(figure: FigureBase, result: Result) -> None:
     for place, (axes, mode, share) in enumerate(modes, 1):
         brightness = (abs(mode) / value_range(abs(mode))[1]).clip(0, 1)
         axes.imshow(phase_colours(np.angle(mode), brightness))
-        axes.set_title(f"Mode {place}: {share:.1%}")
+        axes.set_title(f"Probe mode {place}: {share:.1%}")
     bar = colour_bar(axes, phase_scale(None), "phase (rad)")
     bar.set_ticks(list(PHASE_TICKS), labels=list(PHASE_TICKS.values()))
 
