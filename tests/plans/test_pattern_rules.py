@@ -100,3 +100,11 @@ def test_a_pattern_of_which_under_half_is_measured_still_gives_a_first_support(r
     problem = Problem.of(SinglePattern((64, 64)).prepared(complex, 1), intensities[None])
     support = Pattern(problem).first_support
     assert support[32, 32] and support.mean() < 0.9
+
+
+def test_a_poor_fit_does_not_lose_the_faint_parts_of_its_support():
+    strength = np.select([RADII < 5, RADII < 9], [1, 0.09], 0.001)
+    options = ShrinkwrapOptions(shrinkwrap="background", halo=0.6)
+    wrap = Shrinkwrap(options, RADII < 20, None, False)
+    wrap.redraw(strength, 20, residual=0.3)
+    np.testing.assert_array_equal(wrap.support, RADII < 9)

@@ -14,6 +14,9 @@ from prcli.scan.problem.problem import ScanProblem
 from prcli.scan.problem.unknowns import POSITIONS
 from prcli.solvers.driver import Driver
 
+# With under this fraction of the typical illumination, a blurred field tends to its mean.
+_FAINT_LIGHT = 1e-3
+
 
 def patch_of(problem: ScanProblem, positions: Array, size: int) -> Array:
     """Return the indices of a compact patch of `size` frames, ordered from its centre outwards.
@@ -77,13 +80,12 @@ def outline(estimate: ScanEstimate) -> Array:
     """
     field, light = estimate.field, estimate.illumination / estimate.typical_light
     sizes, phasors = abs(field), np.exp(1j * np.angle(field))
-    # A small value that takes over where there is no light.
-    faint = 1e-3 * field[estimate.lit].mean()
+    faint = _FAINT_LIGHT * field[estimate.lit].mean()
     widest = max(estimate.probe_width / 4, 1)
     for width in np.geomspace(1, widest, 1 + round(np.log2(widest))):
         mean = smoothed(field * light, width) + faint
         sizes = smoothed(abs(field) * light, width).real.clip(0) + abs(faint) + 1e-30
         trust = 1 if width == 1 else (4 * abs(mean) / sizes - 2).clip(0, 1)
         phasors += trust * (np.exp(1j * np.angle(mean)) - phasors)
-    sizes /= smoothed(light, widest).real.clip(0) + 1e-3
+    sizes /= smoothed(light, widest).real.clip(0) + _FAINT_LIGHT
     return np.asarray(sizes * np.exp(1j * np.angle(phasors)), field.dtype)

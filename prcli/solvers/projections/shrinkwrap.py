@@ -10,6 +10,7 @@ from prcli.solvers.options import setting
 
 FIRST_BLUR = 3.0  # the Gaussian's first standard deviation, in pixels, as in the paper
 _BACKGROUND_SAMPLES = 1 << 12  # so many pixels give the median well enough, and quickly
+_WORST_MODEL = 0.12  # a larger residual is no fault of the model, but of too small a support
 _LEAST_CONTRAST = 1.1  # over the background; a lower level would let the support fill the array
 
 
@@ -89,7 +90,7 @@ class Shrinkwrap:
             level = float(np.partition(strength, place, axis=None)[place])
         elif self._rule == "background":
             # Where the model is inexact, a faint halo about the object would absorb the misfit.
-            halo = options.halo * residual * peak
+            halo = options.halo * min(residual, _WORST_MODEL) * peak
             level = min(max(options.contrast * background, halo), options.threshold * peak)
         else:
             level = options.threshold * peak
