@@ -25,7 +25,7 @@ _TIGHT_SUPPORT = 0.42
 _LOW_THRESHOLD, _HIGH_THRESHOLD = ShrinkwrapOptions.threshold, 0.22
 # Later rounds vary each width and threshold at random by up to this factor, either way.
 # Otherwise two starts could agree only because they shared a support that is wrong.
-_VARIATION = 1.2
+_VARIATION = 1.15  # small enough that a tight support stays under a half, and a wide one over it
 
 
 @dataclass(frozen=True)
