@@ -7,6 +7,7 @@ import numpy as np
 from prcli.arrays import Array
 from prcli.problem.problem import Problem
 
+HELD_OUT_FRACTION = 0.08  # of the pixels, which a fit leaves out so that they can test it
 SAMPLE_SIZE = 1 << 16  # pixels that suffice for a statistic: a variance is then good to about 0.5%
 
 

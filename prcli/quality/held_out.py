@@ -16,13 +16,12 @@ from prcli.plans.smooth import smooth_fit
 from prcli.plans.solution import Solution
 from prcli.problem.noise import Detector
 from prcli.problem.problem import Problem
-from prcli.problem.resampling import held_out_pixels
+from prcli.problem.resampling import HELD_OUT_FRACTION, held_out_pixels
 from prcli.quality import thresholds as limits
 from prcli.quality.restarts import agreement_limit
 from prcli.solvers.driver import Driver
 from prcli.solvers.starts import gaussian_field
 
-_HELD_OUT = 0.08  # the fraction of the pixels that a restart leaves out
 _FEWEST_LIT = 20  # held-out pixels with light in them, below which no error is estimated
 _BANDS = 8  # of equal width up to the Nyquist frequency, in each of which the response is measured
 
@@ -76,7 +75,7 @@ def restart_without_some(
     driver: Driver, problem: Problem, detector: Detector
 ) -> tuple[Array, float]:
     """Fit a smooth field to all but a few pixels, and return it with its estimated error."""
-    held = held_out_pixels(problem, _HELD_OUT, driver.rng(), in_every_frame=True)
+    held = held_out_pixels(problem, HELD_OUT_FRACTION, driver.rng(), in_every_frame=True)
     fit = smooth_fit(driver, problem.without(held), detector)
     error = _error_from_held_out(problem, fit.field, held, detector.photon)
     # In oversampled frames the neighbours predict a held-out pixel, so the solver's own estimate

@@ -18,3 +18,6 @@ LARGEST_SPREAD_IF_SYSTEMATIC = 0.05
 STARTS_OF_ONE_SHAPE, FRACTION_OF_ONE_SHAPE = 3, 0.5
 # and if it holds this fraction of the sum of the field's amplitudes.
 LEAST_AMPLITUDE_INSIDE = 0.78
+# An object of a greater length over width is not recovered if its residual is above this one.
+# Its starts can share an error that is three times their spread.
+LARGEST_ELONGATION, NOISY_RESIDUAL = 2.5, 0.04

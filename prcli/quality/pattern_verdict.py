@@ -192,6 +192,26 @@ def _error_checks(solution: PatternSolution, whole: Pattern, error: float) -> It
         spread = solution.search.spread
         reason = f"The misfit is systematic, not noise, and the starts differ by {percent(spread)}."
         yield at_most("spread", spread, limits.LARGEST_SPREAD_IF_SYSTEMATIC, reason)
+    if fit.residual > limits.NOISY_RESIDUAL:
+        reason = (
+            "The object is so long and thin that other fields have nearly the same pattern, and the"
+            " noise hides the difference. A tight --support or a longer exposure may help."
+        )
+        yield at_most(
+            "elongation", _elongation(solution.found.field), limits.LARGEST_ELONGATION, reason
+        )
+
+
+def _elongation(field: Array) -> float:
+    """Return the object's length over its width, from the second moments of its amplitude.
+
+    A long, thin object is nearly one-dimensional, and there many fields share one pattern.
+    """
+    core = core_of(field)
+    if core.sum() < 3:
+        return 1.0
+    spreads = np.linalg.eigvalsh(np.cov(np.nonzero(core), aweights=abs(field[core]), bias=True))
+    return math.sqrt(spreads[-1] / max(spreads[-2], 1e-9))
 
 
 def _tail_fraction(field: Array) -> float:

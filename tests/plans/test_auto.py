@@ -104,11 +104,11 @@ def test_unequal_exposures_are_found_and_do_no_harm(spread, rng):
 
 def test_a_seed_repeats_on_any_threads_and_the_truth_does_not_steer(rng):
     masks, field, counts = coded(rng, 4, (190, 200), photons=1000)
-    first = solve(masks, counts, threads=1, iterations=12)
-    second = solve(masks, counts, threads=2, iterations=12, truth=normal(rng, 190, 200))
+    first = solve(masks, counts, threads=1, iterations=8)
+    second = solve(masks, counts, threads=2, iterations=8, truth=normal(rng, 190, 200))
     assert np.array_equal(first.field, second.field)
-    assert not np.array_equal(first.field, solve(masks, counts, seed=1, iterations=12).field)
-    assert first.iterations == 12
+    assert not np.array_equal(first.field, solve(masks, counts, seed=1, iterations=8).field)
+    assert first.iterations == 8
     assert error(first.field, field) < 0.5
 
 

@@ -116,6 +116,14 @@ def test_a_systematic_misfit_allows_little_spread(apart, code, rng):
     assert judged(three_starts(block(), rng, apart, too_bright)).failed_check == code
 
 
+@pytest.mark.parametrize(("noise", "code"), [(0.01, None), (0.06, "elongation")])
+def test_elongation_counts_only_in_noise(noise, code, rng):
+    rod = block(3, 17)
+    amplitudes = np.sqrt(pattern_of(rod))
+    amplitudes += noise * np.sqrt(np.mean(amplitudes**2)) * rng.normal(size=SHAPE)
+    assert judged(three_starts(rod, rng, intensities=amplitudes**2)).failed_check == code
+
+
 def test_a_lone_best_score_gives_way_to_starts_that_agree(rng):
     fields = [block(5, 14), *(changed(block(), 0.05, rng) for _ in range(3))]
     search = searched(pattern_of(block()), fields, (0.01, 0.0105, 0.011, 0.011)).search

@@ -21,13 +21,12 @@ from prcli.plans.solution import CREDIBLE, Solution
 from prcli.problem.noise import Detector
 from prcli.problem.prediction import corrected, in_order
 from prcli.problem.problem import Problem
-from prcli.problem.resampling import held_out_pixels
+from prcli.problem.resampling import HELD_OUT_FRACTION, held_out_pixels
 from prcli.problem.terms.base import GeometricTerm, Term
 from prcli.problem.terms.registry import find_term
 from prcli.solvers.driver import Driver
 from prcli.solvers.task import Fit
 
-_HELD_OUT = 0.08  # the fraction of the pixels that are held out, unless a limit below is less
 _MOST_HELD_OUT = 40_000  # pixels, which are enough to confirm any term that matters
 _MOST_OF_SPARE = 0.25  # of the spare measurements, so that the rest still determine the field
 _PROMISING = 16.0  # the score from which a term is fitted: 4 standard deviations, squared
@@ -60,7 +59,7 @@ class Selection:
         """The indices of the held-out pixels, which are drawn only once a term is to be tried."""
         kept = self._kept
         share = min(
-            _HELD_OUT, _MOST_HELD_OUT / kept.count, _MOST_OF_SPARE * kept.spare / kept.count
+            HELD_OUT_FRACTION, _MOST_HELD_OUT / kept.count, _MOST_OF_SPARE * kept.spare / kept.count
         )
         return np.nonzero(held_out_pixels(kept, share, self._rng))
 
