@@ -24,7 +24,7 @@ from prcli.solvers.lbfgs.smooth_phase import descent
 from prcli.solvers.lbfgs.solver import LBFGS
 from prcli.solvers.task import STALL, TOLERANCE, Fit, Task
 
-_MANY_PHOTONS = 100  # in the median pixel
+_MANY_PHOTONS = 100  # the median count above which the likelihood gains almost nothing
 
 
 def without_faults(

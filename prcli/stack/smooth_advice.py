@@ -11,7 +11,7 @@ from prcli.quality.smooth_verdict import OF_POOR_DATA
 from prcli.solvers.driver import Driver
 from prcli.stack.outcome import Outcome
 
-_FEWEST = 500  # of fewer measurements, too few can be held out to judge a trial
+_FEWEST = 500  # with fewer measurements, too few pixels can be held out to judge a trial fit
 
 
 def with_smooth_advice(driver: Driver, outcome: Outcome, judgement: Judgement) -> Judgement:

@@ -68,8 +68,8 @@ def solve_pattern(
     found, fit = finished(starts)
     # Most starts of the first round are alike, and may share a false minimum. So their agreement
     # alone counts only for a field that fits the data to the noise.
-    may_go_on = search.rounds == 1 < rounds and driver.passes_left > 2 * ROUND_PASSES
-    if may_go_on and not _fits_to_noise(problem, fit, detector):
+    may_go_on = rounds > 1 and driver.passes_left > 2 * ROUND_PASSES
+    if search.rounds == 1 and may_go_on and not _fits_to_noise(problem, fit, detector):
         found, fit = finished(search.tried + 1)
     notes: tuple[str, ...] = ()
     if copy:

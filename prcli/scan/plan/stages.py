@@ -20,7 +20,7 @@ from prcli.solvers.task import LIMIT
 _DIVERGED = 1.5  # descent has diverged if it raises the residual by this factor
 ROUNDS, _ROUND = 6, 40  # the most rounds of any loop, and the passes in a round of L-BFGS
 _HOPELESS = 0.15  # the unexplained variance after a whole round at which a fit is given up
-DECIDING_FRAMES = 300  # so many frames show as well as any number what the probe is like
+DECIDING_FRAMES = 300  # a patch of this many frames is enough to choose the modes and background
 # Progress is the fraction by which a few passes lower the residual: see ScanFit.polished.
 SCAN_ROUGH = 0.01  # below this progress, a fit is good enough to compare with another
 

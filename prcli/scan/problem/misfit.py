@@ -148,7 +148,7 @@ class Misfit:
 
         There is one if the user has named the kind of noise, or if the misfit is as small as photon
         noise and nearly white. It may have twice the usual correlation, because the square roots of
-        the dark pixels' counts are biased, which leaves a fit to amplitudes some of its own.
+        the dark pixels' counts are biased, and that alone correlates the misfit a little.
         """
         photon = detector.photon
         if detector.model == "none":

@@ -10,7 +10,9 @@ from prcli.solvers.options import setting
 
 FIRST_BLUR = 3.0  # the Gaussian's first standard deviation, in pixels, as in the paper
 _BACKGROUND_SAMPLES = 1 << 12  # so many pixels give the median well enough, and quickly
-_WORST_MODEL = 0.12  # a larger residual is no fault of the model, but of too small a support
+# The level at which a halo is cut off grows with the residual, but only up to this one. A larger
+# residual means that the support is too small, and cutting more would make that worse.
+_WORST_MODEL = 0.12
 _LEAST_CONTRAST = 1.1  # over the background; a lower level would let the support fill the array
 
 
