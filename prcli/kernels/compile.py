@@ -20,6 +20,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from prcli.kernels.loading.machine_code import machine, packed, unpacked
+from prcli.kernels.vectors import symbolic
 from prcli.memory_plan import expect_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -37,6 +38,15 @@ def compiled(loop: Function) -> Function:
 def inlined(formula: Function) -> Function:
     """Mark a function to be inlined into the compiled loops that call it."""
     return cast(Function, _Loop(formula, {"inline": "always"}))
+
+
+def unrolled(piece: Callable[..., None]) -> Callable[..., None]:
+    """Mark a function of symbolic values, which compiled loops call with arrays and integers.
+
+    It runs when such a loop is compiled, and leaves the instructions that it emits in place of the
+    call. See prcli.kernels.vectors.
+    """
+    return _Unrolled(piece, {})
 
 
 class _Loop:
@@ -90,6 +100,28 @@ class _Loop:
             if hasattr(numba.njit(lambda: None).targetdescr.options, "_nrt"):
                 options["_nrt"] = False
         return numba.njit(**options)(types.FunctionType(code, names))
+
+
+class _Unrolled(_Loop):
+    """A function that emits instructions, which only compiled loops can call."""
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        """The function as a Numba intrinsic, which takes any number of arguments."""
+        import numba
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            """Call the function on symbolic values."""
+            pairs = zip(
+                signature.args[0], numba.core.cgutils.unpack_tuple(builder, values[0]), strict=True
+            )
+            self._function(*(symbolic(context, builder, *pair) for pair in pairs))
+
+        def typed(context: Any, *kinds: Any) -> tuple[Any, Any]:
+            """Return the signature of a call with arguments of these types, and its emitter."""
+            return numba.void(numba.types.StarArgTuple(kinds)), emit
+
+        return numba.extending.intrinsic(typed)
 
 
 def _kind(value: Any) -> Any:

@@ -1,27 +1,23 @@
-"""Unnormalised FFTs of tiles: along their last axis, or in 2-D for small frames."""
+"""1-D FFTs of the rows or the columns of a stack of matrices, each by the fastest means.
 
+A transform is not normalised: `norm_factor` is the factor by which it scales a norm.
+"""
+
+import math
 import threading
 from typing import Any
 
 import numpy as np
 
-from prcli.arrays import Array, Shape
+from prcli.arrays import Array
 from prcli.kernels.loading.libraries import extension
-
-ALIGNMENT = 64  # bytes: a cache line, and the widest vector
+from prcli.kernels.panels import PanelFFT, suits_panels
+from prcli.kernels.transpose import gather_columns, scatter_columns
 
 # FFTW has straight-line code for factors up to 13. With a larger one, pocketfft (which NumPy and
 # SciPy share) is faster, because it vectorises across the rows of the tile.
 _FFTW_PRIMES = (2, 3, 5, 7, 11, 13)
 _loading = threading.Lock()
-
-
-def aligned_zeros(shape: Shape, dtype: Any) -> Array:
-    """Return an array of zeros that starts on a cache line, as vector instructions prefer."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % ALIGNMENT
-    return np.ndarray(shape, dtype, memory, start)
 
 
 def suits_fftw(length: int) -> bool:
@@ -32,29 +28,30 @@ def suits_fftw(length: int) -> bool:
     return length == 1
 
 
-class Plan:
-    """A 1-D FFT along the last axis, for arrays laid out like the pair it was planned on.
+class RowFFT:
+    """The FFT of contiguous rows, between arrays that are laid out like the two it was made for.
 
-    Plans are estimated, never measured. On contiguous rows, out of place, that is nearly as fast,
-    needs no wisdom file, and gives the same rounding on every run.
+    FFTW's plans are estimated, never measured, so they need no wisdom file and give the same
+    rounding on every run. They are poor unless the length is a power of two, and panels are then
+    used if they suit.
     """
 
     def __init__(self, source: Array, target: Array, forward: bool) -> None:
         self._forward = forward
-        self._length = source.shape[-1]
-        self._fftw = None
-        if self._length > 1 and suits_fftw(self._length):
+        count, self._length = source.shape[1:]
+        self._panels = self._fftw = None
+        if self._length.bit_count() > 1 and suits_panels(self._length, count):
+            self._panels = PanelFFT(self._length, source.dtype)
+        elif self._length > 1 and suits_fftw(self._length):
             planner = _fftw_planner()
             direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
             self._fftw = planner(source, target, (-1,), direction, ("FFTW_ESTIMATE",))
-
-    @property
-    def norm_factor(self) -> float:
-        """The factor by which the transform scales a norm."""
-        return float(np.sqrt(self._length)) if self._fftw else 1.0
+        self.norm_factor = math.sqrt(self._length) if self._panels or self._fftw else 1.0
 
     def __call__(self, source: Array, target: Array) -> None:
-        if self._fftw:
+        if self._panels:
+            self._panels.rows(source, target, self._forward)
+        elif self._fftw:
             self._fftw.update_arrays(source, target)
             self._fftw.execute()
         elif self._length == 1:
@@ -64,23 +61,37 @@ class Plan:
             (np.fft.fft if self._forward else np.fft.ifft)(source, norm="ortho", out=target)
 
 
-class TransposingPlan:
-    """A 2-D FFT of each frame of a stack, whose output is transposed.
+class ColumnFFT:
+    """The FFT from some columns of matrices to the rows of tiles, and its adjoint.
 
-    It is for frames whose sides are in SMALL_SIDES. On others, FFTW's strided passes are slower
-    than rows, a transposition and rows again, and on large ones many times slower.
+    `tiles` shows the tiles' layout, and `spare` is a work array of the same. Matrices that are too
+    short count as padded with zeros.
     """
 
-    SMALL_SIDES = (16, 32, 64, 128)
+    def __init__(self, tiles: Array, spare: Array, forward: bool) -> None:
+        self._spare, self._forward = spare, forward
+        count, length = tiles.shape[1:]
+        self._panels = PanelFFT(length, tiles.dtype) if suits_panels(length, count) else None
+        self.norm_factor = math.sqrt(length)
+        if not self._panels:
+            self._on, self._back = RowFFT(spare, tiles, forward), RowFFT(tiles, spare, not forward)
+            self.norm_factor = self._on.norm_factor
 
-    def __init__(self, source: Array, target: Array, forward: bool) -> None:
-        planner = _fftw_planner()
-        direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
-        self._fftw = planner(source, target.swapaxes(1, 2), (1, 2), direction, ("FFTW_ESTIMATE",))
+    def __call__(self, matrices: Array, first: int, tiles: Array) -> None:
+        """Transform the matrices' columns, from `first` on, into the tiles' rows."""
+        if self._panels:
+            self._panels.columns_to_rows(matrices, first, tiles, self._forward)
+        else:
+            gather_columns(matrices, first, self._spare)
+            self._on(self._spare, tiles)
 
-    def __call__(self, source: Array, target: Array) -> None:
-        self._fftw.update_arrays(source, target.swapaxes(1, 2))
-        self._fftw.execute()
+    def adjoint(self, tiles: Array, matrices: Array, first: int) -> None:
+        """Transform the tiles' rows back, into the matrices' columns from `first` on."""
+        if self._panels:
+            self._panels.rows_to_columns(tiles, matrices, first, not self._forward)
+        else:
+            self._back(tiles, self._spare)
+            scatter_columns(self._spare, matrices, first)
 
 
 def _fftw_planner() -> Any:

@@ -1,8 +1,8 @@
 """The scan engine: a misfit and all its gradients, a cache-sized chunk of frames at a time.
 
 Each mode of the probe is shifted, multiplied by a window of the field, and propagated to the
-detector and back. A 2-D FFT is done as rows, a transposition and rows again, so spectra and
-far-field frames are transposed. Threads take chunks in turn and add their gradients in the frames'
+detector and back. A 2-D FFT turns columns into rows, so spectra and far-field frames are
+transposed. Threads take chunks in turn and add their gradients in the frames'
 order, so the sums do not depend on the number of threads. A name such as `by_field` means the
 gradient with respect to the field.
 """

@@ -1,15 +1,12 @@
 """The work arrays and transforms of one thread of the scan engine."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from prcli.arrays import Array, Shape, real_type
-from prcli.kernels import windows
-from prcli.kernels.fft import Plan, TransposingPlan, aligned_zeros
-
-_Transform = Callable[[Array, Array], None]  # from a source to a target
+from prcli.kernels.aligned import aligned_zeros
+from prcli.kernels.fft import ColumnFFT, RowFFT
 
 
 class Waves:
@@ -41,20 +38,14 @@ class Space:
     def __init__(self, count: int, shape: Shape, dtype: Any, near: bool) -> None:
         upright, turned = (count, *shape), (count, *shape[::-1])
         self.upright, self.turned = aligned_zeros(upright, dtype), aligned_zeros(turned, dtype)
-        self._spare = [aligned_zeros(upright, dtype) for _ in range(2)]  # used in either layout
-        self._spare_turned = [each.reshape(turned) for each in self._spare]
+        self._between = aligned_zeros(upright, dtype)
         self.powers = aligned_zeros(upright if near else turned, real_type(dtype))
         self.origins = np.zeros((count, 2), np.intp)
         self.stacked_corners = np.arange(count)[:, None] * np.array([shape[0], 0], np.intp)
         self._near, self._waves = near, list[Waves]()
-        self._rows = [Plan(self.upright, self._spare[0], way) for way in (True, False)]
-        self._columns = [Plan(self.turned, self._spare_turned[0], way) for way in (True, False)]
-        self.gain = self._rows[0].norm_factor * self._columns[0].norm_factor
-        self.transform: _Transform = self._transform
-        self.inverse: _Transform = self._inverse
-        if all(side in TransposingPlan.SMALL_SIDES for side in shape):
-            self.transform = TransposingPlan(self.upright, self._spare_turned[0], True)
-            self.inverse = TransposingPlan(self.turned, self._spare[0], False)
+        self._on, self._back = (RowFFT(self.upright, self._between, way) for way in (True, False))
+        self._columns = ColumnFFT(self.turned, aligned_zeros(turned, dtype), True)
+        self.gain = self._on.norm_factor * self._columns.norm_factor
 
     def waves(self, instant: int, modes: int) -> Waves:
         """Return the arrays for one instant, allocating them for at least this many modes."""
@@ -63,14 +54,12 @@ class Space:
         self._waves[instant].make_room(modes)
         return self._waves[instant]
 
-    def _transform(self, source: Array, target: Array) -> None:
+    def transform(self, source: Array, target: Array) -> None:
         """Write each frame's unnormalised 2-D FFT into `target`, transposed."""
-        self._rows[0](source, self._spare[0])
-        windows.transpose(self._spare[0], self._spare_turned[1])
-        self._columns[0](self._spare_turned[1], target)
+        self._on(source, self._between)
+        self._columns(self._between, 0, target)
 
-    def _inverse(self, source: Array, target: Array) -> None:
+    def inverse(self, source: Array, target: Array) -> None:
         """Write the unnormalised inverse 2-D FFT of each transposed spectrum into `target`."""
-        self._columns[1](source, self._spare_turned[0])
-        windows.transpose(self._spare_turned[0], self._spare[1])
-        self._rows[1](self._spare[1], target)
+        self._columns.adjoint(source, self._between, 0)
+        self._back(self._between, target)

@@ -7,36 +7,16 @@ transposed, so for them `across` runs along the first axis.
 
 import math
 
-import numpy as np
-
 from prcli.arrays import Array
 from prcli.kernels.compile import compiled
 from prcli.kernels.detector import deviance
 from prcli.kernels.pointwise import HALF, ONE, TINY, ZERO, power, scaled
-
-_BLOCK = 8  # single-precision values in a cache line
 
 # The columns of the sums that a sweep returns for each frame. BY_* are half the loss's derivatives,
 # and that of the exposure is with respect to its logarithm.
 MISFIT, LOSS, BY_EXPOSURE, BY_BACKGROUND, BY_ROW, BY_COLUMN, BY_ROW_TILT, BY_COLUMN_TILT = range(8)
 BY_POSITION, BY_POINTING, BY_TRAVEL = slice(4, 6), slice(6, 8), slice(8, 10)
 SUMS = 10
-
-
-@compiled
-def transpose(stack: Array, turned: Array) -> None:
-    """Write the transpose of each frame of a stack into `turned`."""
-    count, rows, columns = stack.shape
-    whole = rows - rows % _BLOCK
-    for frame in range(count):
-        source, target = stack[frame], turned[frame]
-        for top in range(0, whole, _BLOCK):
-            for j in range(columns):
-                for i in range(_BLOCK):
-                    target[j, np.uintp(top + i)] = source[np.uintp(top + i), j]
-        for i in range(whole, rows):
-            for j in range(columns):
-                target[j, i] = source[i, j]
 
 
 @compiled

@@ -100,6 +100,6 @@ class FilterBank(FrameOperator):
 def _transpose(target: Array, field: Array) -> None:
     """Copy the transposed field into a flat array, by a compiled loop if it is contiguous 2-D."""
     if field.ndim == 2 and field.dtype == target.dtype and field.flags.carray:
-        gather_columns(field, 0, target.reshape(field.shape[::-1]))
+        gather_columns(field[None], 0, target.reshape(1, *field.shape[::-1]))
     else:
         transpose_into(target, field)
