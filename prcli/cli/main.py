@@ -1,5 +1,6 @@
 """The entry point, which finds the command and turns exceptions into messages and exit codes."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -121,7 +122,7 @@ def _explain_ending(ending: Ending, arguments: list[str]) -> int:
 def main() -> NoReturn:
     """Run the command line in a supervised child process, and exit with its code."""
     # The imports create a great many long-lived objects. Letting the garbage collector search them
-    # for cycles, now and again at exit, would take longer than a small reconstruction does.
+    # for cycles would take longer than a small reconstruction does.
     gc.set_threshold(200_000)
     if "_PRCLI_COMPLETE" in os.environ:  # a shell is asking for tab completions
         cli.main(prog_name="prcli")
@@ -129,11 +130,21 @@ def main() -> NoReturn:
     arguments = sys.argv[1:]
     if ending := supervise():
         exit_like_child(_explain_ending(ending, arguments))
+    codes: list[int] = []
+    atexit.register(_skip_teardown, codes)  # before the libraries' handlers, so it runs after them
     code = run(arguments)
     for number in STOPPING:  # there is nothing left to stop
         signal.signal(number, signal.SIG_IGN)
     if fault := streams.output_fault():
         cause = f"Standard output could not be written ({fault.strerror})."
         code = _fail(f"{cause} The files that prcli wrote are complete.", code or 1, [])
-    gc.freeze()
+    codes.append(code)
     sys.exit(code)
+
+
+def _skip_teardown(codes: list[int]) -> None:
+    """Exit at once with the command's code, if it has one, without freeing every object first."""
+    for code in codes:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)

@@ -11,6 +11,7 @@ from prcli.commands.writing import completed_outputs, write
 from prcli.files.handles import unpacking_once
 from prcli.files.output.names import Outputs
 from prcli.files.output.provenance import Provenance
+from prcli.kernels.threads import in_background
 from prcli.pipeline.preparing import build, clean, read
 from prcli.pipeline.running import run
 from prcli.pipeline.setup import Setup
@@ -38,11 +39,13 @@ def reconstruct_files(
     """
     every, signals, watcher = caller.checkpoint_every, caller.signals, caller.watcher
     with unpacking_once(), read(setup := setup.for_inputs(inputs), inputs) as stored:
-        frames = clean(setup, stored, watcher)
-        outputs.protect((*frames.files, *setup.files))
-        watcher.turn_to("taking the inputs' checksums")
+        files = setup.files
+        with in_background(lambda: setup.checksums) as known:
+            frames = clean(setup, stored, watcher)
+            outputs.protect((*frames.files, *files))
+            watcher.turn_to("taking the inputs' checksums")
         settings = setup.settings.options()
-        provenance = Provenance.of(caller.command, inputs, settings, frames.files, setup.checksums)
+        provenance = Provenance.of(caller.command, inputs, settings, frames.files, known.result())
         earlier = earlier_work(outputs, provenance)
         if earlier is Earlier.FINISHED:
             return completed_outputs(outputs, provenance), earlier

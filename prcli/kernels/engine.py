@@ -59,13 +59,15 @@ class FrameEngine:
         self._threads = min(threads, max(len(self._rows), len(self._columns)))
 
         size = max(self._rows[0][1] * self._width, self._columns[0][1] * height)
-        kind = _Planes if len(slab) > 1 else _Rows
+        kind, cached = _Planes if len(slab) > 1 else _Rows, len(slabs) == 1
         self._row_tiles: list[dict[int, _Rows | _Planes]] = []
         self._column_tiles: list[dict[int, _Columns]] = []
         for _ in range(self._threads):
             buffers = aligned_zeros((size,), dtype), aligned_zeros((size,), dtype)
             by_size = {view.size: view for view in self._slabs}
-            self._row_tiles.append({n: kind(buffers, v, inverse) for n, v in by_size.items()})
+            self._row_tiles.append(
+                {n: kind(buffers, v, inverse, cached) for n, v in by_size.items()}
+            )
             counts = {b - a for a, b in self._columns}
             self._column_tiles.append({n: _Columns(buffers, n, height, inverse) for n in counts})
         rows, columns = self._row_tiles[0], self._column_tiles[0]
@@ -119,11 +121,11 @@ class FrameEngine:
 class _Rows:
     """One thread's buffer and transforms for a tile of rows."""
 
-    def __init__(self, buffers: tuple[Array, Array], slab: Array, inverse: bool) -> None:
+    def __init__(self, buffers: tuple[Array, Array], slab: Array, inverse: bool, cached: bool):
         self.wave = buffers[0][: slab.size]
         self._rows = self.wave.reshape(slab.shape)
-        self._on = RowFFT(self._rows, slab, not inverse)
-        self._back = RowFFT(slab, self._rows, inverse)
+        self._on = RowFFT(self._rows, slab, not inverse, cached)
+        self._back = RowFFT(slab, self._rows, inverse, cached)
         self.norm_factor = self._on.norm_factor
 
     def send(self, slab: Array) -> None:
@@ -141,12 +143,12 @@ class _Planes:
     Planes are left transposed in the work array, which saves transposing them back.
     """
 
-    def __init__(self, buffers: tuple[Array, Array], slab: Array, inverse: bool) -> None:
+    def __init__(self, buffers: tuple[Array, Array], slab: Array, inverse: bool, cached: bool):
         self.wave, self._turned = buffers[0][: slab.size], (len(slab), *slab.shape[:0:-1])
         self._planes = self.wave.reshape(slab.shape)
         self._between = buffers[1][: slab.size].reshape(slab.shape)
-        self._on = RowFFT(self._planes, self._between, not inverse)
-        self._back = RowFFT(self._between, self._planes, inverse)
+        self._on = RowFFT(self._planes, self._between, not inverse, cached)
+        self._back = RowFFT(self._between, self._planes, inverse, cached)
         stored, spare = slab.reshape(self._turned), self.wave.reshape(self._turned)
         self._columns = ColumnFFT(stored, spare, not inverse)
         self.norm_factor = self._on.norm_factor * self._columns.norm_factor

@@ -32,15 +32,15 @@ class RowFFT:
     """The FFT of contiguous rows, between arrays that are laid out like the two it was made for.
 
     FFTW's plans are estimated, never measured, so they need no wisdom file and give the same
-    rounding on every run. They are poor unless the length is a power of two, and panels are then
-    used if they suit.
+    rounding on every run. They are the fastest means for rows that are in the cache, and whose
+    length is a power of two. Other rows go through panels, if those suit them.
     """
 
-    def __init__(self, source: Array, target: Array, forward: bool) -> None:
+    def __init__(self, source: Array, target: Array, forward: bool, cached: bool = True) -> None:
         self._forward = forward
         count, self._length = source.shape[1:]
         self._panels = self._fftw = None
-        if self._length.bit_count() > 1 and suits_panels(self._length, count):
+        if suits_panels(self._length, count) and not (cached and self._length.bit_count() == 1):
             self._panels = PanelFFT(self._length, source.dtype)
         elif self._length > 1 and suits_fftw(self._length):
             planner = _fftw_planner()

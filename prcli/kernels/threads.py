@@ -1,10 +1,14 @@
 """How many cores a run may use, and a team of threads that shares tiles between them."""
 
+import contextlib
 import os
 import threading
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Value = TypeVar("Value")
 
 _helpers: dict[tuple[int, int], ThreadPoolExecutor] = {}
 _helpers_lock = threading.Lock()
@@ -36,6 +40,13 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
         for future in pending:
             if not future.cancel():
                 future.result()
+
+
+@contextlib.contextmanager
+def in_background(work: Callable[[], Value]) -> Iterator[Future[Value]]:
+    """Run `work` on another thread while the block runs, and wait for it when the block ends."""
+    with ThreadPoolExecutor(1, "prcli") as helper:
+        yield helper.submit(work)
 
 
 def _team(threads: int) -> ThreadPoolExecutor:

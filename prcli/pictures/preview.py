@@ -3,6 +3,7 @@
 It is drawn with Pillow, because Matplotlib would take longer to import than most runs take.
 """
 
+import io
 import math
 
 import numpy as np
@@ -19,6 +20,13 @@ from prcli.result import FAILED, RECOVERED, UNCERTAIN, Result
 _PANEL, _MARGIN, _LINE, _BAR = 384, 14, 22, 10
 _PAPER, _INK = (24, 24, 28), (225, 225, 225)
 _VERDICT_INK = {RECOVERED: (110, 215, 140), UNCERTAIN: (245, 200, 90), FAILED: (255, 120, 110)}
+
+
+def preview_png(result: Result) -> bytes:
+    """Return the preview as the bytes of a PNG file, compressed for speed and not for size."""
+    file = io.BytesIO()
+    preview(result).save(file, "PNG", compress_level=1)
+    return file.getvalue()
 
 
 def preview(result: Result) -> Image.Image:

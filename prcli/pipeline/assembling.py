@@ -6,6 +6,7 @@ import numpy as np
 
 from prcli.arrays import Array, squared
 from prcli.job import Presented, Solved
+from prcli.problem.resampling import even_sample
 from prcli.result import RECOVERED, Result
 from prcli.solvers.driver import Driver
 
@@ -75,7 +76,8 @@ def _facts(driver: Driver, presented: Presented) -> dict[str, Any]:
 def _contrast(presented: Presented) -> float | None:
     """Return the field's standard deviation over its root mean square, where it is lit."""
     lit = presented.arrays.get("lit", presented.field) != 0
-    if not (values := presented.field[lit]).size or not np.isfinite(values).all():
+    values = even_sample(presented.field[lit])
+    if not values.any() or not np.isfinite(values).all():
         return None
     values = values / abs(values).max()  # or the squares might overflow
     return float(values.std() / np.sqrt(squared(values).mean()))

@@ -188,10 +188,12 @@ def _shown_frames(outcome: Outcome, recentred: bool) -> dict[str, Array]:
     for values in map(operator.natural, arranged):
         frames = values[None] if values.ndim == 1 else values
         side = round(_SHOWN_PIXELS ** (1 / (frames.ndim - 1)))
-        for axis, length in enumerate(frames.shape[1:], 1):
+        places = []
+        for length in frames.shape[1:]:
             middle = 0 if operator.traits.far_field and not recentred else length // 2
             kept = min(length, side)
-            frames = frames.take(np.arange(kept) - kept // 2 + middle, axis, mode="wrap")
+            places.append((np.arange(kept) - kept // 2 + middle) % length)
+        frames = frames[np.ix_(np.arange(len(frames)), *places)]
         shown.append(np.where(frames > MEASURED_ABOVE, frames.clip(0), np.nan))
     return {
         "measured_amplitudes": shown[0] * problem.unit,

@@ -30,7 +30,6 @@ class FrameBelief(Belief):
         self.share = 0.5 if real and not operator.is_real else 1.0
         self.gammas = np.zeros(operator.frames)
         self.messages = np.empty_like(operator.factors)
-        self.mean: Array = np.empty_like(operator.factors[0])
         self.precision = np.empty_like(operator.weights)
         self._pending: Visit | None = None
 
@@ -42,7 +41,10 @@ class FrameBelief(Belief):
         self._sample_precision: Array = np.empty_like(self._sample[0])
 
     def reset(self, field: Array, gamma: float, prior_gamma: float) -> None:
-        """Start each frame's message at this field's wave, and form the posterior from them."""
+        """Start each frame's message at this field's wave, and form the posterior from them.
+
+        The posterior mean may take over the field's memory.
+        """
         operator = self._operator
         unknown = operator.to_unknown(field, operator.spares[0])
         self.gammas[:], self.prior_gamma = gamma, prior_gamma
@@ -55,7 +57,9 @@ class FrameBelief(Belief):
         from_frames = gamma * operator.weights
         np.add(from_frames, prior_gamma, out=self.precision)
         from_frames /= self.precision
-        np.multiply(unknown, from_frames, out=self.mean)
+        # If the unknown is the field itself, sharing its memory saves a copy in every pass.
+        self.mean = unknown if np.may_share_memory(unknown, field) else unknown.copy()
+        self.mean *= from_frames
 
     def _sampled_precision(self) -> Array:
         """Return the posterior precision at the sampled pixels, from the messages' precisions."""

@@ -158,8 +158,9 @@ class ExpectationPropagation(Solver):
             noise = max(unexplained / self.problem.count, 0)
             self.noise = min((noise + self.noise) / 2, 2 * noise)  # or it may oscillate
 
-        # The cavities' residual is about one pass behind that of the field.
-        self.lag = self.last_residual / residual if 0 < residual < self.last_residual < 1 else 1.0
+        # The cavities are a pass behind the field, and each leaves out one more frame.
+        fall = self.last_residual / residual if 0 < residual < self.last_residual < 1 else 1.0
+        self.lag = fall ** (1 + 1 / len(self.belief.gammas))
         tolerance = _STEADY_ONCE_FOUND if self.found else _STEADY_WHILE_SEARCHING
         steady = abs(residual - self.last_residual) < tolerance * residual
         steady = steady or self.last_residual < residual < self._floor
