@@ -1,4 +1,4 @@
-"""The straight-line pieces of an FFT that transforms 8 sequences at once. See kernels.panels."""
+"""The straight-line pieces of an FFT that transforms 8 sequences at once. See kernels.stages."""
 
 import cmath
 import math
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from prcli.kernels.compile import unrolled
 from prcli.kernels.vectors import WIDTH, Line, Memory, Number
 
-RADICES = (8, 4, 2, 3, 5, 7)  # the lengths of the butterflies
+RADICES = (8, 4, 2, 3, 5, 7, 11, 13)  # the lengths of the butterflies
 
 
 def dft(points: Sequence[Line]) -> list[Line]:
@@ -52,8 +52,10 @@ def _root(power: int, length: int) -> complex:
 
 
 @unrolled
-def stage(panel: Memory, blocks: Number, radix: Number, step: Number, twiddles: Memory) -> None:
-    """Apply one stage of an FFT to a panel, which consists of `blocks` of `radix * step` lines.
+def stage(
+    source: Memory, panel: Memory, blocks: Number, radix: Number, step: Number, twiddles: Memory
+) -> None:
+    """Write one stage of a source's FFT to a panel. Both have `blocks` of `radix * step` lines.
 
     In each block, butterfly j replaces the lines j, j + step, j + 2 step... by their DFT, times the
     j-th run of `radix` twiddle factors. The first run is all ones, and is not applied.
@@ -62,18 +64,12 @@ def stage(panel: Memory, blocks: Number, radix: Number, step: Number, twiddles: 
         with radix.equals(length), blocks.loop(0) as block:
             start = block * step * length
             places = [(start + step * k) * WIDTH for k in range(length)]
-            for place, line in zip(places, dft([panel.line(at) for at in places]), strict=True):
+            for place, line in zip(places, dft([source.line(at) for at in places]), strict=True):
                 panel.put(place, line)
             with step.loop(1) as j:
                 places = [at + j * WIDTH for at in places]
-                for k, line in enumerate(dft([panel.line(at) for at in places])):
+                for k, line in enumerate(dft([source.line(at) for at in places])):
                     panel.put(places[k], line * twiddles[j * length + k] if k else line)
-
-
-@unrolled
-def copy_line(source: Memory, at: Number, target: Memory, to: Number) -> None:
-    """Copy one line from a source to a target."""
-    target.put(to, source.line(at))
 
 
 @unrolled

@@ -10,13 +10,17 @@ to log(abs(w)).
 """
 
 import math
+from typing import Any
+
+import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.compile import compiled, inlined
 from prcli.kernels.pointwise import HALF, ONE, TINY, TWO, ZERO, power, scaled, singles
 
 UNMEASURED, MEASURED_ABOVE = singles(-1e18, -1e17)
-_ROOT_TINY, _THIRTY_TWO = singles(1e-18, 32)
+_ROOT_TINY, _LOG_TWO = singles(1e-18, math.log(2))
+_FRACTION_BITS, _BIAS = 23, 127  # of a single-precision float, and the bias of its exponent
 _A3, _A5, _A7, _A9, _A11, _A13 = singles(*(1 / n for n in range(3, 15, 2)))
 
 
@@ -92,7 +96,7 @@ def intensity_gradient(wave: Array, data: Array) -> tuple[float, float, float]:
 
 @inlined
 def _atanh_tail(ratio: float) -> float:
-    """Return atanh(ratio) - ratio by its Taylor series, for a ratio up to about a half."""
+    """Return atanh(ratio) - ratio by its Taylor series, for a ratio up to about a quarter."""
     s = ratio * ratio
     return ratio * s * (_A3 + s * (_A5 + s * (_A7 + s * (_A9 + s * (_A11 + s * _A13)))))
 
@@ -102,14 +106,29 @@ def deviance(count: float, mean: float, excess: float) -> float:
     """Return half the Poisson deviance, mean - count + count * log(count / mean).
 
     `excess` is mean - count, which avoids cancellation where the two are close. A call to log would
-    keep the loop from vectorising, so the logarithm is a series in the 16th root of count / mean.
+    keep the loop from vectorising. So the count is scaled by a power of two to near the mean, and
+    the logarithm of what remains of their ratio is a series.
     """
-    ratio = -excess / (count + mean)
-    near = TWO * count * _atanh_tail(ratio) - excess * ratio
-    root = math.sqrt(math.sqrt(math.sqrt(math.sqrt(count / mean))))
-    reduced = (root - ONE) / (root + ONE)
-    far = excess + _THIRTY_TWO * count * (reduced + _atanh_tail(reduced))
-    return near if abs(ratio) < _A3 else far
+    halvings, factor = _octaves_between(count, mean)
+    scaled_count = count * factor
+    ratio = (scaled_count - mean if halvings else -excess) / (scaled_count + mean)
+    tail = TWO * count * _atanh_tail(ratio)
+    far = excess + count * (halvings * _LOG_TWO + TWO * ratio)
+    total: float = tail + (far if halvings else -excess * ratio)
+    return total
+
+
+@inlined
+def _octaves_between(first: float, second: float) -> tuple[Any, Any]:
+    """Return a whole number n within 0.6 of log2(first / second), and 2**-n, in single precision.
+
+    The bits of a positive float, read as an integer, are nearly linear in its logarithm.
+    """
+    apart = np.int32(np.float32(first).view(np.int32) - np.float32(second).view(np.int32))
+    nearest = np.int32(np.int32(apart + (1 << _FRACTION_BITS - 1)) >> _FRACTION_BITS)
+    octaves = min(max(nearest, np.int32(1 - _BIAS)), np.int32(_BIAS - 1))
+    factor = np.int32((_BIAS - octaves) << _FRACTION_BITS).view(np.float32)
+    return np.float32(octaves), factor
 
 
 @compiled

@@ -1,22 +1,18 @@
 """FFTs of a matrix's columns or rows, 8 at a time, for the cases in which FFTW is slow.
 
 FFTW is fast only on contiguous rows, so columns must first be transposed for it, and its estimated
-plans are poor unless the length is a power of two. Here 8 sequences are copied side by side into a
-*panel*, where one vector instruction does the same step for all of them.
-
-The algorithm is Cooley and Tukey's, in place, by decimation in frequency. It leaves the frequencies
-in digit-reversed order, which the copy out of the panel undoes.
+plans are poor unless the length is a power of two. Here 8 sequences at a time are copied into a
+panel, and transformed by kernels.stages.
 """
 
-import math
 from typing import Any
-
-import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.aligned import aligned_zeros
-from prcli.kernels.butterflies import RADICES, copy_line, read_block, stage, write_block
+from prcli.kernels.butterflies import read_block, write_block
 from prcli.kernels.compile import compiled, inlined
+from prcli.kernels.lines import copy_line
+from prcli.kernels.stages import FORWARD, INVERSE, apply_stages, can_split, stages_of
 from prcli.kernels.vectors import WIDTH
 
 PANELS = 4  # columns are copied for this many panels at once, since memory is slow on short runs
@@ -24,17 +20,7 @@ PANELS = 4  # columns are copied for this many panels at once, since memory is s
 
 def suits_panels(length: int, count: int) -> bool:
     """Say whether `count` sequences of this length fill whole panels, and RADICES can split it."""
-    return length % WIDTH == count % WIDTH == 0 and math.prod(_radices(length)) == length
-
-
-def _radices(length: int) -> list[int]:
-    """Return the radices of the stages. Their product is the length, if RADICES can split it."""
-    radices: list[int] = []
-    for radix in RADICES:
-        while length % radix == 0 and (radix, length % 32) != (8, 16):  # 4 × 4 beats 8 × 2
-            radices.append(radix)
-            length //= radix
-    return radices
+    return length % WIDTH == count % WIDTH == 0 and can_split(length)
 
 
 class PanelFFT:
@@ -44,16 +30,9 @@ class PanelFFT:
     """
 
     def __init__(self, length: int, dtype: Any) -> None:
-        radices = _radices(length)
-        twiddles, size = np.ones((len(radices), length), dtype), length
-        for row, radix in zip(twiddles, radices, strict=True):
-            turns = np.outer(np.arange(size // radix), np.arange(radix)) / size
-            row[:size] = np.exp(-2j * np.pi * turns).ravel()
-            size //= radix
-        self._stages = np.array(radices), twiddles
-        places = WIDTH * np.arange(length).reshape(radices).T.ravel()
-        # The inverse transform is the forward one, read at the negated frequencies.
-        self._places = {True: places, False: places[-np.arange(length)]}
+        radices, twiddles, places = stages_of(length, dtype)
+        self._stages = radices, twiddles
+        self._places = {True: places[FORWARD], False: places[INVERSE]}
         # With an odd number of lines in each, the panels fall into different sets of the cache.
         self._panels = aligned_zeros((PANELS, (length | 1) * WIDTH), dtype)
 
@@ -93,21 +72,11 @@ def _transform(
             for k in range(len(group)):
                 if in_rows:
                     _read_rows(source, first + k * WIDTH, group[k])
-                _apply_stages(group[k], radices, twiddles)
+                apply_stages(group[k], group[k], radices, twiddles)
                 if to_rows:
                     _write_rows(group[k], places, target, first + k * WIDTH)
             if not to_rows:
                 _write_columns(group, places, target, first_column + first)
-
-
-@inlined
-def _apply_stages(panel: Array, radices: Array, twiddles: Array) -> None:
-    """Transform a panel in place. Each stage splits each block of lines into `radix` blocks."""
-    blocks, step = 1, twiddles.shape[1]
-    for k, radix in enumerate(radices):
-        step //= radix
-        stage(panel, blocks, radix, step, twiddles[k])
-        blocks *= radix
 
 
 @inlined

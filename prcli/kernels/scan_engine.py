@@ -1,27 +1,39 @@
-"""The scan engine: a misfit and all its gradients, a cache-sized chunk of frames at a time.
+"""The scan engine: a misfit and all its gradients, from a team of threads.
 
 Each mode of the probe is shifted, multiplied by a window of the field, and propagated to the
-detector and back. A 2-D FFT turns columns into rows, so spectra and far-field frames are
-transposed. Threads take chunks in turn and add their gradients in the frames'
-order, so the sums do not depend on the number of threads. A name such as `by_field` means the
-gradient with respect to the field.
+detector and back, by kernels.scan_sweeps. A 2-D FFT turns columns into rows, so spectra and
+far-field frames are transposed. Threads take chunks of frames in turn and add their gradients in
+the frames' order, so the sums do not depend on the number of threads.
 """
 
 import math
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from prcli.arrays import Array, Shape, real_type
 from prcli.kernels import windows
-from prcli.kernels.pointwise import add_power, multiply
-from prcli.kernels.scan_space import Space
-from prcli.kernels.threads import share
+from prcli.kernels.scan_space import WorkArrays
+from prcli.kernels.scan_sweeps import (
+    Model,
+    Optics,
+    Pair,
+    add_gradients,
+    fit_frames,
+    forward,
+    shift_modes,
+    shift_modes_back,
+)
+from prcli.kernels.strips import add_stack, in_strips, padded, zero_strips
+from prcli.kernels.threads import Turns, share
 
-_CHUNK_BYTES = 256 * 1024  # of one mode's waves
+# A chunk's windows take between these many bytes. Short chunks keep the threads evenly busy, but
+# each has the same overhead.
+_LEAST_CHUNK, _MOST_CHUNK = 1 << 18, 1 << 21
+_CHUNKS = 4  # within those limits, a pass has this many chunks
 
 
 class Stack(NamedTuple):
@@ -75,29 +87,12 @@ class ScanPass:
         return 1 if self.hops is None else self.hops.shape[1]
 
     def places(self) -> tuple[Array, Array]:
-        """Return the windows' corners and the probe's shifts, both as (instants, frames, 2)."""
+        """Return the windows' corners and the probe's shifts, both as (frames, instants, 2)."""
         shifts = np.broadcast_to(self.shifts, self.corners.shape)
         if self.travel is None or self.hops is None:
-            return self.corners[None], shifts[None]
-        hops, times = self.hops.swapaxes(0, 1), instant_times(self.instants)[:, None, None]
-        return np.ascontiguousarray(self.corners + hops), shifts + times * self.travel - hops
-
-
-class _Chunk(NamedTuple):
-    """The windows, phase ramps and sums of some frames, at one instant of their exposures."""
-
-    instant: int
-    corners: Array
-    ramps: tuple[Array, Array]  # that shift the probe
-    tilts: tuple[Array, Array] | None
-    sums: Array
-    probes: Array | None  # the modes, where all frames share them
-
-    def part(self, rows: slice) -> "_Chunk":
-        """Return the chunk of some of these frames."""
-        ramps = self.ramps[0][rows], self.ramps[1][rows]
-        tilts = self.tilts and (self.tilts[0][rows], self.tilts[1][rows])
-        return _Chunk(self.instant, self.corners[rows], ramps, tilts, self.sums[rows], self.probes)
+            return self.corners[:, None], shifts[:, None]
+        moves = instant_times(self.instants)[:, None] * self.travel[:, None]
+        return self.corners[:, None] + self.hops, shifts[:, None] + moves - self.hops
 
 
 class ScanEngine:
@@ -107,14 +102,16 @@ class ScanEngine:
     """
 
     def __init__(self, shape: Shape, response: Array | None, dtype: Any, threads: int) -> None:
-        self.shape, self.dtype, self.threads = shape, np.dtype(dtype), threads
-        self._chunk = max(_CHUNK_BYTES // (math.prod(shape) * self.dtype.itemsize), 1)
-        # Both have the values along a window's rows, and then those along its columns.
-        radians = np.concatenate([2 * np.pi * np.fft.fftfreq(n) for n in shape])
-        pixels = np.concatenate([np.arange(n) - n // 2 for n in shape])
-        self._radians, self._pixels = (each.astype(real_type(dtype)) for each in (radians, pixels))
-        self._response = None if response is None else np.ascontiguousarray(response.T, dtype)
-        self._spaces: dict[tuple[int, int], Space] = {}
+        self.shape, self.dtype, self.threads = tuple(map(int, shape)), np.dtype(dtype), threads
+        self._near, self._real = response is not None, real_type(dtype)
+        self._gain = math.sqrt(math.prod(shape))  # of an unnormalised 2-D FFT
+        radians = self._pair(*(2 * np.pi * np.fft.fftfreq(n) for n in shape))
+        pixels = self._pair(*(np.arange(n) - n // 2 for n in shape))
+        transfer = np.zeros((0, 0), dtype)
+        if response is not None:
+            transfer = in_strips(response.T[None].astype(dtype))[0]
+        self._optics = Optics(self.shape, transfer, radians, pixels)
+        self._local = threading.local()
 
     def sweep(
         self,
@@ -129,198 +126,122 @@ class ScanEngine:
         are computed only with `by_field`, and those for the positions and the travel only with
         `by_probe` too. Gradients are with respect to the complex conjugates.
         """
-        sums = np.zeros((at.instants, len(at.frames), windows.SUMS))
-        probes = by_shared = None
-        if at.shifts.ndim == 1 and at.travel is None:
-            shared = np.outer(*self._ramps(at.shifts[None], self._radians)) * self._space(0, 1).gain
-            probes = self.probes(at.spectra * shared)
-            by_shared = None if by_probe is None else np.zeros_like(probes)
-        exposures, turns = self._exposures(at), _Turns()
-        instants = self._instants(at, sums, probes)
-        levels = (at.background, stack.unit, stack.unmeasured, stack.offset)
-        typed_levels = np.array(levels, real_type(self.dtype))
-        compare = windows.compare_counts if stack.offset else windows.compare
+        if not all(each is None or each.flags.c_contiguous for each in (by_field, by_probe)):
+            raise ValueError("The gradients must be contiguous, since nothing checks their bounds.")
+        model, count = self._model(at), len(at.frames)
+        sums = np.zeros((count, at.instants, windows.SUMS))
+        levels = np.array((at.background, stack.unit, stack.unmeasured, stack.offset), self._real)
+        measured = stack.values, np.array(at.frames, np.intp), self._exposures(at), levels
+        modes = 0 if by_probe is None else len(by_probe)
+        total = self._arrays().stack("total", modes, model.shared)
+        total.fill(0)
+        length, turns = self._chunk_length(count), Turns()
 
-        def work(index: int, thread: int) -> None:
+        def work(index: int, _: int) -> None:
             """Process one chunk of frames, and add its gradients when its turn comes."""
-            part = slice(index * self._chunk, (index + 1) * self._chunk)
-            chunks, frames = [each.part(part) for each in instants], at.frames[part]
+            first, last = index * length, min((index + 1) * length, count)
+            corners = model.corners[first:last].reshape(-1, 2)
             try:
-                space = self._space(thread, len(frames))
-                self._forward(space, at, chunks)
-                compare(
-                    space.powers, stack.values, frames, exposures[part], typed_levels, sums[0, part]
+                arrays = self._arrays()
+                space = arrays.space(at.instants, len(at.spectra))
+                by_windows = arrays.stack("windows", 0 if by_field is None else len(corners))
+                by_modes = arrays.stack("modes", modes, model.shared)
+                fit_frames(
+                    self._optics, model, space, first, last, *measured, sums, by_windows, by_modes
                 )
-                if by_field is None:
-                    return
-                by_windows = [self._backward(space, at, c, by_probe is not None) for c in chunks]
-                turns.wait_for(index)
-                for chunk, by_window in zip(chunks, by_windows, strict=True):
-                    windows.add_windows(by_window, chunk.corners, by_field)
-                    if by_probe is not None:
-                        self._gather(space, at, chunk, by_probe if by_shared is None else by_shared)
+                if by_field is not None:
+                    turns.wait_for(index)
+                    add_gradients(by_windows, corners, self.shape, by_field, by_modes, total)
             finally:
                 turns.finish(index)
 
-        share(work, math.ceil(len(at.frames) / self._chunk), self.threads)
-        if by_probe is not None and by_shared is not None:
-            by_probe += self.spectra(by_shared) * shared.conj()
-        times = instant_times(at.instants)[:, None, None]
+        share(work, math.ceil(count / length), self.threads)
+        if by_probe is not None:
+            add_stack(self._shifted_back(total, at.shifts) if model.shared else total, by_probe)
+        times = instant_times(at.instants)[:, None]
         sums[..., windows.BY_TRAVEL] = times * sums[..., windows.BY_POSITION]
-        return np.asarray(sums.sum(axis=0))
+        return np.asarray(sums.sum(axis=1))
 
-    def intensities(self, at: ScanPass, thread: int = 0) -> Iterator[Array]:
-        """Yield each frame's fitted intensities, in the layout of a stack's frames.
-
-        Callers that run side by side must each give another `thread`, which picks the work arrays.
-        """
-        instants = self._instants(at, np.empty((at.instants, 0)), None)
-        exposures = self._exposures(at).astype(real_type(self.dtype))
-        for first in range(0, len(at.frames), self._chunk):
-            part = slice(first, first + self._chunk)
-            space = self._space(thread, len(at.frames[part]))
-            self._forward(space, at, [each.part(part) for each in instants])
-            yield from space.powers * exposures[part, None, None] + at.background
+    def intensities(self, at: ScanPass) -> Iterator[Array]:
+        """Yield each frame's fitted intensities, in the layout of a stack's frames."""
+        model, (rows, columns) = self._model(at), self.shape if self._near else self.shape[::-1]
+        space = self._arrays().space(at.instants, len(at.spectra))
+        for frame, exposure in enumerate(self._exposures(at)):
+            forward(self._optics, model, space, frame)
+            yield space.powers[:rows, :columns] * exposure + at.background
 
     def spectra(self, probes: Array) -> Array:
         """Return the unitary, transposed spectra of the probe's modes, as ScanPass holds them."""
-        space = self._space(0, 1)
-        spectra = np.empty((len(probes), *self.shape[::-1]), self.dtype)
-        for probe, spectrum in zip(probes, spectra, strict=True):
-            space.upright[0] = probe
-            space.transform(space.upright, space.turned)
-            np.multiply(space.turned[0], 1 / space.gain, out=spectrum)
-        return spectra
+        strips = self._shifted_back(in_strips(np.asarray(probes, self.dtype)), np.zeros(2))
+        return self._normalised(strips, self.shape[::-1])
 
     def probes(self, spectra: Array) -> Array:
         """Return the probe's modes in real space. This is the inverse of `spectra`."""
-        space = self._space(0, 1)
-        probes = np.empty((len(spectra), *self.shape), self.dtype)
-        for probe, spectrum in zip(probes, spectra, strict=True):
-            space.turned[0] = spectrum
-            space.inverse(space.turned, space.upright)
-            np.multiply(space.upright[0], 1 / space.gain, out=probe)
+        strips = self._shifted(in_strips(np.asarray(spectra, self.dtype)), np.zeros(2))
+        return self._normalised(strips, self.shape)
+
+    def _normalised(self, strips: Array, shape: Shape) -> Array:
+        """Return a stack in strips as matrices of this shape, divided by an FFT's gain."""
+        matrices = np.zeros((len(strips), *shape), self.dtype)
+        add_stack(strips, matrices)
+        matrices *= 1 / self._gain
+        return matrices
+
+    def _shifted(self, spectra: Array, shift: Array) -> Array:
+        """Return the modes in real space, moved by a (row, column) shift. All is in strips."""
+        probes = zero_strips((len(spectra), *self.shape), self.dtype)
+        shift_modes(*self._arrays().ffts, spectra, self._ramps(shift, self._optics.radians), probes)
         return probes
 
-    def _exposures(self, at: ScanPass) -> Array:
-        """Return each frame's exposure per instant, divided by the unnormalised FFTs' gain."""
-        gain = self._space(0, 1).gain ** (4 if self._response is None else 6)
-        return at.exposures / (at.instants * gain)
+    def _shifted_back(self, probes: Array, shift: Array) -> Array:
+        """Apply the adjoint of `_shifted`. The next call overwrites the result."""
+        arrays, ramps = self._arrays(), self._ramps(shift, self._optics.radians)
+        spectra = arrays.stack("spectra", len(probes), upright=False)
+        shift_modes_back(*arrays.ffts, probes, ramps, spectra)
+        return spectra
 
-    def _space(self, thread: int, count: int) -> Space:
-        """Return a thread's work arrays for chunks of `count` frames, making them on first use."""
-        if (thread, count) not in self._spaces:
-            near = self._response is not None
-            self._spaces[thread, count] = Space(count, self.shape, self.dtype, near)
-        return self._spaces[thread, count]
+    def _model(self, at: ScanPass) -> Model:
+        """Convert a pass's parameters to the form that the compiled loops read."""
+        (corners, shifts), spectra = at.places(), in_strips(np.asarray(at.spectra, self.dtype))
+        shared = at.shifts.ndim == 1 and at.travel is None
+        tilts = np.zeros((0, 2)) if at.pointing is None else -at.pointing
+        return Model(
+            np.ascontiguousarray(at.field, self.dtype),
+            self._shifted(spectra, at.shifts) if shared else spectra,
+            shared,
+            np.array(corners, np.intp, order="C"),
+            self._ramps(shifts, self._optics.radians),
+            self._ramps(tilts, self._optics.pixels),
+        )
 
-    def _instants(self, at: ScanPass, sums: Array, probes: Array | None) -> list[_Chunk]:
-        """Return a chunk of all the pass's frames for each instant of the exposure."""
-        tilts = None if at.pointing is None else self._ramps(-at.pointing, self._pixels)
-        return [
-            _Chunk(number, corners, self._ramps(shifts, self._radians), tilts, sums[number], probes)
-            for number, (corners, shifts) in enumerate(zip(*at.places(), strict=True))
-        ]
-
-    def _ramps(self, slopes: Array, grid: Array) -> tuple[Array, Array]:
-        """Return exp(-i slope grid) for each frame: across a window, and then down it."""
-        rows, slopes = self.shape[0], slopes.astype(grid.dtype)
+    def _ramps(self, slopes: Array, grid: Pair) -> Pair:
+        """Return exp(-i slope grid) for each (row, column) slope: down a window, and across it."""
         ramps = []
-        for angles in (slopes[:, 1:] * grid[rows:], slopes[:, :1] * grid[:rows]):
+        for axis, values in enumerate(grid):
+            angles = slopes[..., axis, None].astype(self._real) * values
             ramp = np.empty(angles.shape, self.dtype)
             ramp.real, ramp.imag = np.cos(angles), -np.sin(angles)
             ramps.append(ramp)
         return ramps[0], ramps[1]
 
-    def _lit(self, space: Space, at: ScanPass, chunk: _Chunk) -> tuple[Array, Array]:
-        """Return the array that holds a chunk's windows, and their corners in it.
+    def _pair(self, down: Array, across: Array) -> Pair:
+        """Pad real tables for the two axes of a window to whole strips."""
+        down, across = (np.pad(each, (0, padded(len(each)) - len(each))) for each in (down, across))
+        return down.astype(self._real), across.astype(self._real)
 
-        The probe's tilt is applied to the windows instead, where it costs the same for any number
-        of modes.
-        """
-        if chunk.tilts is None:
-            return at.field, chunk.corners
-        tilted = space.waves(chunk.instant, 0).tilted
-        return tilted.reshape(-1, self.shape[1]), space.stacked_corners
+    def _exposures(self, at: ScanPass) -> Array:
+        """Return each frame's exposure per instant, divided by the unnormalised FFTs' gain."""
+        gain = self._gain ** (6 if self._near else 4)
+        return np.asarray(at.exposures / (at.instants * gain), self._real)
 
-    def _forward(self, space: Space, at: ScanPass, chunks: list[_Chunk]) -> None:
-        """Propagate each mode at each instant to the detector, and sum the intensities.
+    def _chunk_length(self, frames: int) -> int:
+        """Return the number of frames in each chunk of a pass. The threads have no say in it."""
+        size = math.prod(self.shape) * self.dtype.itemsize
+        wanted = max(math.ceil(frames / _CHUNKS), _LEAST_CHUNK // size)
+        return max(min(wanted, _MOST_CHUNK // size, frames), 1)
 
-        The sum is left in `space.powers`, and the waves are kept for `_backward`.
-        """
-        space.powers.fill(0)
-        for chunk in chunks:
-            waves = space.waves(chunk.instant, len(at.spectra))
-            if chunk.tilts is not None:
-                windows.tilt_windows(at.field, chunk.corners, *chunk.tilts, waves.tilted)
-            for mode, spectrum in enumerate(at.spectra):
-                if chunk.probes is None:
-                    windows.shift_probe(spectrum, *chunk.ramps, space.turned)
-                    space.inverse(space.turned, waves.probes[mode])
-                probes = waves.probes[mode] if chunk.probes is None else chunk.probes[mode, None]
-                windows.light_windows(probes, *self._lit(space, at, chunk), space.upright)
-                space.transform(space.upright, waves.spectra[mode])
-                if self._response is not None:
-                    windows.propagate(waves.spectra[mode], self._response, *chunk.ramps)
-                    space.inverse(waves.spectra[mode], waves.at_detector[mode])
-                add_power(waves.at_detector[mode].reshape(-1), space.powers.reshape(-1))
-
-    def _backward(self, space: Space, at: ScanPass, chunk: _Chunk, to_probe: bool) -> Array:
-        """Backpropagate from the detector, and return the gradient with respect to each window.
-
-        Each mode's gradient is left in the waves' `spectra`, or in their `probes` if all frames
-        share one probe.
-        """
-        waves, shifted = space.waves(chunk.instant, 0), chunk.probes is None
-        waves.by_window.fill(0)
-        for mode in range(len(at.spectra)):
-            gradients, kept = waves.at_detector[mode], waves.spectra[mode]
-            multiply(gradients.reshape(-1), space.powers.reshape(-1))
-            if self._response is not None:
-                space.transform(gradients, space.turned)
-                gradients = space.turned
-                windows.propagate_back(
-                    gradients, kept, self._response, *chunk.ramps, self._radians, chunk.sums
-                )
-            probes = waves.probes[mode] if chunk.probes is None else chunk.probes[mode, None]
-            exits = space.upright if shifted else waves.probes[mode]
-            space.inverse(gradients, exits)
-            windows.split_gradient(exits, probes, *self._lit(space, at, chunk), waves.by_window)
-            if to_probe and shifted:
-                space.transform(exits, kept)
-        if chunk.tilts is not None:
-            windows.tilt_back(waves.by_window, waves.tilted, *chunk.tilts, self._pixels, chunk.sums)
-        return waves.by_window
-
-    def _gather(self, space: Space, at: ScanPass, chunk: _Chunk, totals: Array) -> None:
-        """Add a chunk's gradients with respect to the probe's modes to `totals`."""
-        waves = space.waves(chunk.instant, 0)
-        for mode, (spectrum, total) in enumerate(zip(at.spectra, totals, strict=True)):
-            if chunk.probes is None:
-                windows.gather_probe(
-                    waves.spectra[mode], spectrum, *chunk.ramps, total, self._radians, chunk.sums
-                )
-            else:
-                windows.add_windows(waves.probes[mode], space.origins, total)
-
-
-class _Turns:
-    """Makes tasks that run in parallel do one part of their work in the order of their indices."""
-
-    def __init__(self) -> None:
-        self._next, self._finished = 0, set[int]()
-        self._changed = threading.Condition()
-
-    def wait_for(self, index: int) -> None:
-        """Block until all tasks before this one have finished."""
-        with self._changed:
-            while self._next != index:
-                self._changed.wait()
-
-    def finish(self, index: int) -> None:
-        """Mark a task as finished, and wake the tasks that are waiting."""
-        with self._changed:
-            self._finished.add(index)
-            while self._next in self._finished:
-                self._next += 1
-            self._changed.notify_all()
+    def _arrays(self) -> WorkArrays:
+        """Return the calling thread's work arrays, making them on first use."""
+        if not hasattr(self._local, "arrays"):
+            self._local.arrays = WorkArrays(self.shape, self.dtype, self._near)
+        return cast(WorkArrays, self._local.arrays)

@@ -42,6 +42,28 @@ def share(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
                 future.result()
 
 
+class Turns:
+    """Makes tasks that run in parallel do one part of their work in the order of their indices."""
+
+    def __init__(self) -> None:
+        self._next, self._finished = 0, set[int]()
+        self._changed = threading.Condition()
+
+    def wait_for(self, index: int) -> None:
+        """Block until all tasks before this one have finished."""
+        with self._changed:
+            while self._next != index:
+                self._changed.wait()
+
+    def finish(self, index: int) -> None:
+        """Mark a task as finished, and wake the tasks that are waiting."""
+        with self._changed:
+            self._finished.add(index)
+            while self._next in self._finished:
+                self._next += 1
+            self._changed.notify_all()
+
+
 @contextlib.contextmanager
 def in_background(work: Callable[[], Value]) -> Iterator[Future[Value]]:
     """Run `work` on another thread while the block runs, and wait for it when the block ends."""

@@ -11,8 +11,8 @@ from prcli.kernels.fft import ColumnFFT, RowFFT
 from prcli.kernels.panels import suits_panels
 from prcli.simulate.objects import complex_normal
 
-# Panels take the first six, which have every radix. The rest go to FFTW and to pocketfft.
-LENGTHS = [8, 16, 64, 280, 1080, 1920, 15, 88, 136]
+# Panels take the first seven, which have every radix. The rest go to FFTW and to pocketfft.
+LENGTHS = [8, 16, 64, 280, 1080, 1144, 1920, 15, 136]
 
 
 def dense_dft(length, forward):
@@ -32,7 +32,7 @@ def assert_rounding_only(found, expected):
     )
 
 
-@pytest.mark.parametrize("length", [*RADICES, 6, 9, 11, 30])
+@pytest.mark.parametrize("length", [*RADICES, 6, 9, 17, 30])
 def test_a_butterfly_is_the_dense_dft(rng, length):
     points = complex_normal(rng, (length,))
     expected = np.sqrt(length) * dense_dft(length, True) @ points
@@ -40,7 +40,7 @@ def test_a_butterfly_is_the_dense_dft(rng, length):
 
 
 def test_panels_take_only_whole_lines_and_small_factors():
-    assert [suits_panels(length, 40) for length in LENGTHS] == [True] * 6 + [False] * 3
+    assert [suits_panels(length, 40) for length in LENGTHS] == [True] * 7 + [False] * 2
     assert not suits_panels(64, 12)
 
 

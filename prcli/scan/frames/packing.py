@@ -9,6 +9,7 @@ import numpy as np
 from prcli.arrays import Array, Shape, real_type
 from prcli.errors import InputError
 from prcli.kernels.scan_engine import ScanEngine, Stack
+from prcli.kernels.transpose import gather_columns
 from prcli.scan.frames.survey import Survey
 from prcli.scan.problem.faulty_pixels import faulty_pixels
 
@@ -73,13 +74,18 @@ class Packing:
         """The packed value that marks a pixel which is left out of the fit."""
         return _UNMEASURED_COUNT if self.in_counts else _UNMEASURED_FLOAT
 
+    @property
+    def levels(self) -> tuple[float, float]:
+        """The solvers' intensity for a packed 1, and the value that marks an unmeasured pixel."""
+        return self.unit if self.in_counts else 1.0, float(self.unmeasured)
+
     def engine(self, threads: int) -> ScanEngine:
         """Make a scan engine for frames of this shape, precision and propagation."""
         return ScanEngine(self.faulty.shape, self.response, self.dtype, threads)
 
     def stack(self, values: Array, offset: float = 0.0) -> Stack:
         """Wrap packed values for the engine, with their unit and the Poisson loss's offset."""
-        return Stack(values, self.unit if self.in_counts else 1.0, self.unmeasured, offset)
+        return Stack(values, *self.levels, offset)
 
     def upright(self, arranged: Array) -> Array:
         """Transpose far-field frames from the packed order of axes to the detector's, or back."""
@@ -87,10 +93,16 @@ class Packing:
 
     def packed(self, intensities: Array) -> Array:
         """Return the packed values of frames, which have NaN where nothing was measured."""
-        values = intensities.clip(0) * (1 if self.in_counts else np.float64(self.unit))
-        values = np.where(np.isfinite(values) & ~self.faulty, values, self.unmeasured)
-        values = values.clip(max=self.unmeasured).astype(self.stored_type)
-        return self.upright(np.fft.ifftshift(values, (1, 2)) if self.centred else values)
+        values = intensities if self.in_counts else intensities * np.float64(self.unit)
+        values = np.fmin(np.maximum(values, 0), self.unmeasured)  # which also replaces NaN
+        values[:, self.faulty] = self.unmeasured
+        values = values.astype(self.stored_type, order="C")
+        values = np.fft.ifftshift(values, (1, 2)) if self.centred else values
+        if self.response is not None:
+            return values
+        turned = np.empty((len(values), *self.frame_shape), self.stored_type)
+        gather_columns(values, 0, turned)
+        return turned
 
     def amplitudes(self, packed: Array) -> Array:
         """Convert packed values to amplitudes in the solvers' unit, with NaN where unmeasured."""

@@ -1,7 +1,6 @@
 """Statistics of packed frames, computed wherever the frames are kept."""
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,11 +8,10 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.kernels.scan_engine import ScanPass
+from prcli.kernels.scan_frames import add_moments, amplitude_excess, projected_energy
 from prcli.kernels.threads import share
 from prcli.problem.outliers import OutlierTest
 from prcli.scan.frames.store import LocalStore, Store, block_rows, cropped
-
-_PIECE = 1 << 18  # values that are converted at a time, so that they stay in the processor's cache
 
 
 class Moments:
@@ -56,39 +54,24 @@ class Moments:
         return np.asarray(np.maximum(misfits, 1e-7 * self.energies.mean()))
 
 
-def _pieces(store: LocalStore, frames: Array) -> Iterator[tuple[slice, Array, Array]]:
-    """Yield the frames in cache-sized pieces, as (rows, amplitudes, which are measured).
-
-    An unmeasured pixel has an amplitude of 0.
-    """
-    step = max(_PIECE // math.prod(store.packing.frame_shape), 1)
-    for rows, values, slots in store.blocks(frames):
-        for first in range(0, len(slots), step):
-            amplitudes = store.packing.amplitudes(values[slots[first : first + step]])
-            missing, start = np.isnan(amplitudes), rows.start + first
-            amplitudes[missing] = 0
-            yield slice(start, start + len(amplitudes)), amplitudes, ~missing
+def _flat_frames(store: LocalStore, frames: Array) -> Iterator[tuple[Array, float, float]]:
+    """Yield each frame's flat packed values, with their unit and the mark of an unmeasured one."""
+    for _, values, slots in store.blocks(frames):
+        for slot in slots:
+            yield values[slot].ravel(), *store.packing.levels
 
 
 def _power_sums(store: LocalStore, frames: Array) -> tuple[Array, Array]:
     """Sum each pixel's amplitudes to the powers 0, 1 and 2, and each frame's intensities."""
-    pixels, energies = np.zeros((3, *store.packing.frame_shape)), np.zeros(len(frames))
-    for rows, values, measured in _pieces(store, frames):
-        pixels[0] += measured.sum(axis=0, dtype=np.int32)
-        pixels[1] += values.sum(axis=0, dtype=float)
-        values *= values
-        pixels[2] += values.sum(axis=0, dtype=float)
-        energies[rows] = values.sum(axis=(1, 2), dtype=float)
-    return pixels, energies
+    pixels = np.zeros((3, *store.packing.frame_shape))
+    energies = [add_moments(*frame, pixels.reshape(3, -1)) for frame in _flat_frames(store, frames)]
+    return pixels, np.array(energies)
 
 
 def _explained_by(store: LocalStore, frames: Array, mean: Array) -> Array:
     """Return the energy of each frame's projection onto the mean amplitudes."""
-    explained, power = np.zeros(len(frames)), mean**2
-    for rows, values, measured in _pieces(store, frames):
-        along = (values * mean).sum(axis=(1, 2), dtype=float)
-        explained[rows] = along**2 / ((measured * power).sum(axis=(1, 2), dtype=float) + 1e-30)
-    return explained
+    pattern = mean.astype(float).ravel()
+    return np.array([projected_energy(*frame, pattern) for frame in _flat_frames(store, frames)])
 
 
 def compared(store: Store, at: ScanPass) -> Iterator[tuple[int, Array, Array]]:
@@ -143,14 +126,13 @@ def _block_outliers(store: LocalStore, at: ScanPass, measured: Array, test: Outl
     parts = np.array_split(np.arange(len(measured)), store.engine.threads)
     places = [np.zeros(0, np.intp)] * len(measured)
 
-    def work(index: int, thread: int) -> None:
+    def work(index: int, _: int) -> None:
         """Find the outliers in one thread's part of the block."""
-        fits = store.engine.intensities(at.part(parts[index]), thread)
+        fits = store.engine.intensities(at.part(parts[index]))
         for row, intensities in zip(parts[index], fits, strict=True):
-            fitted = np.sqrt(intensities)
-            excess = store.packing.amplitudes(measured[row]) - fitted
-            excess[np.isnan(excess)] = 0
-            found = test.places(excess.ravel(), fitted.ravel(), fitted.shape[-1])
+            fitted, excess = intensities.ravel(), np.empty(intensities.size, intensities.dtype)
+            amplitude_excess(measured[row].ravel(), *store.packing.levels, fitted, excess)
+            found = test.places(excess, fitted, intensities.shape[-1])
             places[row] = row * fitted.size + found
 
     share(work, len(parts), store.engine.threads)

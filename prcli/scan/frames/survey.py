@@ -10,6 +10,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.detector.scans.reader import FrameReader
+from prcli.kernels.scan_frames import survey_frame
 from prcli.kernels.threads import share
 from prcli.watcher import Watcher
 
@@ -32,20 +33,15 @@ class Survey:
         cls, reader: FrameReader, frames: Array, typical: Array, watcher: Watcher, threads: int = 1
     ) -> Self:
         """Read and survey these frames, comparing each with the `typical` amplitudes."""
-        totals, counts, tops = np.zeros((3, *reader.shape[1:]))
+        totals, counts, tops = pixels = np.zeros((3, *reader.shape[1:]))
         (light, unlike), whole = np.zeros((2, len(frames))), True
         for rows, values in reader.blocks(frames):
             watcher.frames_done(rows.start, len(frames))
             unlike[rows] = _unlikeness_of_each(values, typical, threads)
-            measured = np.isfinite(values)
-            values = np.where(measured, values, 0)
-            light[rows] = values.sum(axis=(1, 2), dtype=float).clip(0)
-            values = values.clip(0)
-            totals += values.sum(axis=0, dtype=float)
-            counts += measured.sum(axis=0, dtype=np.int32)
-            np.maximum(tops, values.max(axis=0), out=tops)
-            whole = whole and np.array_equal(values, np.rint(values))
-        return cls(totals, counts, tops, whole, light, unlike)
+            for row, frame in enumerate(values, rows.start):
+                light[row], fractions = survey_frame(frame.ravel(), *pixels.reshape(3, -1))
+                whole = whole and not fractions
+        return cls(totals, counts, tops, whole, light.clip(0), unlike)
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[Array, Self]]) -> Self:

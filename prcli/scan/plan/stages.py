@@ -69,7 +69,7 @@ class ScanFit:
         pointing.
         """
         sweep = self.estimate.sweep(self.problem.engine, self.problem.frames)
-        return self.problem.with_likelihood(0).sweep(sweep, np.zeros_like(sweep.field))
+        return self.problem.with_likelihood(0).sweep(sweep, np.zeros_like(sweep.field, order="C"))
 
     def rescaled_misfits(self, factors: Array | None = None) -> Array:
         """Return each frame's misfit after its fitted amplitudes are multiplied by a factor.
