@@ -123,18 +123,20 @@ def descend(field: Array, speed: Array, gradient: Array, light: Array, rates: Ar
 
 
 @compiled
-def boost_unseen(gradients: Array, waves: Array, boosts: Array) -> None:
+def boost_unseen(gradients: Array, waves: Array, boosts: Array, work: Array) -> None:
     """Multiply by `boosts` the part of a gradient that keeps the modes' summed intensity.
 
-    At each pixel, that is the part orthogonal to the modes' waves.
+    At each pixel, that is the part orthogonal to the modes' waves. `work` is two rows of zeros.
     """
-    modes, size = waves.shape
-    for i in range(size):
-        more = boosts[i]
-        total, along = TINY * more, ZERO * more
-        for mode in range(modes):
-            total += power(waves[mode, i])
-            along += (waves[mode, i].conjugate() * gradients[mode, i]).real
-        share = (more - ONE) * along / total
-        for mode in range(modes):
-            gradients[mode, i] = scaled(gradients[mode, i], more) - scaled(waves[mode, i], share)
+    total, along = work[0], work[1]
+    for mode in range(len(waves)):
+        gradient, wave = gradients[mode], waves[mode]
+        for i in range(wave.size):
+            total[i] += power(wave[i])
+            along[i] += (wave[i].conjugate() * gradient[i]).real
+    for i in range(along.size):
+        along[i] *= (boosts[i] - ONE) / (total[i] + TINY * boosts[i])
+    for mode in range(len(waves)):
+        gradient, wave = gradients[mode], waves[mode]
+        for i in range(wave.size):
+            gradient[i] = scaled(gradient[i], boosts[i]) - scaled(wave[i], along[i])

@@ -24,7 +24,7 @@ def calibrated(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
         fit = terms.with_background(driver, fit, BACKGROUND in asked)
     if POINTING in (*tried, *asked):
         fit = motions.with_pointing(driver, fit, POINTING in asked)
-    is_noise = Misfit.of(fit.problem, fit.estimate).is_noise(request.detector.photon)
+    is_noise = Misfit.of(fit.problem, fit.estimate).is_nearly_noise(request.detector.photon)
     if TRAVEL in asked or (TRAVEL in tried and not is_noise):
         fit = motions.with_travel(driver, fit, TRAVEL in asked)
     return fit

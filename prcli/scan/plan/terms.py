@@ -81,7 +81,8 @@ def with_supported_modes(driver: Driver, fit: ScanFit, photon: float | None) -> 
 
     def is_done(fit: ScanFit) -> bool:
         """Say whether the fit is exact or leaves only noise, so that no mode could improve it."""
-        return fit.stop == TOLERANCE or Misfit.of(fit.problem, fit.estimate).is_noise(photon)
+        is_exact = fit.stop == TOLERANCE
+        return is_exact or Misfit.of(fit.problem, fit.estimate).is_nearly_noise(photon)
 
     def decide(fit: ScanFit) -> ScanFit:
         """Try each number of modes in turn, and return the last fit that was an improvement."""

@@ -139,6 +139,15 @@ class Misfit:
         """
         return photon is not None and self.is_white and self._is_as_small_as_noise(photon)
 
+    def is_nearly_noise(self, photon: float | None) -> bool:
+        """Say the same as `is_noise`, but allow twice the correlation.
+
+        That suits a fit to the amplitudes. The square roots of the dark pixels' counts are biased,
+        and that alone correlates its misfit a little.
+        """
+        nearly_white = self._correlated <= 2 * self._most_if_white
+        return photon is not None and nearly_white and self._is_as_small_as_noise(photon)
+
     def _is_as_small_as_noise(self, photon: float) -> bool:
         """Say whether the misfit's variance is no larger than that of Poisson noise."""
         return float(squared(self._differences[self._bright]).mean()) < _MOST_VARIANCE * photon
@@ -146,9 +155,7 @@ class Misfit:
     def noise(self, detector: Detector) -> Noise | None:
         """Return the noise model for a maximum-likelihood fit, or None to go on fitting amplitudes.
 
-        There is one if the user has named the kind of noise, or if the misfit is as small as photon
-        noise and nearly white. It may have twice the usual correlation, because the square roots of
-        the dark pixels' counts are biased, and that alone correlates the misfit a little.
+        There is one if the user has named the kind of noise, or if the misfit is nearly noise.
         """
         photon = detector.photon
         if detector.model == "none":
@@ -156,9 +163,7 @@ class Misfit:
         # Where even bright pixels count a few photons, their roots' bias is most of the misfit.
         if photon and np.median(self.fitted[self._bright]) ** 2 < _BRIGHT_SNR * photon:
             return Noise(photon, 0.0, counting=True)
-        nearly_white = self._correlated <= 2 * self._most_if_white
-        is_noise = photon and nearly_white and self._is_as_small_as_noise(photon)
-        if photon and (detector.model == "poisson" or is_noise):
+        if photon and (detector.model == "poisson" or self.is_nearly_noise(photon)):
             return Noise(photon, 0.0, counting=True, explains=True)
         # If the frames are counts, a larger gain would look the same as a fault of the model.
         if detector.model == "auto" and (photon or not self.is_white):

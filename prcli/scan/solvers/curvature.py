@@ -64,8 +64,8 @@ class Curvature:
 
     def _boost(self, gradient: Array, waves: Array) -> None:
         """Lengthen the part of a gradient that does not change the probe's diffraction pattern."""
-        modes = len(waves)
-        windows.boost_unseen(gradient.reshape(modes, -1), waves.reshape(modes, -1), self._boosts)
+        flat, work = (len(waves), -1), np.zeros((2, self._boosts.size), self._boosts.dtype)
+        windows.boost_unseen(gradient.reshape(flat), waves.reshape(flat), self._boosts, work)
 
     def position_step(self, gradient: Array, stretch: bool) -> Array:
         """Turn the gradient by the positions into a step, in pixels.
