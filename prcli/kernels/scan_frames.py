@@ -32,6 +32,36 @@ def survey_frame(raw: Array, totals: Array, counts: Array, tops: Array) -> tuple
 
 
 @compiled
+def fit_multiple(raw: Array, reference: Array, squares: Array) -> tuple[int, float]:
+    """Fit a frame by a multiple of the reference, and write the squared residuals, or else 0.
+
+    Return the number of measured pixels, and the power that the fit explains.
+    """
+    count, overlap, power = 0, 0.0, 0.0
+    for i in range(raw.size):
+        measured = abs(raw[i]) < math.inf
+        count += 1 if measured else 0
+        overlap += raw[i] * reference[i] if measured else 0.0
+        power += reference[i] * reference[i] if measured else 0.0
+    scale = overlap / power if overlap else 0.0
+    for i in range(raw.size):
+        squares[i] = (raw[i] - scale * reference[i]) ** 2 if abs(raw[i]) < math.inf else 0.0
+    return count, scale * overlap
+
+
+@compiled
+def split_at_level(values: Array, level: float) -> tuple[float, int]:
+    """Return the sum of the values below a level, and the count of the rest, which go first."""
+    low_sum, count = 0.0, np.uintp(0)
+    for i in range(values.size):
+        low_sum += values[i] if values[i] < level else 0.0
+    for i in range(values.size):
+        values[count] = values[i]
+        count += np.uintp(values[i] >= level)
+    return low_sum, int(count)
+
+
+@compiled
 def add_moments(packed: Array, unit: float, unmeasured: float, moments: Array) -> float:
     """Add the amplitudes to the powers 0, 1 and 2 to the rows of `moments`. Return the energy."""
     counts, amplitudes, intensities, energy = moments[0], moments[1], moments[2], 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from prcli.arrays import Array
 from prcli.detector.scans.reader import FrameReader
-from prcli.kernels.scan_frames import survey_frame
+from prcli.kernels.scan_frames import fit_multiple, split_at_level, survey_frame
 from prcli.kernels.threads import share
 from prcli.watcher import Watcher
 
@@ -60,11 +60,11 @@ class Survey:
 
 def _unlikeness_of_each(intensities: Array, typical: Array, threads: int) -> Array:
     """Return the unlikeness of each frame of a block to the `typical` amplitudes."""
-    found, typical = np.zeros(len(intensities)), typical.astype(float)
+    found, typical = np.zeros(len(intensities)), np.ascontiguousarray(typical, float)
 
     def work(frame: int, _: int) -> None:
         """Compare one frame."""
-        found[frame] = unlikeness(np.sqrt(intensities[frame].clip(0)), typical)
+        found[frame] = unlikeness(np.sqrt(np.maximum(intensities[frame], 0)), typical)
 
     share(work, len(intensities), threads)
     return found
@@ -75,22 +75,17 @@ def unlikeness(amplitudes: Array, reference: Array) -> float:
 
     The pixels that fit worst are ignored, so that a cosmic hit does not make a frame look lost.
     """
-    if not (measured := np.isfinite(amplitudes)).all():
-        amplitudes, reference = amplitudes[measured], reference[measured]
-    amplitudes, reference = (np.asarray(each, float).ravel() for each in (amplitudes, reference))
-    if not (overlap := amplitudes @ reference):
-        return np.inf
-    scale = overlap / (reference @ reference)
-    return _trimmed_sum((amplitudes - scale * reference) ** 2) / float(scale * overlap)
+    amplitudes, squares = amplitudes.ravel(), np.empty(amplitudes.size)
+    count, explained = fit_multiple(amplitudes, np.asarray(reference, float).ravel(), squares)
+    return _trimmed_sum(squares, math.ceil(_TRIMMED * count)) / explained if explained else np.inf
 
 
-def _trimmed_sum(values: Array) -> float:
-    """Return the sum of the values, without the largest fraction _TRIMMED of them.
+def _trimmed_sum(values: Array, dropped: int) -> float:
+    """Return the sum of the values without the largest `dropped`, a fraction _TRIMMED at most.
 
     Sorting them all would take most of a survey's time. So a sample finds a level that about three
-    times that fraction reach, and only those values are sorted.
+    times that fraction reach, and only those values are sorted. This overwrites the values.
     """
     sample = np.sort(values[:: len(values) // 2048 | 1])
-    is_low = values < sample[int((1 - 3 * _TRIMMED) * len(sample))]
-    high, dropped = np.sort(values[~is_low]), math.ceil(_TRIMMED * len(values))
-    return float(values[is_low].sum() + high[:-dropped].sum())
+    low_sum, count = split_at_level(values, sample[int((1 - 3 * _TRIMMED) * len(sample))])
+    return float(low_sum + np.sort(values[:count])[:-dropped].sum())

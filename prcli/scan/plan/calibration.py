@@ -14,17 +14,24 @@ def calibrated(driver: Driver, request: ScanRequest, fit: ScanFit) -> ScanFit:
     tried, asked = request.calibration.tried, request.calibration.asked
     if fit.stop == TOLERANCE or driver.spent:
         return fit
+
+    def is_noise(fit: ScanFit) -> bool:
+        """Say whether a fit leaves nothing but noise for a term to explain."""
+        return Misfit.of(fit.problem, fit.estimate).is_nearly_noise(request.detector.photon)
+
     # Freed any sooner, the scan's scale would make up for the first probe's wrong defocus.
     more = [STRETCH] if POSITIONS in fit.free else []
     if EXPOSURES in tried and terms.shows_exposures(fit):
         more.append(EXPOSURES)
-    if more:
+    if more == [STRETCH] and fit.is_large and is_noise(fit):
+        # To stretch a large field takes many passes, which nothing in the misfit would drive.
+        fit = fit.freeing(STRETCH)
+    elif more:
         fit = fit.freeing(*more).converged(driver, SCAN_ROUGH)
     if BACKGROUND in (*tried, *asked):
         fit = terms.with_background(driver, fit, BACKGROUND in asked)
     if POINTING in (*tried, *asked):
         fit = motions.with_pointing(driver, fit, POINTING in asked)
-    is_noise = Misfit.of(fit.problem, fit.estimate).is_nearly_noise(request.detector.photon)
-    if TRAVEL in asked or (TRAVEL in tried and not is_noise):
+    if TRAVEL in asked or (TRAVEL in tried and not is_noise(fit)):
         fit = motions.with_travel(driver, fit, TRAVEL in asked)
     return fit

@@ -1,5 +1,6 @@
 """A scan's fit, and the stages of gradient descent and of L-BFGS that improve it."""
 
+import copy
 import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -92,11 +93,17 @@ class ScanFit:
 
     def freeing(self, *names: str) -> Self:
         """Return the fit with these unknowns free too."""
-        return replace(self, free=tuple(dict.fromkeys((*self.free, *names))))
+        return self._with_free(tuple(dict.fromkeys((*self.free, *names))))
 
     def holding(self, *names: str) -> Self:
         """Return the fit with these unknowns held fixed."""
-        return replace(self, free=tuple(name for name in self.free if name not in names))
+        return self._with_free(tuple(name for name in self.free if name not in names))
+
+    def _with_free(self, free: tuple[str, ...]) -> Self:
+        """Return the fit with other unknowns free. It keeps any sums, which took a pass."""
+        fit = copy.copy(self)
+        vars(fit)["free"] = free
+        return fit
 
     def run(self, driver: Driver, solver: type[ScanSolver], passes: int, **stopping: Any) -> Self:
         """Run a solver from the estimate for at most so many passes, and return the new fit."""

@@ -28,24 +28,33 @@ class Curvature:
         power = estimate.window_sums(squared(field)) + 1e-30
         self.powers = np.maximum(power * estimate.exposures, 1e-3 * power.mean())
         light = float(estimate.intensity.sum()) + 1e-30
-        self._transmission = float(power.mean()) / light
+        self._mean_power = float(power.mean())
+        self._transmission = self._mean_power / light
         means = estimate.window_sums(field.real) ** 2 + estimate.window_sums(field.imag) ** 2
         contrast = max(1 - means.sum() / (light * power.sum()), 0)
-
-        edges = np.zeros(field.shape, field.real.dtype)
-        edges[1:] = squared(np.diff(field, axis=0))
-        edges[:, 1:] += squared(np.diff(field, axis=1))
-        slopes = estimate.window_sums(edges) / 2
-        self._slopes = (slopes + 0.1 * slopes.mean() + 1e-6 * power.mean())[:, None]
 
         # The probe's phase at a pixel shows as far as the field changes that pixel's light.
         varying = 1 - problem.mean_amplitude**2 / np.maximum(problem.mean_frame, 1e-20)
         boosts = 1 / (contrast / 2 + varying).clip(1 / _LONGEST_PROBE_STEP, 1)
-        self._boosts = problem.upright(boosts).astype(edges.dtype).ravel()
+        self._boosts = problem.upright(boosts).astype(field.real.dtype).ravel()
         response = problem.response
         self._response = None if response is None else response.T.astype(field.dtype, order="C")
-        places = estimate.positions - estimate.positions.mean(axis=0)
-        self._trends = np.linalg.qr(np.column_stack([np.ones(len(places)), places]))[0]
+
+    @functools.cached_property
+    def _slopes(self) -> Array:
+        """The curvature by each frame's position, from the field's gradients under the probe."""
+        field = self._estimate.field
+        edges = np.zeros(field.shape, field.real.dtype)
+        edges[1:] = squared(np.diff(field, axis=0))
+        edges[:, 1:] += squared(np.diff(field, axis=1))
+        slopes = self._estimate.window_sums(edges) / 2
+        return np.asarray(slopes + 0.1 * slopes.mean() + 1e-6 * self._mean_power)[:, None]
+
+    @functools.cached_property
+    def _trends(self) -> Array:
+        """An orthonormal basis of the planes over the scan positions."""
+        places = self._estimate.positions - self._estimate.positions.mean(axis=0)
+        return np.linalg.qr(np.column_stack([np.ones(len(places)), places]))[0]
 
     def scale_probe(self, gradient: Array, spectra: Array, frames: int) -> None:
         """Turn the gradient by the probe's spectra into a step, in place.

@@ -8,6 +8,7 @@ field the shift is that difference itself.
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.kernels.threads import share
 from prcli.scan.problem.nearby import PATCH_FRAMES
 from prcli.scan.problem.problem import ScanProblem
 
@@ -24,19 +25,25 @@ class Shadows:
         self._shape, self._bin = np.array(problem.shape), -(-max(problem.shape) // _LARGEST_SIDE)
         self._far_field = problem.far_field
         varied = np.argsort(-problem.scatter)[: max(len(positions) // 2, _ANCHORS)]
-        mean = problem.mean_amplitude
+        mean = problem.mean_amplitude.astype(np.float32)
         size = tuple(2 * (self._shape // self._bin))
         anchors = varied[:: -(-len(varied) // _ANCHORS)]
         # An anchor's partners are its 1st, 2nd, 4th, 8th... nearest frames within a patch.
         # Near ones share most of the sample, and far ones measure the shift best.
         ranks = 2 ** np.arange((min(len(positions), PATCH_FRAMES) - 1).bit_length())
-        pairs, correlations = [], np.empty((len(anchors), len(ranks), *size), np.float32)
-        for anchor, own in zip(anchors, correlations, strict=True):
+        pairs, groups = [], []
+        for anchor in anchors:
             partners = np.argsort(np.hypot(*(positions - positions[anchor]).T))[ranks]
-            frames = problem.amplitudes(np.array([anchor, *partners]))
-            spectra = np.fft.rfft2(self._band_passed(np.nan_to_num(frames - mean)), size)
-            own[...] = np.fft.irfft2(spectra[0].conj() * spectra[1:], size)
+            groups.append(self._binned(problem.amplitudes(np.array([anchor, *partners])) - mean))
             pairs += [(anchor, partner) for partner in partners]
+        correlations = np.empty((len(anchors), len(ranks), *size), np.float32)
+
+        def correlate(index: int, _: int) -> None:
+            """Cross-correlate one anchor with its partners."""
+            spectra = np.fft.rfft2(_band_passed(groups[index]), size)
+            correlations[index] = np.fft.irfft2(spectra[0].conj() * spectra[1:], size)
+
+        share(correlate, len(anchors), problem.engine.threads)
         self._pairs, self._correlations = np.array(pairs).T, correlations.reshape(-1, *size)
         # Anything that is fixed on the detector, and varies in strength, correlates at zero shift.
         near = np.arange(-1, 2)
@@ -44,15 +51,13 @@ class Shadows:
         # Any shift by a whole frame or more is looked up here.
         self._correlations[:, size[0] // 2] = self._correlations[:, :, size[1] // 2] = 0
 
-    def _band_passed(self, frames: Array) -> Array:
-        """Centre, bin and band-pass filter the frames, which narrows their correlation peaks."""
-        rows, columns = self._shape // self._bin
+    def _binned(self, frames: Array) -> Array:
+        """Centre and bin the frames, with 0 where they are unmeasured."""
+        (rows, columns), step = self._shape // self._bin, self._bin
+        frames = np.where(np.isnan(frames), 0, frames)
         frames = np.fft.fftshift(frames, (1, 2)) if self._far_field else frames
-        frames = frames[:, : rows * self._bin, : columns * self._bin]
-        frames = frames.reshape(-1, rows, self._bin, columns, self._bin).sum(axis=(2, 4))
-        radii = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
-        band = (radii * np.exp(-((radii / _NOISE_CUTOFF) ** 2))).astype(np.float32)
-        return np.fft.irfft2(np.fft.rfft2(frames.astype(np.float32)) * band, (rows, columns))
+        frames = np.sum([frames[:, k : rows * step : step] for k in range(step)], axis=0)
+        return np.asarray(np.sum([frames[..., k : columns * step : step] for k in range(step)], 0))
 
     def likeness(self, positions: Array, defoci: Array | None = None) -> Array:
         """Sum the pairs' cross-correlations at the shifts that these scan positions predict.
@@ -73,3 +78,11 @@ class Shadows:
         )
         pairs = np.arange(len(steps))[:, None]
         return np.asarray(self._correlations[pairs, rows, columns].sum(axis=0))
+
+
+def _band_passed(frames: Array) -> Array:
+    """Band-pass filter frames in single precision, which narrows their correlation peaks."""
+    _, rows, columns = frames.shape
+    radii = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+    band = (radii * np.exp(-((radii / _NOISE_CUTOFF) ** 2))).astype(np.float32)
+    return np.fft.irfft2(np.fft.rfft2(frames.astype(np.float32)) * band, (rows, columns))
