@@ -48,6 +48,7 @@ FACTS = 40_000  # bytes for each channel or shot: the log and the checks
 
 SCAN_LIBRARIES, DASK_CLIENT = 30_000_000, 60_000_000  # bytes, of modules that other runs never load
 SCAN_PEAK = Footprint(12, 0)  # for `batch`, which plans before it knows the field's size
+SCAN_CHUNK = 1 << 21  # the most bytes of the windows that a thread takes at a time
 SCAN_HISTORY, SCAN_MODES = 8, 6  # the steps that L-BFGS remembers; the most modes that `auto` fits
 
 
@@ -66,5 +67,5 @@ def scan_fit(
     """
     frames, window = data_shape[0], math.prod(data_shape[1:])
     vectors = (field_pixels + modes * window) * (2 * history + 20)
-    work = window * (100 + threads * (4 + instants * (2 + 3 * modes)))
-    return (vectors + work) * (16 if double else 8) + 2000 * frames
+    work = window * (100 + threads * (3 + 2 * modes + instants * (2 + 3 * modes)))
+    return (vectors + work) * (16 if double else 8) + threads * SCAN_CHUNK + 2000 * frames

@@ -9,7 +9,7 @@ from pathlib import Path
 from prcli.errors import InputError, Resumable
 
 PROCESS = 190_000_000  # bytes: the interpreter and the libraries
-COMPILER = 120_000_000  # bytes more, in a run that has to compile some of its loops
+COMPILER = 150_000_000  # bytes more, in a run that has to compile some of its loops
 PROC = Path("/proc")
 CGROUPS = Path("/sys/fs/cgroup")
 

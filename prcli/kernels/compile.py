@@ -96,6 +96,7 @@ class _Loop:
             if isinstance(names.get(name), _Loop):
                 names[name] = names[name].dispatcher
         options = {"fastmath": _FAST_MATH, "error_model": "numpy", **self._options}
+        options["no_cfunc_wrapper"] = True  # nothing calls one, and it takes time to compile
         with contextlib.suppress(AttributeError):  # without the allocator, the code stands alone
             if hasattr(numba.njit(lambda: None).targetdescr.options, "_nrt"):
                 options["_nrt"] = False

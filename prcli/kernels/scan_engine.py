@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from prcli.arrays import Array, Shape, real_type
+from prcli.footprints import SCAN_CHUNK
 from prcli.kernels import windows
 from prcli.kernels.scan_space import WorkArrays
 from prcli.kernels.scan_sweeps import (
@@ -23,7 +24,6 @@ from prcli.kernels.scan_sweeps import (
     Pair,
     add_gradients,
     fit_frames,
-    forward,
     shift_modes,
     shift_modes_back,
 )
@@ -32,7 +32,7 @@ from prcli.kernels.threads import Turns, share
 
 # A chunk's windows take between these many bytes. Short chunks keep the threads evenly busy, but
 # each has the same overhead.
-_LEAST_CHUNK, _MOST_CHUNK = 1 << 18, 1 << 21
+_LEAST_CHUNK, _MOST_CHUNK = 1 << 18, SCAN_CHUNK
 _CHUNKS = 4  # within those limits, a pass has this many chunks
 
 
@@ -130,12 +130,11 @@ class ScanEngine:
             raise ValueError("The gradients must be contiguous, since nothing checks their bounds.")
         model, count = self._model(at), len(at.frames)
         sums = np.zeros((count, at.instants, windows.SUMS))
-        levels = np.array((at.background, stack.unit, stack.unmeasured, stack.offset), self._real)
-        measured = stack.values, np.array(at.frames, np.intp), self._exposures(at), levels
+        measured = self._measured(stack, at)
         modes = 0 if by_probe is None else len(by_probe)
         total = self._arrays().stack("total", modes, model.shared)
         total.fill(0)
-        length, turns = self._chunk_length(count), Turns()
+        length, turns = self._chunk_length(count, at.instants), Turns()
 
         def work(index: int, _: int) -> None:
             """Process one chunk of frames, and add its gradients when its turn comes."""
@@ -162,12 +161,17 @@ class ScanEngine:
         sums[..., windows.BY_TRAVEL] = times * sums[..., windows.BY_POSITION]
         return np.asarray(sums.sum(axis=1))
 
-    def intensities(self, at: ScanPass) -> Iterator[Array]:
-        """Yield each frame's fitted intensities, in the layout of a stack's frames."""
-        model, (rows, columns) = self._model(at), self.shape if self._near else self.shape[::-1]
-        space = self._arrays().space(at.instants, len(at.spectra))
+    def intensities(self, stack: Stack, at: ScanPass) -> Iterator[Array]:
+        """Yield each frame's fitted intensities, in the layout of the stack's frames.
+
+        No value of the stack is read. Its type picks the machine code, which `sweep` shares.
+        """
+        model, arrays, (rows, columns) = self._model(at), self._arrays(), stack.values.shape[1:]
+        space = arrays.space(at.instants, len(at.spectra))
+        measured = self._measured(stack._replace(values=stack.values[:0]), at)
+        unused = np.zeros((0, 0, 0)), arrays.stack("windows", 0), arrays.stack("modes", 0)
         for frame, exposure in enumerate(self._exposures(at)):
-            forward(self._optics, model, space, frame)
+            fit_frames(self._optics, model, space, frame, frame + 1, *measured, *unused)
             yield space.powers[:rows, :columns] * exposure + at.background
 
     def spectra(self, probes: Array) -> Array:
@@ -214,6 +218,11 @@ class ScanEngine:
             self._ramps(tilts, self._optics.pixels),
         )
 
+    def _measured(self, stack: Stack, at: ScanPass) -> tuple[Array, Array, Array, Array]:
+        """Return the data, the frames' rows in them, their exposures and the levels to compare."""
+        levels = np.array((at.background, stack.unit, stack.unmeasured, stack.offset), self._real)
+        return stack.values, np.array(at.frames, np.intp), self._exposures(at), levels
+
     def _ramps(self, slopes: Array, grid: Pair) -> Pair:
         """Return exp(-i slope grid) for each (row, column) slope: down a window, and across it."""
         ramps = []
@@ -234,9 +243,9 @@ class ScanEngine:
         gain = self._gain ** (6 if self._near else 4)
         return np.asarray(at.exposures / (at.instants * gain), self._real)
 
-    def _chunk_length(self, frames: int) -> int:
+    def _chunk_length(self, frames: int, instants: int) -> int:
         """Return the number of frames in each chunk of a pass. The threads have no say in it."""
-        size = math.prod(self.shape) * self.dtype.itemsize
+        size = instants * math.prod(self.shape) * self.dtype.itemsize
         wanted = max(math.ceil(frames / _CHUNKS), _LEAST_CHUNK // size)
         return max(min(wanted, _MOST_CHUNK // size, frames), 1)
 

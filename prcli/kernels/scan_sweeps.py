@@ -75,13 +75,15 @@ def fit_frames(
     """Compare the frames from `first` up to `last` with the model, and add to their rows of `sums`.
 
     The gradients by these frames' windows are written to `by_windows`, and the sum of those by the
-    model's modes to `by_modes`. Either is left out if its array is empty.
+    model's modes to `by_modes`. Either is left out if its array is empty. Without any `data`, the
+    last frame's intensities are left in `space.powers`.
     """
     by_modes[...] = 0
     instants = len(space.windows)
     for frame in range(first, last):
-        forward(optics, model, space, frame)
-        compare(space.powers, data[slots[frame]], exposures[frame], levels, sums[frame, 0])
+        _forward(optics, model, space, frame)
+        if len(data):
+            compare(space.powers, data[slots[frame]], exposures[frame], levels, sums[frame, 0])
         if len(by_windows):
             for instant in range(instants):
                 by_window = by_windows[(frame - first) * instants + instant]
@@ -104,8 +106,8 @@ def shift_modes(
     """Write the probe's modes in real space, from their spectra times a shift's phase ramps."""
     for mode in range(len(spectra)):
         _shift(across, spectra[mode], shift, probes[mode])
-        for strip in probes[mode]:
-            end_fft(down, INVERSE, strip, strip)
+        for k in range(probes.shape[1]):
+            end_fft(down, INVERSE, probes[mode, k], probes[mode, k])
 
 
 @compiled
@@ -114,15 +116,16 @@ def shift_modes_back(
 ) -> None:
     """Apply the adjoint of `shift_modes`, from `probes` to `spectra`."""
     for mode in range(len(spectra)):
-        for k, strip in enumerate(probes[mode]):
-            begin_fft(down, FORWARD, strip, k, spectra[mode])
-        for k, strip in enumerate(spectra[mode]):
+        for k in range(probes.shape[1]):
+            begin_fft(down, FORWARD, probes[mode, k], k, spectra[mode])
+        for k in range(spectra.shape[1]):
+            strip = spectra[mode, k]
             end_fft(across, FORWARD, strip, strip)
             ramp_back(strip, shift[1], shift[0][k * WIDTH :], strip)
 
 
-@compiled
-def forward(optics: Optics, model: Model, space: Space, frame: int) -> None:
+@inlined
+def _forward(optics: Optics, model: Model, space: Space, frame: int) -> None:
     """Propagate each mode at each instant to the detector, and sum the intensities in `powers`."""
     space.powers[...] = 0
     cut_strips(model.field, model.corners[frame], optics.shape, space.windows)

@@ -126,7 +126,7 @@ def _transform(fft: StripFFT, strip: Array) -> None:
         apply_stages(strip, fft.panel, fft.stages.radices, fft.stages.twiddles)
 
 
-@compiled
+@inlined
 def _convolve(fft: StripFFT, strip: Array) -> None:
     """Transform a strip by Bluestein's algorithm: multiply by a chirp, convolve, and multiply."""
     radices, twiddles, places = fft.stages

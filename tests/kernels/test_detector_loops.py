@@ -39,3 +39,14 @@ def test_a_loss_matches_its_formula_and_its_gradient_finite_differences(name, rn
     assert radial == pytest.approx(np.vdot(gradient, wave).real)
     assert misfit == pytest.approx(((abs(wave) - counts**0.5) ** 2)[measured].sum())
     assert not gradient[~measured].any()
+
+
+@pytest.mark.parametrize(("real", "most"), [(np.float32, 3e-6), (np.float64, 1e-7)])
+def test_the_deviance_is_accurate_however_near_or_far_the_mean_is(rng, real, most):
+    counts = (10 ** rng.uniform(-8, 8, 600)).astype(real)
+    logs = rng.choice([-1, 1], 600) * 10 ** rng.uniform(-3, 1.5, 600)
+    means = (counts * np.exp(logs)).astype(real)
+    found = [detector.deviance(*each) for each in zip(counts, means, means - counts, strict=True)]
+    logs = np.log(means.astype(float) / counts)
+    np.testing.assert_allclose(found, counts * (np.expm1(logs) - logs), rtol=most)
+    assert detector.deviance(real(0), real(3), real(3)) == 3

@@ -16,7 +16,7 @@ from prcli.simulate.objects import complex_normal
 
 NEAR = {"distance": 3e3, "wavelength": 1e-3, "pixel_size": (2.0, 3.0), "focus_distance": 2e3}
 CASES = pytest.mark.parametrize(
-    ("shape", "optics"), [((15, 20), {}), ((17, 12), NEAR), ((16, 32), NEAR)]
+    ("shape", "optics"), [((15, 20), {}), ((24, 19), {}), ((17, 12), NEAR), ((16, 32), NEAR)]
 )
 
 
@@ -129,3 +129,10 @@ def test_threads_change_no_bit(shape, optics):
         *_, problem, estimate = case(rng, shape, optics, 400, threads, np.complex64)
         gradients.append(misfit_and_gradient(problem, estimate)[1])
     assert gradients[0].any() and np.array_equal(*gradients)
+
+
+def test_a_gradient_that_is_not_contiguous_is_refused(rng):
+    *_, problem, estimate = case(rng, (15, 20), {}, frames=5)
+    sweep = estimate.sweep(problem.engine, problem.frames)
+    with pytest.raises(ValueError, match="contiguous"):
+        problem.sweep(sweep, np.zeros_like(sweep.field, order="F"))

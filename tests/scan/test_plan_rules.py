@@ -1,6 +1,7 @@
 """Each test here fails without one rule of a scan's default plan."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +9,15 @@ from scipy.ndimage import gaussian_filter
 
 import prcli
 from prcli.problem.noise import Detector
+from prcli.problem.terms.registry import Calibration
 from prcli.scan.plan import auto, modes, stages, terms
+from prcli.scan.plan.calibration import calibrated
 from prcli.scan.plan.hits import without_hits
 from prcli.scan.plan.stages import ScanFit
 from prcli.scan.problem.estimate import ScanEstimate
 from prcli.scan.problem.misfit import Misfit
 from prcli.scan.problem.problem import ScanProblem
-from prcli.scan.problem.unknowns import PROBE
+from prcli.scan.problem.unknowns import POSITIONS, PROBE, STRETCH
 from prcli.scan.solvers import descent
 from prcli.scan.verdict.alignment import placed
 from prcli.simulate import scan as simulated
@@ -45,6 +48,17 @@ def test_a_large_scan_with_wrong_positions_comes_back(rng):
     result = prcli.reconstruct(frames, given, threads=1)
     assert result.verdict == "recovered"
     assert placed(result.field, result.arrays["lit"], truth, twin=True).error < 0.02
+
+
+@pytest.mark.parametrize(("scale", "stages_run"), [(1, 0), (1.02, 1)])
+def test_a_large_scan_is_stretched_only_if_its_misfit_is_more_than_noise(rng, scale, stages_run):
+    truth, scan, frames = measured(rng, (76, 80), 2)
+    fit = true_fit(truth, scan, frames).freeing(POSITIONS)
+    fit = fit.at(replace(fit.estimate, positions=fit.estimate.positions * scale))
+    detector, driver = Detector(photon=fit.problem.unit), Driver()
+    request = SimpleNamespace(calibration=Calibration(tried=(POSITIONS,)), detector=detector)
+    assert STRETCH in calibrated(driver, request, fit).free
+    assert min(len(driver.stages), 1) == stages_run
 
 
 def test_a_descent_that_diverges_is_undone(rng, monkeypatch):

@@ -80,7 +80,7 @@ def compared(store: Store, at: ScanPass) -> Iterator[tuple[int, Array, Array]]:
     The measured amplitudes include any cosmic hits that the fit leaves out.
     """
     for _, part, measured in _blocks_with_hits(store, at):
-        fits = store.engine.intensities(part)
+        fits = store.intensities(part)
         for frame, packed, fitted in zip(part.frames, measured, fits, strict=True):
             yield frame, store.packing.amplitudes(packed), np.sqrt(fitted)
 
@@ -128,7 +128,7 @@ def _block_outliers(store: LocalStore, at: ScanPass, measured: Array, test: Outl
 
     def work(index: int, _: int) -> None:
         """Find the outliers in one thread's part of the block."""
-        fits = store.engine.intensities(at.part(parts[index]))
+        fits = store.intensities(at.part(parts[index]))
         for row, intensities in zip(parts[index], fits, strict=True):
             fitted, excess = intensities.ravel(), np.empty(intensities.size, intensities.dtype)
             amplitude_excess(measured[row].ravel(), *store.packing.levels, fitted, excess)

@@ -52,6 +52,11 @@ class Store(ABC):
         """The cosmic hits that are currently left out of the frames."""
         return self._hits
 
+    def intensities(self, at: ScanPass) -> Iterator[Array]:
+        """Yield each frame's fitted intensities, in the packed layout. No frame is read."""
+        none = np.empty((0, *self.packing.frame_shape), self.packing.stored_type)
+        return self.engine.intensities(self.packing.stack(none), at)
+
     @abstractmethod
     def take(self, frames: Array) -> Array:
         """Return a copy of some frames' packed values."""

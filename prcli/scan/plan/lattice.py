@@ -33,8 +33,8 @@ def lattice_waves(positions: Array) -> Array:
     patch = places[np.argsort(squared(places).sum(axis=1))[:_SEARCHED_POSITIONS]]
     pixels = np.rint(patch - patch.min(axis=0)).astype(int)
     counts = np.zeros(2 * pixels.max(axis=0) + 4, np.float32)
-    np.add.at(counts, tuple(pixels.T), 1 / len(patch))
-    strength = abs(np.fft.fft2(counts))
+    np.add.at(counts, tuple(pixels.T), counts.size / len(patch))
+    strength = abs(np.fft.fft2(counts, norm="forward"))  # scaled, it stays in single precision
     peaks = np.argwhere((strength > _ROUGH_PEAK) & (strength >= neighbours(strength).max(axis=0)))
     waves = 2 * np.pi * peaks[peaks.any(axis=1)] / counts.shape
     waves = (waves + np.pi) % (2 * np.pi) - np.pi

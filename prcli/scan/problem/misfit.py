@@ -43,7 +43,7 @@ class Misfit:
         count = min(count or max(_SAMPLE_PIXELS // estimate.intensity.size, _LEAST_FRAMES), frames)
         chosen = ((np.arange(count) + 0.5) * frames / count).astype(int)
         sweep = estimate.sweep(problem.engine, problem.frames).part(chosen)
-        fitted = problem.upright(np.sqrt([*problem.engine.intensities(sweep)], dtype=float))
+        fitted = problem.upright(np.sqrt([*problem.store.intensities(sweep)], dtype=float))
         return cls(
             chosen, problem.amplitudes(chosen), fitted, problem.mean_amplitude, bool(problem.offset)
         )

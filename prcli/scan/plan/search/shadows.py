@@ -40,8 +40,8 @@ class Shadows:
 
         def correlate(index: int, _: int) -> None:
             """Cross-correlate one anchor with its partners."""
-            spectra = np.fft.rfft2(_band_passed(groups[index]), size)
-            correlations[index] = np.fft.irfft2(spectra[0].conj() * spectra[1:], size)
+            spectra = np.fft.rfft2(_band_passed(groups[index]), size, norm="ortho")
+            correlations[index] = np.fft.irfft2(spectra[0].conj() * spectra[1:], size, norm="ortho")
 
         share(correlate, len(anchors), problem.engine.threads)
         self._pairs, self._correlations = np.array(pairs).T, correlations.reshape(-1, *size)
@@ -85,4 +85,6 @@ def _band_passed(frames: Array) -> Array:
     _, rows, columns = frames.shape
     radii = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
     band = (radii * np.exp(-((radii / _NOISE_CUTOFF) ** 2))).astype(np.float32)
-    return np.fft.irfft2(np.fft.rfft2(frames.astype(np.float32)) * band, (rows, columns))
+    # NumPy's FFT stays in single precision only when it scales the result.
+    spectra = np.fft.rfft2(frames.astype(np.float32), norm="ortho")
+    return np.fft.irfft2(spectra * band, (rows, columns), norm="ortho")
