@@ -21,11 +21,14 @@ from prcli.kernels.aligned import ALIGNMENT, aligned_zeros
 from prcli.kernels.fft import ColumnFFT, RowFFT
 from prcli.kernels.panels import PANELS
 from prcli.kernels.threads import share
+from prcli.kernels.vectors import WIDTH
 
 Sums = tuple[float, ...]
 Visit = Callable[[Array, slice], Sums | None]
 
-TILE_BYTES = 512 * 1024
+# A tile takes between this and twice as many bytes. Large tiles cost less overhead, and a frame gets
+# them if it still has _TILES to share between threads.
+TILE_BYTES, _TILES = 512 * 1024, 16
 
 
 class FrameEngine:
@@ -47,7 +50,8 @@ class FrameEngine:
         height, *slab = shape if len(shape) > 1 else (1, *shape)
         self._width, self._height = math.prod(slab), height
         per_line = ALIGNMENT // np.dtype(dtype).itemsize
-        per_tile = TILE_BYTES // np.dtype(dtype).itemsize
+        least = TILE_BYTES // np.dtype(dtype).itemsize
+        per_tile = min(max(math.prod(shape) // _TILES, least), 2 * least)
 
         # With an odd number of cache lines per row, a column spreads over all cache sets.
         stride = (-(-self._width // per_line) | 1) * per_line
@@ -174,9 +178,13 @@ class _Columns:
 
 
 def _split(length: int, most: int) -> list[tuple[int, int]]:
-    """Divide a length into (start, stop) ranges of at most `most`, in multiples of 8 if large."""
-    step = most - most % 8 if most > 8 else most
-    return [(start, min(start + step, length)) for start in range(0, length, step)]
+    """Divide a length into (start, stop) ranges of about `most`, in multiples of 8 if large.
+
+    They are nearly equal, with the longest first, so that threads finish together.
+    """
+    unit = WIDTH if most >= WIDTH else 1
+    groups = np.array_split(range(0, length, unit), math.ceil(length / most))
+    return [(int(group[0]), min(int(group[-1]) + unit, length)) for group in groups]
 
 
 def _total(sums: list[Sums | None]) -> Sums:

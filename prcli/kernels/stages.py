@@ -59,7 +59,7 @@ def _radices(length: int) -> list[int]:
         while length % radix == 0 and (radix, length % 32) != (8, 16):  # 4 × 4 beats 8 × 2
             radices.append(radix)
             length //= radix
-    return radices
+    return radices[::-1]  # the last stage needs no twiddle factors, so it gets the largest radix
 
 
 @compiled

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from prcli.arrays import Array, squared
-from prcli.kernels.engine import Sums, Visit
-from prcli.kernels.messages import absorb_message, mean_ratio, send_cavity
+from prcli.kernels.engine import Sums
+from prcli.kernels.messages import Update, absorb_and_send, absorb_message, mean_ratio, send_cavity
 from prcli.kernels.threads import share
 from prcli.operators.frames import FrameOperator
 from prcli.solvers.ep.belief import Belief
@@ -31,7 +31,7 @@ class FrameBelief(Belief):
         self.gammas = np.zeros(operator.frames)
         self.messages = np.empty_like(operator.factors)
         self.precision = np.empty_like(operator.weights)
-        self._pending: Visit | None = None
+        self._pending: Update | None = None
 
         lit = np.flatnonzero(operator.weights)
         self._lit = len(lit)
@@ -81,16 +81,18 @@ class FrameBelief(Belief):
 
     def visit(self, frame: int, reach: float, respond: Callable[[Array, slice], Sums]) -> Sums:
         """Apply the pending update, propagate a frame's cavity mean, and call `respond` on it."""
-        engine, absorb = self._operator.engine, self._pending
+        engine, update = self._operator.engine, self._pending
         factor, message = self._operator.factors[frame], self.messages[frame]
 
         def send(wave: Array, part: slice) -> None:
-            """Absorb the previous frame's update, and send this frame's cavity mean."""
-            if absorb:
-                absorb(wave, part)
-            send_cavity(wave, factor[part], self.mean[part], message[part], reach, engine.scale)
+            """Absorb any update of the previous frame, and send this frame's cavity mean."""
+            own, mean = (factor[part], message[part], reach, engine.scale), self.mean[part]
+            if update:
+                absorb_and_send(wave, update.part(part), mean, self.precision[part], *own)
+            else:
+                send_cavity(wave, mean, *own)
 
-        engine.at_object(send, receive=absorb is not None, send=True)
+        engine.at_object(send, receive=update is not None, send=True)
         self._pending = None
         return self._operator.at_detector(frame, respond)
 
@@ -101,14 +103,17 @@ class FrameBelief(Belief):
         old_gamma, imaginary = float(self.gammas[frame]), float(not self.real)
         self.gammas[frame] = gamma
         terms = (keep, weight, old_gamma, gamma, float(self.prior_gamma), imaginary)
-        self._pending = lambda shift, part: absorb_message(
-            shift, factor[part], self.mean[part], self.precision[part], message[part], terms
-        )
+        self._pending = Update(factor, message, np.array(terms, self.precision.dtype))
 
     def store_mean(self, field: Array) -> None:
         """Apply any pending update, and write the posterior mean of the field into `field`."""
-        if self._pending:
-            self._operator.engine.at_object(self._pending, receive=True, send=False)
+        if update := self._pending:
+
+            def absorb(wave: Array, part: slice) -> None:
+                """Absorb one tile of the update."""
+                absorb_message(wave, update.part(part), self.mean[part], self.precision[part])
+
+            self._operator.engine.at_object(absorb, receive=True, send=False)
             self._pending = None
         self._operator.to_field(self.mean, field)
 
