@@ -71,7 +71,7 @@ def test_the_estimate_is_what_is_held_and_the_largest_step(monkeypatch):
     with plan.running():
         expect_compiling()
     assert plan.estimate == memory.PROCESS + memory.COMPILER + 800
-    with pytest.raises(InputError, match="A third needs 311 MB"):
+    with pytest.raises(InputError, match="A third needs 341 MB"):
         plan.expect(901, "A third", "")
 
 

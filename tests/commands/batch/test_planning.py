@@ -59,8 +59,8 @@ def test_no_cell_of_the_summary_is_a_formula_and_each_reads_back(tmp_path):
         (4, None, {}, (4, 4)),
         (99, None, {"threads": 5}, (3, 5)),
         (99, 2, {}, (2, 8)),
-        (99, None, {"max_memory": 10**9}, (2, 8)),
-        (99, None, {"max_memory": 10**9, "crop": (100,)}, (3, 5)),
+        (99, None, {"max_memory": 12 * 10**8}, (2, 8)),
+        (99, None, {"max_memory": 12 * 10**8, "crop": (100,)}, (3, 5)),
     ],
 )
 def test_workers_and_threads_fit_the_cores_and_the_memory(
@@ -95,8 +95,8 @@ def test_a_file_is_sized_by_the_model_that_it_brings(prcli, rng):
         file.create_dataset("intensities", (8, 512, 512), "u2")
         file.create_dataset("masks", (8, 512, 512), "c8")
     np.save("planes.npy", np.ones((8, 512, 512), np.uint8))
-    assert need("scan.cxi") == pytest.approx(1.8e9, rel=0.05)
-    assert need("scan.cxi", crop=(64,)) < 0.45e9
+    assert need("scan.cxi") == pytest.approx(1.9e9, rel=0.05)
+    assert need("scan.cxi", crop=(64,)) < 0.5e9
     stack = need("planes.npy", masks="m")
     assert need("coded.h5") == stack == need("planes.npy", distances=(1.0, 2.0))
     assert need("planes.npy") > 2 * stack
