@@ -10,7 +10,7 @@ from prcli.commands.signals import Signals
 from prcli.commands.writing import completed_outputs, write
 from prcli.files.handles import unpacking_once
 from prcli.files.output.names import Outputs
-from prcli.files.output.provenance import Provenance
+from prcli.files.output.provenance import Provenance, checksum
 from prcli.kernels.threads import in_background
 from prcli.pipeline.preparing import build, clean, read
 from prcli.pipeline.running import run
@@ -44,8 +44,9 @@ def reconstruct_files(
             frames = clean(setup, stored, watcher)
             outputs.protect((*frames.files, *files))
             watcher.turn_to("taking the inputs' checksums")
+            own = {str(path): checksum(path) for path in frames.files if path not in files}
         settings = setup.settings.options()
-        provenance = Provenance.of(caller.command, inputs, settings, frames.files, known.result())
+        provenance = Provenance(caller.command, list(inputs), settings, own | known.result())
         earlier = earlier_work(outputs, provenance)
         if earlier is Earlier.FINISHED:
             return completed_outputs(outputs, provenance), earlier

@@ -26,7 +26,7 @@ from prcli.kernels.vectors import WIDTH
 Sums = tuple[float, ...]
 Visit = Callable[[Array, slice], Sums | None]
 
-# A tile takes between this and twice as many bytes. Large tiles cost less overhead, and a frame gets
+# A tile takes between this and twice as many bytes. Large tiles cost less overhead, so a frame gets
 # them if it still has _TILES to share between threads.
 TILE_BYTES, _TILES = 512 * 1024, 16
 

@@ -9,6 +9,7 @@ from prcli.arrays import Array
 from prcli.result import Result
 
 _OUTLIERS = 1e-3  # the fraction of the pixels that may lie beyond each end of a range
+_SAMPLE = 20_000  # pixels that are enough to find those ends
 _BRIGHT = 0.15  # the phase's range ignores pixels below this fraction of the top amplitude
 _WRAPPING_SPAN = 5.6  # a phase that spans more radians than this is taken to wrap
 # The narrowest range of phase in radians, so that rounding errors do not fill it.
@@ -33,14 +34,16 @@ class Ranges(NamedTuple):
 
         `deviations` holds each pixel's standard deviation, if that is known.
         """
-        values = np.concatenate([plane.ravel() for plane in planes]).astype(complex)
-        counted = np.isfinite(values) & (values != 0)
+        values = np.concatenate([plane.ravel() for plane in planes])
+        counted = np.flatnonzero(np.isfinite(values) & (values != 0))
+        counted = counted[:: len(counted) // _SAMPLE | 1]
+        values = values[counted].astype(complex)
         if deviations:
-            counted = _well_lit(values, np.concatenate([d.ravel() for d in deviations]), counted)
-        if not counted.any():
+            values = _well_lit(values, np.concatenate([d.ravel() for d in deviations])[counted])
+        if not len(values):
             return cls(1.0, None)
-        top = float(np.quantile(abs(values[counted]), 1 - _OUTLIERS))
-        bright = values[counted & (abs(values) >= _BRIGHT * top)]
+        top = float(np.quantile(abs(values), 1 - _OUTLIERS))
+        bright = values[abs(values) >= _BRIGHT * top]
         weights, ends = abs(bright / top).clip(max=1) ** 2, [_OUTLIERS, 1 - _OUTLIERS]
         low, high = np.quantile(np.angle(bright), ends, weights=weights, method="inverted_cdf")
         margin = max(_NARROWEST_SPAN - (high - low), 0) / 2
@@ -51,16 +54,16 @@ class Ranges(NamedTuple):
         return np.asarray(np.sqrt(np.nan_to_num(2 * abs(plane) / self.top).clip(0, 1)))
 
 
-def _well_lit(values: Array, deviations: Array, counted: Array) -> Array:
-    """Return the mask `counted` without the pixels that are noisy and far noisier than the best."""
-    known = counted & (deviations > 0)
+def _well_lit(values: Array, deviations: Array) -> Array:
+    """Return the values without those that are noisy and far noisier than the best."""
+    known = deviations > 0
     if not known.any():
-        return counted
+        return values
     limit = _NOISE_OVER_BEST * np.quantile(deviations[known], 0.05)
     limit = max(
         limit, _NOISE_OVER_AMPLITUDE * np.median(abs(values[known & (deviations <= limit)]))
     )
-    return np.asarray(counted & ~(deviations > limit))
+    return np.asarray(values[~(deviations > limit)])
 
 
 def like_field(result: Result, name: str) -> Array | None:

@@ -6,7 +6,9 @@ import numpy as np
 
 from prcli.arrays import Array, real_type
 from prcli.kernels.detector import weigh
+from prcli.kernels.threads import share
 from prcli.problem.problem import Problem
+from prcli.problem.resampling import SAMPLE_SIZE
 
 _POWER_PASSES = 50  # power iterations for the plain spectral start, as in the papers
 _IMPROVED_PASSES = 30  # the most LOBPCG iterations for the improved spectral start
@@ -16,7 +18,16 @@ _CONVERGED = 1e-6  # the relative size at which LOBPCG takes a gradient or a dir
 def gaussian_field(problem: Problem, rng: np.random.Generator) -> Array:
     """Return complex white Gaussian noise with the mean power that the data imply for the field."""
     operator = problem.operator
-    parts = rng.standard_normal(2 * operator.field_size, real_type(operator.dtype))
+    parts = np.empty(2 * operator.field_size, real_type(operator.dtype))
+    # A large field is drawn in pieces, each from a generator of its own, which threads can share.
+    pieces = np.array_split(parts, max(parts.size // (4 * SAMPLE_SIZE), 1))
+    generators = [rng, *(np.random.default_rng(rng.integers(2**63)) for _ in pieces[1:])]
+
+    def draw(at: int, _: int) -> None:
+        """Fill one piece."""
+        generators[at].standard_normal(dtype=parts.dtype, out=pieces[at])
+
+    share(draw, len(pieces), operator.threads)
     parts *= math.sqrt(problem.field_power / 2)
     return parts.view(operator.dtype).reshape(operator.field_shape)
 

@@ -5,7 +5,7 @@ import hashlib
 import json
 import platform
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,20 +27,6 @@ class Provenance:
     inputs: list[str]
     settings: dict[str, Any]
     checksums: dict[str, str]  # SHA-256, by file name
-
-    @classmethod
-    def of(
-        cls,
-        command: str,
-        inputs: Sequence[str],
-        settings: dict[str, Any],
-        files: Iterable[Path],
-        known: Mapping[str, str] | None = None,
-    ) -> "Provenance":
-        """Build a run's provenance, computing the SHA-256 of each file that is not in `known`."""
-        known = known or {}
-        sums = {str(path): known.get(str(path)) or checksum(path) for path in dict.fromkeys(files)}
-        return cls(command, list(inputs), settings, sums | dict(known))
 
     def differences(self, other: "Provenance", defaults: Mapping[str, Any]) -> list[str]:
         """List the options in which two runs differ, or [DATA] if only their data do.
