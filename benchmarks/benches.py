@@ -21,34 +21,49 @@ IDEAL = {"mirror": 0}
 # with a black level.
 FAULTY = {"gaps": True, "curve": 2, "zero_order": 0.2, "depth": 0.9}
 FAULTY |= {"bits": 8, "black": 4, "fill": 0.15, "samples": 1}
-REPEATS = {256: 5}  # other sides are run once
+REPEATS = {256: 7, 1024: 3}  # other sides are run once
 
 
-def measured(laboratory, side, settings, programs):
-    """Return each program's run of median length, and its error."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        options, score = laboratory.modulator(np.random.default_rng(0), side=side, **settings)
-        arguments = "reconstruct", *options.split(), "--overwrite", "--json", "-o"
-        rounds = [
-            [run(*program, *arguments, f"{at}.h5") for at, program in enumerate(programs)]
-            for _ in range(REPEATS.get(side, 1))
-        ]
-        results = []
-        for at, runs in enumerate(zip(*rounds, strict=True)):
-            with h5py.File(f"{at}.h5") as file:
-                error = score(file["entry_1"])["error"]
-            results.append((sorted(runs, key=lambda done: done.seconds)[len(runs) // 2], error))
-    return results
+class Case:
+    """One program on one bench, which is made in a folder of its own."""
+
+    def __init__(self, laboratory, folder, side, settings, program):
+        self.folder, self.runs = tempfile.mkdtemp(dir=folder), []
+        with contextlib.chdir(self.folder):
+            rng = np.random.default_rng(0)
+            options, self.score = laboratory.modulator(rng, side=side, **settings)
+        output = "--overwrite", "--json", "-o", "result.h5"
+        self.command = *program, "reconstruct", *options.split(), *output
+
+    def run(self):
+        self.runs.append(run(*self.command, cwd=self.folder))
+
+    @property
+    def median(self):
+        return sorted(self.runs, key=lambda done: done.seconds)[len(self.runs) // 2]
+
+    @property
+    def error(self):
+        with contextlib.chdir(self.folder), h5py.File("result.h5") as file:
+            return self.score(file["entry_1"])["error"]
 
 
-def rows(laboratory, sides):
-    for side in sides:
-        release, ideal = measured(laboratory, side, IDEAL, [release_command(), [PRCLI]])
-        (faulty,) = measured(laboratory, side, FAULTY, [[PRCLI]])
-        named = {"ideal, the release": release, "ideal": ideal, "faulty": faulty}
-        for name, (done, error) in named.items():
-            times = f"{done.seconds:.2f}", f"{done.seconds / ideal[0].seconds:.2f}"
-            errors = f"{error:.5f}", f"{done.json['estimated_error']:.5f}"
+def rows(laboratory, side):
+    """Run the cases in turns, so that a slow minute of the machine falls on all of them."""
+    named = {
+        "ideal, the release": (IDEAL, release_command()),
+        "ideal": (IDEAL, [PRCLI]),
+        "faulty": (FAULTY, [PRCLI]),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        cases = {name: Case(laboratory, folder, side, *each) for name, each in named.items()}
+        for _ in range(REPEATS.get(side, 1)):
+            for case in cases.values():
+                case.run()
+        for name, case in cases.items():
+            done, ideal = case.median, cases["ideal"].median
+            times = f"{done.seconds:.2f}", f"{done.seconds / ideal.seconds:.2f}"
+            errors = f"{case.error:.5f}", f"{done.json['estimated_error']:.5f}"
             memory = f"{done.peak_bytes / (8 * (2 * side) ** 2):.0f}"
             yield f"{side}²", name, *times, done.json["verdict"], *errors, memory
 
@@ -58,7 +73,7 @@ def main(folder, *sides):
     sys.dont_write_bytecode = True
     laboratory = importlib.import_module("laboratory")
     header = "field", "bench", "s", "over the ideal", "verdict", "error", "estimate"
-    table = rows(laboratory, [*map(int, sides)] or [256, 1024])
+    table = (row for side in sides or REPEATS for row in rows(laboratory, int(side)))
     print_table("A faulty bench", (*header, "bytes a measurement"), table)
 
 

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from prcli.arrays import Array
+from prcli.kernels.allocator import reusing_memory
 from prcli.kernels.detector import MEASURED_ABOVE, UNMEASURED, slope_by_wave
 from prcli.kernels.threads import share
 from prcli.operators.abilities import Masked
@@ -168,7 +169,8 @@ class Instrument:
                 rows.append(np.concatenate([*parts]))
 
         # On their way back to the masks, the waves have been carried to the field already.
-        operator.sweep_groups(field, visit, None if self._modulations else out)
+        with reusing_memory():
+            operator.sweep_groups(field, visit, None if self._modulations else out)
         if self._modulations and out is not None:
             out[...] = by_field
         return np.array(rows)

@@ -81,16 +81,16 @@ class Envelope(Effect):
         return np.asarray(self.cache["light"])
 
     def _moments(self, arranged: Array) -> Array:
-        """Return a frame's Legendre moments: its inner product with each product of polynomials."""
-        values = self.problem.operator.natural(arranged[None])[0]
+        """Sum frames' Legendre moments: their inner products with each product of polynomials."""
+        values = self.problem.operator.natural(arranged)
         for line in self._polynomials:
-            values = np.tensordot(values, line, (0, 0))
-        return np.asarray(values, float)
+            values = np.tensordot(values, line, (1, 0))
+        return np.asarray(values.sum(axis=0, dtype=float))
 
     @functools.cached_property
     def _normalisation_slopes(self) -> Array:
         """Minus the derivative of the log of the gains' normalisation, for each coefficient."""
-        return self._moments(self._light / self.gains)
+        return self._moments((self._light / self.gains)[None])
 
     def apply(self, given: Array) -> tuple[Array, Pullback]:
         """Multiply each frame's intensities by the pixels' gains, and also return the pullback."""
@@ -98,9 +98,10 @@ class Envelope(Effect):
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             """Back-propagate a gradient to the intensities and to the Legendre coefficients."""
-            moments = self._moments(np.einsum("lp,lp->p", slope, result))
+            work = slope * result
+            moments = self._moments(work)
             by_logarithm = moments - moments.flat[0] * self._normalisation_slopes
-            return slope * self.gains, by_logarithm[_orders(moments.ndim)]
+            return np.multiply(slope, self.gains, out=work), by_logarithm[_orders(moments.ndim)]
 
         return result, pullback
 
