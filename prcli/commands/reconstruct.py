@@ -44,9 +44,9 @@ def reconstruct_files(
             frames = clean(setup, stored, watcher)
             outputs.protect((*frames.files, *files))
             watcher.turn_to("taking the inputs' checksums")
-            own = {str(path): checksum(path) for path in frames.files if path not in files}
+            sums = {str(path): checksum(path) for path in frames.files if path not in files}
         settings = setup.settings.options()
-        provenance = Provenance(caller.command, list(inputs), settings, own | known.result())
+        provenance = Provenance(caller.command, list(inputs), settings, sums | known.result())
         earlier = earlier_work(outputs, provenance)
         if earlier is Earlier.FINISHED:
             return completed_outputs(outputs, provenance), earlier

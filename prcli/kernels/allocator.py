@@ -6,8 +6,11 @@ import functools
 import platform
 from collections.abc import Iterator
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the numbers of glibc's parameters, from malloc.h
-# glibc raises the second by itself up to this many bytes, and the first up to twice as many.
+# The numbers of two of glibc's parameters, from malloc.h.
+_TRIM_THRESHOLD = -1  # the heap shrinks once this many bytes at its end are free
+_MMAP_THRESHOLD = -3  # a block of this many bytes bypasses the heap, and is never reused
+# glibc stops adapting both once either is set. So they are left at the highest values that it would
+# choose itself: this many bytes for a block, and twice as many for the heap's end.
 _LARGEST_BLOCK = 32 << 20
 _NEVER = 2**31 - 1
 

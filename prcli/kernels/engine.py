@@ -26,8 +26,8 @@ from prcli.kernels.vectors import WIDTH
 Sums = tuple[float, ...]
 Visit = Callable[[Array, slice], Sums | None]
 
-# A tile takes between this and twice as many bytes. Large tiles cost less overhead, so a frame gets
-# them if it still has _TILES to share between threads.
+# A tile takes between this and twice as many bytes. Larger tiles have less overhead, but a frame
+# gets them only if that leaves _TILES of them to share between threads.
 TILE_BYTES, _TILES = 512 * 1024, 16
 
 

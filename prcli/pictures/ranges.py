@@ -36,7 +36,9 @@ class Ranges(NamedTuple):
         """
         values = np.concatenate([plane.ravel() for plane in planes])
         counted = np.flatnonzero(np.isfinite(values) & (values != 0))
-        counted = counted[:: len(counted) // _SAMPLE | 1]
+        # The stride is odd, so that it does not keep to the same columns if the width is even.
+        stride = 2 * (len(counted) // (2 * _SAMPLE)) + 1
+        counted = counted[::stride]
         values = values[counted].astype(complex)
         if deviations:
             values = _well_lit(values, np.concatenate([d.ravel() for d in deviations])[counted])

@@ -5,7 +5,7 @@ from scipy.linalg import eigh
 
 from prcli import CodedDiffraction
 from prcli.problem.problem import Problem
-from prcli.solvers.starts import improved_spectral_start, spectral_start
+from prcli.solvers.starts import gaussian_field, improved_spectral_start, spectral_start
 
 
 def direction(vector):
@@ -38,3 +38,17 @@ def test_the_improved_start_works_where_the_plain_one_locks_onto_pixels(rng):
         for start in (improved_spectral_start, spectral_start)
     ]
     assert errors[0] < 0.5 < 1 < errors[1]
+
+
+def test_a_large_random_start_is_white_and_the_same_on_any_number_of_threads(rng):
+    masks = draw_masks(rng, 1, (641, 625))
+    intensities, seed = diffract(masks, normal(rng, 641, 625)), rng.integers(2**32)
+    fields = []
+    for threads in (1, 3):
+        problem = Problem.of(CodedDiffraction(masks).prepared(np.complex64, threads), intensities)
+        fields.append(gaussian_field(problem, np.random.default_rng(seed)).ravel())
+    np.testing.assert_array_equal(*fields)
+    # Pieces that were drawn alike would show as peaks of the autocorrelation.
+    correlation = abs(np.fft.ifft(abs(np.fft.fft(fields[0])) ** 2)) / fields[0].size
+    assert correlation[0] == pytest.approx(problem.field_power, rel=0.02)
+    assert correlation[1:].max() < 0.02 * correlation[0]

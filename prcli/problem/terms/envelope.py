@@ -81,7 +81,7 @@ class Envelope(Effect):
         return np.asarray(self.cache["light"])
 
     def _moments(self, arranged: Array) -> Array:
-        """Sum frames' Legendre moments: their inner products with each product of polynomials."""
+        """Return the inner product of the frames' sum with each product of Legendre polynomials."""
         values = self.problem.operator.natural(arranged)
         for line in self._polynomials:
             values = np.tensordot(values, line, (1, 0))
@@ -98,7 +98,7 @@ class Envelope(Effect):
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             """Back-propagate a gradient to the intensities and to the Legendre coefficients."""
-            work = slope * result
+            work = slope * result  # reused below, to save an array of the frames' size
             moments = self._moments(work)
             by_logarithm = moments - moments.flat[0] * self._normalisation_slopes
             return np.multiply(slope, self.gains, out=work), by_logarithm[_orders(moments.ndim)]

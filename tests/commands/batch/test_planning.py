@@ -96,7 +96,7 @@ def test_a_file_is_sized_by_the_model_that_it_brings(prcli, rng):
         file.create_dataset("masks", (8, 512, 512), "c8")
     np.save("planes.npy", np.ones((8, 512, 512), np.uint8))
     assert need("scan.cxi") == pytest.approx(1.9e9, rel=0.05)
-    assert need("scan.cxi", crop=(64,)) < 0.5e9
+    assert need("scan.cxi", crop=(64,)) < 0.45e9
     stack = need("planes.npy", masks="m")
     assert need("coded.h5") == stack == need("planes.npy", distances=(1.0, 2.0))
     assert need("planes.npy") > 2 * stack
